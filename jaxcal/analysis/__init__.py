@@ -1,0 +1,1 @@
+"""What is asked of a fit: validation, comparison, screening and totals."""

@@ -1,0 +1,1 @@
+"""From a problem to a fit: designs, estimators, sampling and checks."""

@@ -1,0 +1,67 @@
+"""Where to run the code: the first design, before any output is known."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Array, Columns, UnitBox, spread_indices
+from jaxcal.calibration.problem import Problem
+from jaxcal.gp import designs
+from jaxcal.simulators.base import select_variables
+
+
+class Design(NamedTuple):
+    table: pd.DataFrame
+    theta: Array  # run × calibrated parameter
+
+    def take(self, index: Array) -> "Design":
+        return Design(self.table.iloc[index], self.theta[index])
+
+    def joined(self, other: "Design") -> "Design":
+        return Design(pd.concat([self.table, other.table]), np.vstack([self.theta, other.theta]))
+
+    def thetas(self, problem: Problem) -> Columns:
+        space = problem.theta_space
+        fixed = {name: np.full(len(self.theta), value) for name, value in space.fixed.items()}
+        return dict(zip(space.names, self.theta.T, strict=True)) | fixed
+
+
+def theta_box(problem: Problem) -> UnitBox:
+    """The priors' central 99 %, or their bounds where those are hardly wider."""
+    ranges = []
+    for prior in problem.theta_space.priors.values():
+        low, high = prior.quantile([0.005, 0.995])
+        reach = 0.006 * (high - low)
+        ranges.append(
+            (prior.low if low - prior.low < reach and prior.high < np.inf else low,
+             prior.high if prior.high - high < reach else high)
+        )  # fmt: skip
+    return UnitBox.around(np.array(ranges).T)
+
+
+def emulator_inputs(problem: Problem) -> tuple[str, ...]:
+    assert problem.emulator is not None
+    return problem.emulator.inputs or tuple(problem.simulator.coordinates(problem.prepared))
+
+
+def first_design(problem: Problem) -> Design:
+    settings, table, simulator = problem.emulator, problem.data.table, problem.simulator
+    assert settings is not None
+    rng, box, count = problem.random("design"), theta_box(problem), settings.runs
+    parameters = len(box.low)
+    if settings.design == "field":
+        rows = spread_indices(len(table), 20_000)
+        x = select_variables(simulator, table, problem.prepared, emulator_inputs(problem))[rows]
+        chosen = designs.farthest_points(UnitBox.around(x).to_unit(x), count, rng.integers(len(x)))
+        theta = designs.maximin_hypercube(count, parameters, rng)
+        return Design(table.iloc[rows[chosen]], box.from_unit(theta))
+    variables = simulator.design_variables(table)
+    known = variables.to_numpy(float)
+    unit = designs.maximin_hypercube(count, parameters + known.shape[1], rng)
+    if settings.design == "pca":
+        points = designs.along_principal_axes(known, unit[:, parameters:])
+    else:
+        points = known.min(axis=0) + np.ptp(known, axis=0) * unit[:, parameters:]
+    inputs = simulator.from_design(pd.DataFrame(points, columns=variables.columns), table)
+    return Design(inputs, box.from_unit(unit[:, :parameters]))

@@ -1,0 +1,1 @@
+"""Gaussian processes: kernels, factorisations, the emulator and its designs."""

@@ -1,0 +1,51 @@
+"""Factorise a covariance matrix once, then apply it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxcal.arrays import Array
+
+LOG_2PI = math.log(2 * math.pi)
+
+
+class Factor(NamedTuple):
+    lower: Array
+
+    @classmethod
+    def of(cls, covariance: Array) -> "Factor":
+        # LAPACK is column-major: handing it the transpose of a symmetric matrix saves a copy.
+        return cls(lax.linalg.cholesky(covariance.T, symmetrize_input=False))
+
+    def whiten(self, columns: Array) -> Array:
+        return solve_triangular(self.lower, columns, lower=True)
+
+    def log_determinant(self) -> Array:
+        return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
+
+    def log_density(self, residuals: Array) -> Array:
+        """Of a zero-mean Gaussian, for a vector or for each column of a matrix."""
+        squares = (self.whiten(residuals) ** 2).sum(axis=0)
+        return gaussian_log_density(squares, self.log_determinant(), len(residuals))
+
+
+def gaussian_log_density(squares: Array, log_determinant: Array, count: Array) -> Array:
+    return -0.5 * (squares + log_determinant + count * LOG_2PI)
+
+
+def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+    index = jnp.arange(len(matrix))
+    return matrix + jnp.where(index[:, None] == index[None, :], diagonal, 0.0)
+
+
+def integrate_trend(gram: Array) -> tuple[Array, Array]:
+    """Integrate out linear coefficients under a flat prior.
+
+    `gram` holds the whitened inner products of [data, basis]. Returns the residual sum of
+    squares and the term that joins the log-determinant.
+    """
+    trend = Factor.of(gram[1:, 1:])
+    return gram[0, 0] - (trend.whiten(gram[1:, 0]) ** 2).sum(), trend.log_determinant()

@@ -1,0 +1,138 @@
+"""A Gaussian process over (x, θ), conditioned on runs, with its trend integrated out.
+
+Both x and θ are in unit coordinates here. Unless it is isotropic, the kernel is a product of one
+over x and one over θ, so that θ only rescales the columns of the field-by-run covariance.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, pad_rows
+from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
+from jaxcal.gp.kernels import KERNELS, correlation, squared_distances
+
+
+class Conditional(NamedTuple):
+    """The covariance after conditioning is: the prior's − minus minusᵀ + plus plusᵀ."""
+
+    mean: Array
+    minus: Array
+    plus: Array
+
+
+def trend_size(mean: str, inputs: int, parameters: int) -> int:
+    sizes = {"constant": 1, "linear": 1 + inputs + parameters}
+    return sizes.get(mean, (1 + inputs) * (1 + parameters))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class GaussianEmulator:
+    x: Array
+    theta: Array
+    outputs: Array
+    nugget: Array  # for each run, as a share of the variance
+    lengthscales: Array  # those of x, then those of θ
+    variance: Array
+    kernel: str = field(metadata={"static": True})
+    mean: str = field(metadata={"static": True})
+    isotropic: bool = field(metadata={"static": True})
+
+    @property
+    def x_lengthscales(self) -> Array:
+        return self.lengthscales[: self.x.shape[1]]
+
+    def _theta_distances(self, theta: Array) -> Array:
+        return squared_distances(theta, self.theta, self.lengthscales[self.x.shape[1] :])
+
+    def prior_covariance(self, a: Array, b: Array) -> Array:
+        """Between two sets of inputs at the same θ, whichever θ that is."""
+        return self.variance * correlation(self.kernel, a, b, self.x_lengthscales)
+
+    def _covariance_parts(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        kernel = KERNELS[self.kernel]
+        over_x = squared_distances(x, self.x, self.x_lengthscales)
+        over_theta = self._theta_distances(theta)
+        if self.isotropic:
+            return self.variance * kernel(over_x + over_theta), jnp.ones_like(over_theta)
+        return self.variance * kernel(over_x), kernel(over_theta)
+
+    def cross_covariance(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        """With the runs, as a matrix and the weights of its columns."""
+        matrix, weights = self._covariance_parts(x, theta[None])
+        return matrix, weights[0]
+
+    def run_covariance(self) -> Array:
+        matrix, weights = self._covariance_parts(self.x, self.theta)
+        return add_diagonal(matrix * weights, self.variance * self.nugget)
+
+    @staticmethod
+    def input_basis(x: Array) -> Array:
+        return jnp.concatenate([jnp.ones((len(x), 1)), x - 0.5], axis=1)
+
+    def trend_map(self, theta: Array) -> Array:
+        """The trend's basis at (x, θ) is `input_basis(x) @ trend_map(θ)`."""
+        identity = jnp.eye(1 + self.x.shape[1])
+        if self.mean == "constant":
+            return identity[:, :1]
+        carriers = identity[:, :1] if self.mean == "linear" else identity
+        return jnp.concatenate([identity, jnp.kron(carriers, theta[None] - 0.5)], axis=1)
+
+    def run_basis(self) -> Array:
+        maps = jax.vmap(self.trend_map)(self.theta)
+        return jnp.einsum("ri,riq->rq", self.input_basis(self.x), maps)
+
+    def whitened_runs(self) -> tuple[Factor, Array]:
+        """The runs' factor, and [outputs, basis] whitened by it."""
+        factor = Factor.of(self.run_covariance())
+        return factor, factor.whiten(jnp.column_stack([self.outputs, self.run_basis()]))
+
+    def log_marginal(self) -> Array:
+        """The log-density of the runs alone."""
+        factor, white = self.whitened_runs()
+        squares, extra = integrate_trend(white.T @ white)
+        freedom = white.shape[0] - white.shape[1] + 1
+        return gaussian_log_density(squares, factor.log_determinant() + extra, freedom)
+
+    def condition(self, cross: Array, basis: Array) -> Conditional:
+        """Of any quantities with this covariance with the runs and this trend basis."""
+        factor, white = self.whitened_runs()
+        outputs, run_basis = white[:, 0], white[:, 1:]
+        trend = Factor.of(run_basis.T @ run_basis)
+        minus = factor.whiten(cross.T).T
+        plus = trend.whiten((basis - minus @ run_basis).T).T
+        return Conditional(minus @ outputs + plus @ trend.whiten(run_basis.T @ outputs), minus, plus)
+
+    def at(self, x: Array, theta: Array) -> Conditional:
+        matrix, weights = self.cross_covariance(x, theta)
+        return self.condition(matrix * weights, self.input_basis(x) @ self.trend_map(theta))
+
+    def covariance(self, x: Array, theta: Array) -> tuple[Array, Array]:
+        """The conditional mean and covariance over `x` at one θ."""
+        mean, minus, plus = self.at(x, theta)
+        return mean, self.prior_covariance(x, x) - minus @ minus.T + plus @ plus.T
+
+
+@jax.jit
+def _means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
+    runs, terms = len(emulator.x), emulator.trend_map(thetas[0]).shape[1]
+    identity = jnp.eye(runs + terms)
+    coefficients = emulator.condition(identity[:, :runs], identity[:, runs:]).mean
+
+    def mean(theta: Array) -> Array:
+        matrix, weights = emulator.cross_covariance(x, theta)
+        trend = emulator.input_basis(x) @ (emulator.trend_map(theta) @ coefficients[runs:])
+        return matrix @ (weights * coefficients[:runs]) + trend
+
+    return jax.lax.map(mean, thetas)
+
+
+def emulated_means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
+    """One row of means for each θ, at O(runs) a value."""
+    starts = range(0, len(thetas), 16)
+    batches = [_means(emulator, x, pad_rows(thetas[start:], 16)) for start in starts]
+    return np.concatenate(batches)[: len(thetas)]

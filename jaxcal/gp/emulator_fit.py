@@ -1,0 +1,133 @@
+"""Fit an emulator's hyperparameters to the runs alone, and score it by leaving runs out."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from jaxcal.arrays import Array, pad_rows
+from jaxcal.gp.dense import Factor, integrate_trend
+from jaxcal.gp.emulator import GaussianEmulator, trend_size
+
+_STEPS = 150
+_LENGTHSCALE_RANGE = (0.02, 50.0)
+_NUGGET_RANGE = (1e-8, 1.0)
+# A placeholder run with this nugget carries no information; it only keeps shapes fixed.
+_IGNORED = 1e14
+
+
+class EmulatorFit(NamedTuple):
+    emulator: GaussianEmulator
+    left_out_mean: Array
+    left_out_sd: Array
+
+
+def _with_hyperparameters(template: GaussianEmulator, logs: Array) -> GaussianEmulator:
+    lengthscales = jnp.broadcast_to(jnp.exp(logs[:-1]), template.lengthscales.shape)
+    nugget = jnp.where(template.nugget < _IGNORED, jnp.exp(logs[-1]), _IGNORED)
+    return replace(template, lengthscales=lengthscales, nugget=nugget, variance=jnp.ones(()))
+
+
+def _loss(logs: Array, template: GaussianEmulator) -> tuple[Array, Array]:
+    """Minus the restricted log-likelihood with the variance profiled out, and that variance."""
+    factor, white = _with_hyperparameters(template, logs).whitened_runs()
+    squares, extra = integrate_trend(white.T @ white)
+    freedom = (template.nugget < _IGNORED).sum() - white.shape[1] + 1
+    # A code that the trend fits exactly would otherwise drive the variance to zero.
+    variance = jnp.maximum(squares / freedom, 1e-12 * jnp.mean(template.outputs**2) + 1e-300)
+    # With few runs the likelihood is flat in long length scales; a weak prior settles them.
+    penalty = 0.5 * ((logs[:-1] / 1.5) ** 2).sum()
+    fit = freedom * jnp.log(variance) + factor.log_determinant() + extra
+    return 0.5 * fit + penalty, variance
+
+
+@jax.jit
+def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Array]:
+    limits = np.log([_LENGTHSCALE_RANGE] * (len(start) - 1) + [_NUGGET_RANGE])
+    optimiser = optax.adam(optax.cosine_decay_schedule(0.25, _STEPS), b1=0.8, b2=0.95)
+
+    def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple, tuple]:
+        logs, moments = state
+        (loss, variance), gradient = jax.value_and_grad(_loss, has_aux=True)(logs, template)
+        change, moments = optimiser.update(jnp.nan_to_num(gradient), moments)
+        moved = jnp.clip(logs + change, limits[:, 0], limits[:, 1])
+        return (moved, moments), (jnp.nan_to_num(loss, nan=jnp.inf), logs, variance)
+
+    losses, logs, variances = jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
+    best = jnp.argmin(losses)
+    return losses[best], logs[best], variances[best]
+
+
+@jax.jit
+def _leave_one_out(emulator: GaussianEmulator) -> tuple[Array, Array]:
+    factor, white = emulator.whitened_runs()
+    inverse = factor.whiten(jnp.eye(len(white)))
+    trend = Factor.of(white[:, 1:].T @ white[:, 1:]).whiten(white[:, 1:].T @ inverse)
+    precision = inverse.T @ inverse - trend.T @ trend
+    diagonal = jnp.diagonal(precision)
+    return emulator.outputs - precision @ emulator.outputs / diagonal, diagonal**-0.5
+
+
+def is_estimable(mean: str, x: Array, theta: Array) -> bool:
+    """Whether these runs determine the trend with enough to spare for the process."""
+    size = trend_size(mean, x.shape[1], theta.shape[1])
+    needed = 2 * size if mean == "interactions" else size + 3
+    if len(x) < needed:
+        return False
+    left, right = (np.column_stack([np.ones(len(x)), part]) for part in (x, theta))
+    products = (left[:, :, None] * right[:, None, :]).reshape(len(x), -1)
+    basis = {"constant": left[:, :1], "linear": np.column_stack([left, theta])}.get(mean, products)
+    return bool(np.linalg.matrix_rank(basis, tol=1e-6) == size)
+
+
+def fit_emulator(
+    x: Array,
+    theta: Array,
+    outputs: Array,
+    *,
+    kernel: str,
+    mean: str,
+    isotropic: bool,
+    starts: int,
+    seed: int,
+    capacity: int = 0,
+    previous: GaussianEmulator | None = None,
+) -> EmulatorFit:
+    """Padded to `capacity` runs, so that a growing design is compiled for once."""
+    count, width = len(x), x.shape[1] + theta.shape[1]
+    capacity = max(capacity, count)
+    template = GaussianEmulator(
+        pad_rows(x, capacity),
+        pad_rows(theta, capacity),
+        pad_rows(outputs, capacity),
+        np.where(np.arange(capacity) < count, 0.0, _IGNORED),
+        np.ones(width),
+        np.ones(()),
+        kernel,
+        mean,
+        isotropic,
+    )
+    free = 1 if isotropic else width
+    rng = np.random.default_rng(seed)
+    origins = np.column_stack([rng.normal(0, 0.8, (starts, free)), rng.uniform(-14, -5, starts)])
+    if previous is not None:
+        origins[0] = np.log([*previous.lengthscales[:free], previous.nugget[0]])
+    descents = [jax.device_get(_descend(template, origin)) for origin in origins]
+    _, logs, variance = min(descents, key=lambda descent: descent[0])
+    emulator = replace(
+        template,
+        lengthscales=np.exp(logs[:-1]) * np.ones(width),
+        nugget=np.maximum(template.nugget, np.exp(logs[-1])),
+        variance=np.asarray(variance),
+    )
+    left_out_mean, left_out_sd = jax.device_get(_leave_one_out(emulator))
+    return EmulatorFit(emulator, left_out_mean[:count], left_out_sd[:count])
+
+
+def without_padding(emulator: GaussianEmulator) -> GaussianEmulator:
+    real = emulator.nugget < _IGNORED
+    arrays = {name: getattr(emulator, name)[real] for name in ("x", "theta", "outputs", "nugget")}
+    return replace(emulator, **arrays)

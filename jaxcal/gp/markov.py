@@ -1,0 +1,153 @@
+"""Sums of Ornstein-Uhlenbeck processes in time, exactly and in linear time.
+
+Row i sees `loading[i] @ state(time[i])`, where each state has unit variance and its own
+time scale. Times must be sorted, except in `covariance`.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+
+from jaxcal.arrays import Array
+
+
+class Process(NamedTuple):
+    time: Array
+    loading: Array
+    timescales: Array
+
+    def decay(self, previous: Array) -> Array:
+        return jnp.exp(-jnp.diff(self.time, prepend=previous)[:, None] / self.timescales)
+
+
+class Filter(NamedTuple):
+    """Where a Kalman filter stands, with one column of means for each data column."""
+
+    time: Array
+    covariance: Array
+    means: Array
+
+    @classmethod
+    def before(cls, time: Array, states: int, columns: int) -> "Filter":
+        return cls(time, jnp.eye(states), jnp.zeros((states, columns)))
+
+
+def covariance(process: Process) -> Array:
+    lag = jnp.abs(process.time[:, None] - process.time[None, :])
+    return sum(
+        jnp.outer(loading, loading) * jnp.exp(-lag / timescale)
+        for loading, timescale in zip(process.loading.T, process.timescales, strict=True)
+    )
+
+
+def _advance(spread: Array, decay: Array) -> Array:
+    return spread * decay[..., :, None] * decay[..., None, :] + (
+        (1 - decay**2)[..., None] * jnp.eye(decay.shape[-1])
+    )
+
+
+def _gains(decay: Array, loading: Array, noise: Array, start: Array) -> tuple[Array, Array, Array]:
+    def step(spread: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
+        spread = _advance(spread, row[0])
+        shared = (spread * row[1]).sum(axis=1)
+        variance = (shared * row[1]).sum() + row[2]
+        spread -= shared[:, None] * shared / variance
+        return spread, (shared / variance, variance, spread)
+
+    gain, variance, filtered = lax.scan(step, start, (decay, loading, noise))[1]
+    return gain, variance, filtered
+
+
+def _update(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    decay, loading, gain, values = row
+    means = decay[:, None] * means
+    innovation = values - (loading[:, None] * means).sum(axis=0)
+    return means + gain[:, None] * innovation, innovation
+
+
+def whiten(
+    process: Process, noise: Array, columns: Array, start: Filter
+) -> tuple[Array, Array, Filter]:
+    """The whitened columns, each row's innovation variance, and the filter to go on from."""
+    decay = process.decay(start.time)
+    gain, variance, filtered = _gains(decay, process.loading, noise, start.covariance)
+    means, innovations = lax.scan(_update, start.means, (decay, process.loading, gain, columns))
+    end = Filter(process.time[-1], filtered[-1], means)
+    return innovations / jnp.sqrt(variance)[:, None], variance, end
+
+
+def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
+    """For the sum over `process`'s rows: its covariance with each field row, and its variance."""
+
+    def accumulate(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        total = total * row[0] + row[1]
+        return total, total
+
+    time, loading = process.time, process.loading
+    decay, zero = process.decay(time[0]), jnp.zeros(loading.shape[1])
+    earlier = lax.scan(accumulate, zero, (decay, loading))[1]
+    later = lax.scan(accumulate, zero, (jnp.roll(decay, -1, axis=0), loading), reverse=True)[1]
+    following = (time[None, :] <= field.time[:, None]).sum(axis=1) if len(time) < 32 else (
+        jnp.searchsorted(time, field.time, side="right")
+    )
+
+    def reach(sums: Array, index: Array) -> Array:
+        inside = jnp.clip(index, 0, len(time) - 1)
+        fading = jnp.exp(-jnp.abs(field.time - time[inside])[:, None] / process.timescales)
+        return jnp.where((index == inside)[:, None], sums[inside] * fading, 0.0)
+
+    cross = (field.loading * (reach(earlier, following - 1) + reach(later, following))).sum(axis=1)
+    return cross, (loading * (2 * earlier - loading)).sum()
+
+
+def smooth_sums(
+    field: Process, noise: Array, columns: Array, new: Process, group: Array, groups: int
+) -> tuple[Array, Array]:
+    """Condition sums of new rows on each field column: their means, and their variance.
+
+    `group` says which sum each new row joins; groups must not interleave in time.
+    """
+    known = len(field.time)
+    time = jnp.concatenate([field.time, new.time])
+    order = jnp.argsort(time, stable=True)
+    is_new = order >= known
+    merged = Process(time[order], jnp.concatenate([field.loading, new.loading])[order], new[2])
+    source = jnp.minimum(order, known - 1)
+    target = jnp.where(is_new, group[jnp.maximum(order - known, 0)], groups)
+    states = merged.loading.shape[1]
+    decay = merged.decay(merged.time[0])
+    gain, _, filtered = _gains(
+        decay, merged.loading, jnp.where(is_new, jnp.inf, noise[source]), jnp.eye(states)
+    )
+
+    def forward(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+        means = _update(means, (*row[:3], columns[row[3]]))[0]
+        return means, means
+
+    start = jnp.zeros((states, columns.shape[1]))
+    means = lax.scan(forward, start, (decay, merged.loading, gain, source))[1]
+
+    onward = jnp.concatenate([decay[1:], jnp.zeros((1, states))])
+    predicted = _advance(filtered, onward)
+    back = jnp.linalg.solve(predicted, onward[:, :, None] * filtered).swapaxes(1, 2)
+    weights = jnp.where(is_new[:, None], merged.loading, 0.0)
+
+    def backward(later: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
+        later_means, later_spread, tail, later_group = later
+        mean, spread, prediction, step, link, weight, number = row
+        mean = mean + link @ (later_means - step[:, None] * mean)
+        spread = spread + link @ (later_spread - prediction) @ link.T
+        # `tail` is the covariance of this state with the rest of the current sum.
+        current = jnp.where(number < groups, number, later_group)
+        tail = jnp.where(current == later_group, link @ tail, 0.0)
+        variance = weight @ (spread @ weight + 2 * tail)
+        return (mean, spread, tail + spread @ weight, current), (weight @ mean, variance)
+
+    end = (start, jnp.eye(states), jnp.zeros(states), jnp.asarray(groups, target.dtype))
+    rows = (means, filtered, predicted, onward, back, weights, target)
+    row_means, row_variances = lax.scan(backward, end, rows, reverse=True)[1]
+    return (
+        jnp.zeros((groups, columns.shape[1])).at[target].add(row_means, mode="drop"),
+        jnp.zeros(groups).at[target].add(row_variances, mode="drop"),
+    )

@@ -1,0 +1,1 @@
+"""A log-density in; its mode, draws, diagnostics and evidence out."""

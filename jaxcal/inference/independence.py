@@ -1,0 +1,128 @@
+"""Independence Metropolis-Hastings, with proposals evaluated in batches ahead of the chain.
+
+Each step proposes a group of points that share their slow coordinates, picks one by its weight,
+and accepts on the group's mean weight. That is a pseudo-marginal step, so the chain is exact.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, normalised
+from jaxcal.inference import importance
+from jaxcal.inference.diagnostics import extend_until_converged
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.proposal import Proposal
+from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+
+_BLOCK = 256
+_LEAST_EFFICIENCY = 0.08
+
+
+class UnsafeProposalError(Exception):
+    """The proposal misses too much of the posterior."""
+
+
+@jax.jit
+def _walk(seed: Array, log_weights: Array) -> Array:
+    """Which proposal the chain holds after each step; number 0 is where it starts."""
+    # Importing BlackJAX starts the backend, which fixes the number of devices.
+    from blackjax.mcmc import random_walk
+
+    kernel = random_walk.build_irmh()
+
+    def step(state: random_walk.RWState, row: tuple[Array, Array]) -> tuple[object, Array]:
+        state = kernel(row[0], state, lambda index: log_weights[index], lambda _: row[1])[0]
+        return state, state.position
+
+    indices = jnp.arange(len(log_weights))
+    start = random_walk.RWState(indices[0], log_weights[0])
+    return jax.lax.scan(step, start, (jax.random.split(jax.random.key(seed), _BLOCK), indices[1:]))[1]
+
+
+def _held(rng: np.random.Generator, log_weights: Array) -> Array:
+    path = [0]
+    for start in range(1, len(log_weights), _BLOCK):
+        offered = np.array([path[-1], *range(start, min(start + _BLOCK, len(log_weights)))])
+        padded = np.full(_BLOCK + 1, -np.inf)
+        padded[: len(offered)] = log_weights[offered]
+        path.extend(offered[np.asarray(_walk(rng.integers(2**31), padded))[: len(offered) - 1]])
+    return np.array(path[1:])
+
+
+def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[Array, Array]:
+    chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
+    return points[np.arange(len(points)), chosen], importance.group_weights(log_weights)
+
+
+def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Proposal:
+    """Refit the proposal to pilot draws."""
+    size = 128 if target.costly else 1024
+    good_enough = 0.5 if target.costly else 0.7
+    for _ in range(4):
+        points, log_weights = importance.weigh(target, proposal, rng, size)
+        effective = importance.effective_size(importance.group_weights(log_weights))
+        if effective == 0:
+            raise UnsafeProposalError("no proposed point has a finite density")
+        weights = normalised(log_weights.ravel())
+        proposal = proposal.refitted(points.reshape(len(weights), -1), weights, effective)
+        if effective > good_enough * size:
+            break
+    return proposal
+
+
+def _doubt(log_weights: Array) -> str | None:
+    efficiency = importance.effective_size(log_weights) / len(log_weights)
+    if importance.are_unreliable(log_weights):
+        return f"its weights have a Pareto k of {importance.pareto_k(log_weights):.2f}"
+    if efficiency < _LEAST_EFFICIENCY:
+        return f"only {efficiency:.1%} of its proposals count"
+    return None
+
+
+def sample_independence(
+    target: Target, modes: Sequence[Mode], goal: Goal, rng: np.random.Generator, *, strict: bool
+) -> Draws:
+    """With `strict`, raise UnsafeProposalError instead of returning doubtful draws."""
+    tuned = _tune(target, Proposal.at_modes(modes), rng)
+    # A wide share bounds the weights in the tails, and may find mass that the modes missed.
+    proposal = tuned.joined(tuned.widened(2.0), 0.06)
+    current, current_weights = np.empty((CHAINS, target.dimension)), np.empty(CHAINS)
+    seen: list[Array] = []
+    accepted = 0
+
+    def extend(length: int) -> Array:
+        nonlocal accepted
+        points, log_weights = _pick(rng, *importance.weigh(target, proposal, rng, CHAINS * length))
+        if not seen:
+            # Starting from resampled proposals leaves nothing to burn in.
+            first = (log_weights + rng.gumbel(size=(CHAINS, len(points)))).argmax(axis=1)
+            current[:], current_weights[:] = points[first], log_weights[first]
+        seen.append(log_weights)
+        chains = []
+        for chain in range(CHAINS):
+            offered = np.vstack([current[chain], points[chain::CHAINS]])
+            weights = np.append(current_weights[chain], log_weights[chain::CHAINS])
+            path = _held(rng, weights)
+            accepted += int((np.diff(path, prepend=0) != 0).sum())
+            current[chain], current_weights[chain] = offered[path[-1]], weights[path[-1]]
+            chains.append(offered[path])
+        return np.array(chains)
+
+    first = max(goal.min_ess * 3 // 2 // CHAINS, 40 if target.costly else 1000)
+    chains = extend_until_converged(
+        extend, goal, first, give_up=lambda: strict and _doubt(np.concatenate(seen)) is not None
+    )
+    log_weights = np.concatenate(seen)
+    doubt = _doubt(log_weights)
+    if doubt and strict:
+        raise UnsafeProposalError(doubt)
+    statistics = {
+        "acceptance": accepted / len(log_weights),
+        "pareto_k": importance.pareto_k(log_weights),
+    }
+    doubts = [f"The independence sampler is unsafe here: {doubt}. Use method auto or smc."]
+    evidence = importance.evidence_from(log_weights)
+    return Draws(chains, "independence", evidence, statistics, doubts if doubt else [])

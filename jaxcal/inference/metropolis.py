@@ -1,0 +1,50 @@
+"""The paper's sampler: Metropolis within Gibbs learns a proposal for random-walk Metropolis."""
+
+import numpy as np
+
+from jaxcal.arrays import Array
+from jaxcal.inference.diagnostics import extend_until_converged
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+
+
+def sample_metropolis(
+    target: Target, mode: Mode, goal: Goal, rng: np.random.Generator, sweeps: int
+) -> Draws:
+    size = target.dimension
+    points = rng.multivariate_normal(mode.point, mode.covariance, CHAINS)
+    densities = target.log_density(points)
+
+    def step(offsets: Array) -> float:
+        offered = target.log_density(points + offsets)
+        with np.errstate(invalid="ignore"):
+            moved = -rng.exponential(size=CHAINS) < offered - densities
+        points[moved] += offsets[moved]
+        densities[moved] = offered[moved]
+        return float(moved.mean())
+
+    widths = 2.4 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))
+    history = []
+    for sweep in range(sweeps):
+        for index, axis in enumerate(np.eye(size)):
+            rate = step(np.outer(rng.normal(0, widths[index], CHAINS), axis))
+            widths[index] *= np.exp((rate - 0.44) / np.sqrt(sweep + 4))
+        history.append(points.copy())
+        goal.report(0.0, f"learning the proposal, sweep {sweep + 1} of {sweeps}")
+
+    learnt = np.atleast_2d(np.cov(np.concatenate(history[sweeps // 4 :]).T))
+    root = np.linalg.cholesky(learnt + 1e-6 * np.diag(widths**2)) * 2.38 / np.sqrt(size)
+    for burnt in range(sweeps):
+        rate = step(rng.standard_normal((CHAINS, size)) @ root.T)
+        root *= np.exp((rate - 0.28) / np.sqrt(burnt + 4))
+    rates = []
+
+    def extend(length: int) -> Array:
+        draws = []
+        for _ in range(length):
+            rates.append(step(rng.standard_normal((CHAINS, size)) @ root.T))
+            draws.append(points.copy())
+        return np.stack(draws, axis=1)
+
+    chains = extend_until_converged(extend, goal, max(goal.min_ess * size // 2, 200))
+    return Draws(chains, "metropolis", statistics={"acceptance": float(np.mean(rates))})

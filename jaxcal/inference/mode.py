@@ -1,0 +1,110 @@
+"""Newton's method on finite differences: no gradients, and every step is one batch of points."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.arrays import Array
+
+LogDensity = Callable[[Array], Array]
+
+_STEP = 0.03  # in posterior standard deviations
+_ITERATIONS = 60
+
+
+class Mode(NamedTuple):
+    point: Array
+    log_density: float
+    covariance: Array
+    converged: bool
+
+    @property
+    def log_mass(self) -> float:
+        return self.log_density + 0.5 * np.linalg.slogdet(self.covariance)[1]
+
+
+def _derivatives(function: LogDensity, point: Array, axes: Array) -> tuple[float, Array, Array]:
+    """Value, gradient and minus the Hessian, along the columns of `axes`."""
+    size = len(point)
+    first, second = np.triu_indices(size, 1)
+    steps = _STEP * axes.T
+    offsets = np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
+    values = function(point + offsets)
+    centre, up, down, pairs = np.split(values, [1, 1 + size, 1 + 2 * size])
+    with np.errstate(invalid="ignore"):
+        hessian = np.diag(up + down - 2 * centre)
+        hessian[first, second] = hessian[second, first] = pairs - up[first] - up[second] + centre
+        return float(centre[0]), (up - down) / (2 * _STEP), -hessian / _STEP**2
+
+
+def _lower_root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    root = vectors * np.sqrt(np.maximum(values, 1e-30))
+    # Lower triangular, so that a step in a later coordinate leaves the earlier ones alone.
+    return np.linalg.qr(root.T, mode="r").T
+
+
+def find_mode(
+    function: LogDensity,
+    start: Array,
+    *,
+    covariance: Array | None = None,
+    tolerance: float = 1e-2,
+    widest: float = 3.0,
+) -> Mode:
+    """Climb until a Newton step would gain less than `tolerance` in log-density.
+
+    No standard deviation is taken to exceed `widest`, however flat the function.
+    """
+    point = np.array(start, dtype=float)
+    axes = 0.05 * np.eye(len(point)) if covariance is None else _lower_root(covariance)
+    value, converged = -np.inf, False
+    for _ in range(_ITERATIONS):
+        value, gradient, curvature = _derivatives(function, point, axes)
+        if not np.isfinite(value):
+            break
+        if not np.isfinite(curvature).all():
+            axes = 0.2 * axes
+            continue
+        bends, directions = np.linalg.eigh(curvature + axes.T @ axes / widest**2)
+        sizes = np.maximum(np.abs(bends), 1e-4)
+        root = axes @ directions / np.sqrt(sizes)
+        spreads, principal = np.linalg.eigh(root @ root.T)
+        axes = _lower_root((principal * np.minimum(spreads, widest**2)) @ principal.T)
+        slope = directions.T @ gradient / np.sqrt(sizes)
+        well_scaled = sizes.max() < 50
+        if 0.5 * slope @ slope < tolerance and well_scaled:
+            converged = bool(bends.min() > 0)
+            break
+        better = _search(function, point, value, root @ slope)
+        if better is not None:
+            point, value = better
+        elif well_scaled:
+            converged = bool(0.5 * slope @ slope < 0.5 and bends.min() > 0)
+            break
+    return Mode(point, value, axes @ axes.T, converged)
+
+
+def _search(
+    function: LogDensity, point: Array, value: float, step: Array
+) -> tuple[Array, float] | None:
+    step = step * min(1.0, 1.5 / max(np.abs(step).max(), 1e-300))
+    for lengths in ([1.0, 1.8], [0.5, 0.2], [0.05, 0.005]):
+        trials = point + np.outer(lengths, step)
+        values = function(trials)
+        if values.max() > value:
+            return trials[values.argmax()], float(values.max())
+    return None
+
+
+def distinct(modes: Sequence[Mode]) -> list[Mode]:
+    """The finite ones, highest first, without those that lie inside a higher one."""
+    kept: list[Mode] = []
+    for mode in sorted(modes, key=lambda mode: -mode.log_density):
+        gaps = ((mode.point - other.point, other.covariance) for other in kept)
+        if np.isfinite(mode.log_density) and all(
+            gap @ np.linalg.lstsq(covariance, gap)[0] > 1 for gap, covariance in gaps
+        ):
+            kept.append(mode)
+    return kept

@@ -1,0 +1,95 @@
+"""NumPyro's No-U-Turn sampler, in coordinates whitened at the mode."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from numpyro.infer.hmc import hmc
+
+from jaxcal.arrays import Array
+from jaxcal.errors import InputError
+from jaxcal.inference.diagnostics import extend_until_converged
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.proposal import Proposal
+from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+from jaxcal.runtime.compute import across_cores
+
+_BLOCK = 25
+
+Remember = Callable[[str, Callable[[], Sequence[Array]]], list[Array]]
+
+
+def sample_nuts(
+    target: Target,
+    modes: Sequence[Mode],
+    goal: Goal,
+    rng: np.random.Generator,
+    warmup: int,
+    remember: Remember,
+) -> Draws:
+    traced = target.traced
+    if traced is None:
+        raise InputError(
+            "inference.method: nuts needs gradients, but JAX cannot trace this simulator. "
+            "Use method auto, or an emulator (m2, m4)."
+        )
+    centre, root = modes[0].point, np.linalg.cholesky(modes[0].covariance)
+    initialise, kernel = hmc(
+        potential_fn_gen=lambda data: lambda white: -traced(centre + root @ white, data),
+        algo="NUTS",
+    )
+    warmup = -(-warmup // _BLOCK) * _BLOCK
+    # One chain starts at each mode, so that R-hat shows it if they cannot reach one another.
+    centres = Proposal.at_modes(modes).centres
+    offsets = np.linalg.solve(root, (centres - centre).T).T[np.arange(CHAINS) % len(centres)]
+    starts = offsets + 0.5 * rng.standard_normal(offsets.shape)
+
+    @jax.jit
+    def begin(start: Array, seed: Array, data: object) -> Any:
+        key = jax.random.PRNGKey(seed)
+        options = {"step_size": 0.5, "target_accept_prob": 0.9, "trajectory_length": None}
+        return initialise(start, warmup, model_args=(data,), rng_key=key, **options)
+
+    @jax.jit
+    def advance(state: Any, data: object) -> list[Array]:
+        def step(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
+            state = kernel(state, model_args=(data,))
+            return state, (state.z, state.diverging, state.num_steps)
+
+        state, trace = jax.lax.scan(step, state, length=_BLOCK)
+        return [*trace, *jax.tree.leaves(state)]
+
+    states = [begin(start, rng.integers(2**31), target.traced_data) for start in starts]
+    structure = jax.tree.structure(states[0])
+    states = [jax.tree.map(np.asarray, state) for state in states]
+    blocks: list[list[Array]] = []
+
+    def run_block() -> None:
+        def compute() -> list[Array]:
+            chains = across_cores(
+                lambda state: jax.device_get(advance(state, target.traced_data)), states
+            )
+            return [np.stack(parts) for parts in zip(*chains, strict=True)]
+
+        arrays = remember(f"nuts {len(blocks)}", compute)
+        for chain in range(CHAINS):
+            states[chain] = jax.tree.unflatten(structure, [leaf[chain] for leaf in arrays[3:]])
+        blocks.append(arrays[:3])
+
+    for done in range(0, warmup, _BLOCK):
+        goal.report(0.0, f"warming up, step {done} of {warmup}")
+        run_block()
+
+    def extend(length: int) -> Array:
+        count = -(-length // _BLOCK)
+        for _ in range(count):
+            run_block()
+        return centre + np.concatenate([block[0] for block in blocks[-count:]], axis=1) @ root.T
+
+    chains = extend_until_converged(extend, goal, max(goal.min_ess // 3, 50))
+    divergences = sum(int(block[1].sum()) for block in blocks[warmup // _BLOCK :])
+    statistics = {"divergences": divergences, "gradients": sum(int(b[2].sum()) for b in blocks)}
+    doubt = f"NUTS diverged {divergences} times, so it may miss part of the posterior. Use smc."
+    serious = divergences > 0.002 * CHAINS * chains.shape[1]
+    return Draws(chains, "nuts", statistics=dict(statistics), doubts=[doubt] if serious else [])

@@ -1,0 +1,57 @@
+"""All that a sampler sees of a problem, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.arrays import Array
+
+CHAINS = 4
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior over unconstrained coordinates in which the prior has about unit width.
+
+    The functions take one point a row. Up to `group` points that agree in their first `slow`
+    coordinates cost hardly more than one.
+    """
+
+    dimension: int
+    log_prior: Callable[[Array], Array]
+    log_likelihood: Callable[[Array], Array]
+    sample_prior: Callable[[np.random.Generator, int], Array]
+    slow: int = 0
+    group: int = 1
+    costly: bool = False
+    # For gradients: a JAX function of one point and of `traced_data`.
+    traced: Callable[[Array, object], Array] | None = None
+    traced_data: object = None
+
+    def log_density(self, points: Array) -> Array:
+        return self.log_prior(points) + self.log_likelihood(points)
+
+
+class Goal(NamedTuple):
+    min_ess: int
+    max_draws: int
+    report: Callable[[float, str], None] = lambda fraction, detail: None
+    # Convergence is judged on what the user will see: the folded R-hat depends on the scale.
+    reported: Callable[[Array], Array] = lambda points: points
+
+
+class Evidence(NamedTuple):
+    log_value: float
+    error: float
+    reliable: bool
+
+
+@dataclass
+class Draws:
+    points: Array  # chain, draw, coordinate
+    sampler: str
+    evidence: Evidence | None = None
+    statistics: dict[str, float] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)

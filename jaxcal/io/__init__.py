@@ -1,0 +1,1 @@
+"""Tables, time stamps, weather files and stored results."""

@@ -1,0 +1,1 @@
+"""The statistical model: priors, likelihood and predictive distribution."""

@@ -1,0 +1,82 @@
+"""The map between named values and the unconstrained coordinates that samplers work in.
+
+Coordinates are centred and scaled by the prior, so a change of units changes nothing in them.
+`xp` is NumPy on the host, or jax.numpy when gradients are needed.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxcal.arrays import Array, Columns
+from jaxcal.model.priors import Prior
+
+
+def _unconstrain(prior: Prior, value: Array) -> Array:
+    if np.isinf(prior.low) and np.isinf(prior.high):
+        return value
+    above = np.log(np.maximum(value - prior.low, 1e-300)) if np.isfinite(prior.low) else 0.0
+    below = np.log(np.maximum(prior.high - value, 1e-300)) if np.isfinite(prior.high) else 0.0
+    return above - below
+
+
+def _constrain(prior: Prior, free: Array, xp: Any) -> tuple[Array, Array]:
+    """The value, and the log of its slope."""
+    if np.isfinite(prior.low) and np.isfinite(prior.high):
+        rising, falling = -xp.logaddexp(0.0, -free), -xp.logaddexp(0.0, free)
+        width = prior.high - prior.low
+        return prior.low + width * xp.exp(rising), np.log(width) + rising + falling
+    if np.isfinite(prior.low):
+        return prior.low + xp.exp(xp.minimum(free, 300.0)), free
+    if np.isfinite(prior.high):
+        return prior.high - xp.exp(xp.minimum(-free, 300.0)), -free
+    return free, xp.zeros_like(free)
+
+
+class Space:
+    def __init__(self, unknowns: Mapping[str, Prior | float]) -> None:
+        self.unknowns = dict(unknowns)
+        self.priors = {name: p for name, p in unknowns.items() if isinstance(p, Prior)}
+        self.fixed = {name: p for name, p in unknowns.items() if not isinstance(p, Prior)}
+        self.names = tuple(self.priors)
+        marks = [_unconstrain(p, p.quantile([0.16, 0.5, 0.84])) for p in self.priors.values()]
+        low, self._centre, high = np.reshape(marks, (-1, 3)).T
+        self._width = (high - low) / 2
+
+    def fixing(self, values: Mapping[str, float]) -> "Space":
+        return Space(self.unknowns | dict(values))
+
+    def _constrained(self, points: Array, xp: Any) -> list[tuple[Array, Array]]:
+        free = self._centre + self._width * points
+        return [_constrain(p, free[..., i], xp) for i, p in enumerate(self.priors.values())]
+
+    def values(self, points: Array, xp: Any = np) -> Columns:
+        """Every name, fixed ones too, with the shape of the points' leading axes."""
+        free = zip(self.names, self._constrained(points, xp), strict=True)
+        fixed = {name: xp.full(points.shape[:-1], value) for name, value in self.fixed.items()}
+        return {name: value for name, (value, _) in free} | fixed
+
+    def free_values(self, points: Array) -> Array:
+        return np.stack([value for value, _ in self._constrained(points, np)], axis=-1)
+
+    def points(self, values: Columns) -> Array:
+        free = [_unconstrain(prior, values[name]) for name, prior in self.priors.items()]
+        return (np.stack(np.broadcast_arrays(*free), axis=-1) - self._centre) / self._width
+
+    def log_slope(self, points: Array, xp: Any = np) -> Array:
+        return sum(slope for _, slope in self._constrained(points, xp)) + np.log(self._width).sum()
+
+    def log_prior(self, points: Array, xp: Any = np) -> Array:
+        pairs = zip(self.priors.values(), self._constrained(points, xp), strict=True)
+        with np.errstate(all="ignore"):
+            total = sum(prior.log_density(value, xp) + slope for prior, (value, slope) in pairs)
+        return xp.where(xp.isfinite(total), total + np.log(self._width).sum(), -np.inf)
+
+    def at_levels(self, levels: Array) -> Array:
+        """The points whose prior probabilities, coordinate by coordinate, are `levels`."""
+        columns = zip(self.priors.items(), np.moveaxis(levels, -1, 0), strict=True)
+        return self.points({name: prior.quantile(level) for (name, prior), level in columns})
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.at_levels(rng.uniform(1e-9, 1 - 1e-9, (count, len(self.names))))

@@ -1,0 +1,1 @@
+"""The photovoltaic simulator and the screening of its measurements."""

@@ -1,0 +1,89 @@
+"""Float64 on a chosen device, for the length of one call and no longer."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
+
+import jax
+import psutil
+import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from loky import cpu_count
+from threadpoolctl import threadpool_limits
+
+from jaxcal.errors import InputError
+
+Item = TypeVar("Item")
+Value = TypeVar("Value")
+
+_DEVICES: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
+
+
+def find_devices(name: str) -> tuple[Any, ...]:
+    """The devices meant by `auto`, `cpu`, `gpu`, or one of them by number, as in `gpu:1`."""
+    platform, _, number = name.strip().lower().partition(":")
+    if platform not in ("auto", "cpu", "gpu", "cuda") or (number and not number.isdigit()):
+        raise InputError(f"device: '{name}' is not a device. Use auto, cpu, gpu or gpu:0.")
+    try:
+        found = jax.devices(None if platform == "auto" else platform)
+    except RuntimeError:
+        raise InputError(
+            f"device: '{name}' was asked for, but JAX finds no GPU. Install jaxcal with its "
+            "[cuda] extra on a machine with an NVIDIA driver, or use --device cpu."
+        ) from None
+    if number and int(number) >= len(found):
+        raise InputError(f"device: there is no '{name}'; numbers run to {len(found) - 1}.")
+    return (found[int(number)],) if number else tuple(found)
+
+
+def devices() -> tuple[Any, ...]:
+    return _DEVICES.get() or find_devices("auto")
+
+
+def on_cpu() -> bool:
+    return devices()[0].platform == "cpu"
+
+
+def cores() -> int:
+    return int(os.environ.get("JAXCAL_THREADS", 0)) or cpu_count()
+
+
+def memory_bytes() -> int:
+    statistics = None if on_cpu() else devices()[0].memory_stats()
+    return statistics["bytes_limit"] if statistics else psutil.virtual_memory().available
+
+
+@contextmanager
+def computing(device: str | None = None) -> Iterator[None]:
+    """Enter float64, the device, and one BLAS thread (more would fight XLA's own)."""
+    if device is None and _DEVICES.get() is not None:
+        yield
+        return
+    token = _DEVICES.set(find_devices(device or "auto"))
+    try:
+        with jax.enable_x64(True), jax.default_device(devices()[0]), threadpool_limits(1):
+            yield
+    finally:
+        _DEVICES.reset(token)
+
+
+def across_cores(
+    function: Callable[[Item], Value], items: Iterable[Item], bytes_each: float = 0
+) -> list[Value]:
+    """Map with one thread a core. Compiled functions release the interpreter lock."""
+    items = list(items)
+    fitting = int(0.5 * memory_bytes() / bytes_each) if bytes_each > 1e8 else len(items)
+    threads = min(cores() if on_cpu() else 1, len(items), fitting)
+    if threads <= 1:
+        return [function(item) for item in items]
+    context, device = copy_context(), devices()[0]
+
+    def call(item: Item) -> Value:
+        # JAX keeps both settings per thread.
+        with jax.enable_x64(True), jax.default_device(device):
+            return context.copy().run(function, item)
+
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(call, items))

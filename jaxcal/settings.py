@@ -1,0 +1,234 @@
+"""The settings that the library and the config share. Light to import: no JAX, no NumPy."""
+
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    model_validator,
+)
+
+from jaxcal.errors import suggestion
+
+
+def _lower(value: object) -> object:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: object) -> object:
+    return [value] if isinstance(value, str) else value
+
+
+AnyCase = BeforeValidator(_lower)
+OneOrMany = BeforeValidator(_listed)
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Names = Annotated[tuple[str, ...], OneOrMany, Field(min_length=1)]
+KernelName = Annotated[Literal["gaussian", "matern32", "matern52"], AnyCase]
+MeanName = Annotated[Literal["constant", "linear", "interactions"], AnyCase]
+
+
+class Settings(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    @model_validator(mode="before")
+    @classmethod
+    def _name_unknown_keys(cls, given: Any) -> Any:
+        if isinstance(given, Mapping):
+            for key in given:
+                if key not in cls.model_fields:
+                    hint = suggestion(str(key), cls.model_fields)
+                    raise ValueError(f"unknown key '{key}'. {hint}")
+        return given
+
+
+PRIOR_ARGUMENTS = {
+    "normal": ("mean", "sd"),
+    "half_normal": ("sd",),
+    "lognormal": ("median", "sigma"),
+    "gamma": ("shape", "scale"),
+    "uniform": ("bounds",),
+}
+
+
+class NamedPrior(Settings):
+    prior: Annotated[Literal["normal", "half_normal", "lognormal", "gamma", "uniform"], AnyCase]
+    mean: Finite | None = None
+    sd: Positive | None = None
+    median: Positive | None = None
+    sigma: Positive | None = None
+    shape: Positive | None = None
+    scale: Positive | None = None
+    bounds: tuple[float | None, float | None] | None = None
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        low, high = self.bounds or (None, None)
+        return (-math.inf if low is None else low, math.inf if high is None else high)
+
+    @model_validator(mode="after")
+    def _has_its_arguments(self) -> Self:
+        needed = set(PRIOR_ARGUMENTS[self.prior])
+        given = set(self.model_dump(exclude_none=True)) - {"prior"}
+        if needed - given or given - needed - {"bounds"}:
+            raise ValueError(
+                f"a {self.prior} prior takes {' and '.join(PRIOR_ARGUMENTS[self.prior])}, "
+                f"but was given {', '.join(sorted(given)) or 'nothing'}."
+            )
+        low, high = self.limits
+        if not low < high:
+            raise ValueError(f"bounds must be [low, high] with low < high, not [{low}, {high}].")
+        if self.prior == "uniform" and math.isinf(high - low):
+            raise ValueError("a uniform prior needs two finite bounds, or it is improper.")
+        return self
+
+
+def as_prior_or_number(value: Any) -> Any:
+    if isinstance(value, NamedPrior) or hasattr(value, "log_prob"):
+        return value
+    if isinstance(value, Mapping):
+        return NamedPrior.model_validate(value)
+    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
+        return float(value)
+    raise ValueError(
+        f"expected a number or a prior such as {{prior: normal, mean: 0, sd: 1}}, not {value!r}."
+    )
+
+
+def _not_negative(value: Any) -> Any:
+    if isinstance(value, float) and value < 0:
+        raise ValueError(f"must not be negative, but is {value}.")
+    return value
+
+
+def _not_zero(value: Any) -> Any:
+    if value == 0:
+        raise ValueError("must be above zero.")
+    return value
+
+
+PriorOrNumber = Annotated[Any, PlainValidator(as_prior_or_number)]
+Size = Annotated[PriorOrNumber, AfterValidator(_not_negative)]
+Length = Annotated[Size, AfterValidator(_not_zero)]
+
+
+class _Sized(Settings):
+    sd: Size | None = None
+    variance: Size | None = None
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.sd is not None and self.variance is not None:
+            raise ValueError("give sd or variance, not both.")
+        return self
+
+
+class Discrepancy(_Sized):
+    """The code's structural error δ(x), a Gaussian process. See docs/config.md."""
+
+    kernel: KernelName = "gaussian"
+    lengthscale: Length | None = None
+    isotropic: bool = True
+    inputs: Names | None = None
+    mean: Annotated[Literal["zero", "linear"], AnyCase] = "zero"
+    rho: PriorOrNumber = 1.0
+    constraint: Annotated[Literal["none", "orthogonal", "scaled"], AnyCase] = "none"
+    scaling: Positive | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.constraint != "none" and self.mean != "zero":
+            raise ValueError("a linear mean would undo the constraint; set mean: zero.")
+        if self.scaling is not None and self.constraint != "scaled":
+            raise ValueError("scaling applies only with constraint: scaled.")
+        return self
+
+
+class Noise(_Sized):
+    """The measurement error. See docs/config.md."""
+
+    kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
+    sd_column: str | None = None
+    relative_sd: Size | None = None
+    correlated_sd: Size | None = None
+    correlated_hours: Length | None = None
+    slow_sd: Size | None = None
+    slow_days: Length | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for key in ("relative_sd", "correlated_sd", "correlated_hours", "slow_sd", "slow_days"):
+            if self.kind == "white" and getattr(self, key) is not None:
+                raise ValueError(f"{key} applies only with kind: correlated.")
+        if 0 in (self.sd, self.variance) and self.sd_column is None:
+            raise ValueError("the noise cannot be zero; give a small sd, or sd_column.")
+        return self
+
+
+class Emulator(Settings):
+    """A Gaussian process that stands in for the code. See docs/config.md."""
+
+    runs: int = Field(50, ge=4, le=5000)
+    sequential_runs: int = Field(0, ge=0, le=1000)
+    design: Annotated[Literal["field", "maximin", "pca"], AnyCase] = "field"
+    criterion: Annotated[Literal["variance_reduction", "expected_improvement"], AnyCase] = (
+        "variance_reduction"
+    )
+    kernel: Annotated[tuple[KernelName, ...], OneOrMany, Field(min_length=1)] = ("matern52",)
+    mean: Annotated[tuple[MeanName, ...], OneOrMany, Field(min_length=1)] = (
+        "linear",
+        "interactions",
+    )
+    isotropic: bool = False
+    inputs: Names | None = None
+    starts: int = Field(4, ge=1, le=100)
+    likelihood: Annotated[Literal["full", "conditional"], AnyCase] = "full"
+    hyperparameters: Annotated[Literal["fitted", "sampled"], AnyCase] = "fitted"
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.hyperparameters == "sampled" and self.likelihood != "full":
+            raise ValueError("sampled hyperparameters need likelihood: full.")
+        return self
+
+
+POINT_METHODS = ("mle", "smle", "map", "least_squares")
+
+
+class Inference(Settings):
+    """How the posterior, or a point estimate, is computed. See docs/config.md."""
+
+    method: Annotated[
+        Literal[
+            "auto", "independence", "nuts", "smc", "metropolis",
+            "mle", "smle", "map", "least_squares",
+        ],
+        AnyCase,
+    ] = "auto"  # fmt: skip
+    min_ess: int = Field(400, ge=10)
+    max_draws: int | None = Field(None, ge=32)
+    warmup: int | None = Field(None, ge=20)
+    bootstrap: int = Field(200, ge=20)
+    variances: Annotated[Literal["joint", "virtual_residuals"], AnyCase] = "joint"
+    solver: Annotated[Literal["auto", "exact", "linear"], AnyCase] = "auto"
+    rank: int | None = Field(None, ge=4, le=4096)
+
+    @property
+    def draw_budget(self) -> int:
+        return self.max_draws or max(40_000, 100 * self.min_ess)
+
+
+class Validation(Settings):
+    """Which rows cross-validation holds out. See docs/config.md."""
+
+    repeats: int = Field(100, ge=2)
+    days: int = Field(3, ge=1)
+    folds: int | None = Field(None, ge=2)
+    refit: Annotated[Literal["when_needed", "always"], AnyCase] = "when_needed"

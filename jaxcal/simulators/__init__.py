@@ -1,0 +1,1 @@
+"""The simulator protocol, and the simulators that wrap a user's code."""

@@ -1,0 +1,168 @@
+"""An external program as the simulator: one process, in a folder of its own, for each run."""
+
+import contextlib
+import math
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import tempfile
+from collections.abc import Collection
+from dataclasses import asdict, dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Array, Columns
+from jaxcal.errors import InputError
+from jaxcal.runtime.journal import digest
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.runs import Point, as_points, run_points
+
+_PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
+
+
+def _fill(text: str, point: Point) -> str:
+    return _PLACEHOLDER.sub(lambda m: repr(point[m[1]]) if m[1] in point else m[0], text)
+
+
+def _tail(path: Path) -> str:
+    return path.read_bytes()[-600:].decode(errors="replace").strip()
+
+
+@dataclass
+class CommandSimulator(Simulator):
+    """An external program. See docs/your-own-code.md."""
+
+    command: tuple[str, ...]
+    inputs: tuple[str, ...]
+    folder: str = "."  # where relative file names in the command are looked up
+    template: str | None = None
+    output_file: str | None = None
+    pattern: str | None = None
+    timeout: float = 3600.0
+    max_failures: float = 0.2
+
+    path = "an external program, one process for each run"
+
+    def __post_init__(self) -> None:
+        self.folder = str(Path(self.folder).resolve())
+
+    def _file(self, name: str) -> Path | None:
+        path = Path(self.folder, name)
+        return path if os.path.isfile(path) else None  # noqa: PTH113  (no error on long text)
+
+    def _template_text(self) -> str:
+        if self.template is None:
+            return ""
+        path = self._file(self.template)
+        if path is None:
+            raise InputError(f"simulator.template: there is no {Path(self.folder, self.template)}.")
+        return path.read_bytes().decode("utf-8", "surrogateescape")
+
+    def _arguments(self) -> list[str]:
+        """The command with its files made absolute, but for those that each run has of its own."""
+        own = (self.template and Path(self.template).name, self.output_file)
+        return [part if part in own else str(self._file(part) or part) for part in self.command]
+
+    def check_parameters(self, names: Collection[str]) -> None:
+        if shutil.which(self._arguments()[0]) is None:
+            raise InputError(
+                f"simulator.command: '{self.command[0]}' is not an executable program, on the "
+                f"PATH or in {self.folder}. No shell is used; give the program and its arguments."
+            )
+        given = {*names, *self.inputs}
+        in_command = set(_PLACEHOLDER.findall(" ".join(self.command)))
+        for name in sorted(given - in_command - set(_PLACEHOLDER.findall(self._template_text()))):
+            raise InputError(
+                f"simulator.command: '{name}' never reaches the program. "
+                f"Put {{{name}}} in the command or the template."
+            )
+        for name in sorted(filter(str.isidentifier, in_command - given)):
+            raise InputError(f"simulator.command: {{{name}}} is neither an input nor a parameter.")
+
+    def identity(self) -> str:
+        files = [self._file(part) for part in self._arguments() if Path(part).is_absolute()]
+        contents = [np.fromfile(file, np.uint8) for file in files if file]
+        return digest(self.command, self._template_text(), self.output_file, self.pattern, *contents)
+
+    def _execute(self, point: Point, folder: Path) -> str | None:
+        """What went wrong, if anything did."""
+        arguments = [_fill(part, point) for part in self._arguments()]
+        guard = [sys.executable, "-I", "-S", str(Path(__file__).with_name("guard.py"))]
+        with (folder / "stdout.txt").open("wb") as out, (folder / "stderr.txt").open("wb") as err:
+            process = subprocess.Popen(
+                [*guard, *arguments],
+                cwd=folder,
+                stdin=subprocess.PIPE,
+                stdout=out,
+                stderr=err,
+                start_new_session=True,
+            )
+        with process:
+            try:
+                status = process.wait(self.timeout)
+            except subprocess.TimeoutExpired:
+                return f"was stopped at its timeout of {self.timeout:g} s."
+            finally:
+                with contextlib.suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+        return f"exited with status {status}." if status else None
+
+    def _read_output(self, folder: Path) -> float | str:
+        path = folder / (self.output_file or "stdout.txt")
+        if not path.is_file():
+            return f"wrote no {self.output_file}."
+        text = path.read_bytes().decode("utf-8-sig", "replace")
+        if self.pattern:
+            words = [match[match.lastindex or 0] for match in re.finditer(self.pattern, text)]
+        else:
+            words = text.replace("=", " ").split()
+        try:
+            # Fortran writes exponents with a D.
+            value = float(words[-1].lower().replace("d", "e"))
+        except (IndexError, ValueError):
+            return f"gave no number: {path.name} ends in {text[-80:]!r}. See simulator.pattern."
+        return value if math.isfinite(value) else f"returned {value}."
+
+    def _run_one(self, root: Path | None, point: Point, key: str) -> float | str:
+        if root is not None:
+            root.mkdir(parents=True, exist_ok=True)
+        folder = Path(tempfile.mkdtemp(prefix=f"{key[:12]}-", dir=root))
+        if self.template is not None:
+            filled = _fill(self._template_text(), point).encode("utf-8", "surrogateescape")
+            (folder / Path(self.template).name).write_bytes(filled)
+        outcome = self._execute(point, folder) or self._read_output(folder)
+        if isinstance(outcome, str):
+            errors = _tail(folder / "stderr.txt") or "(none)"
+            return f"{outcome} Its folder is {folder}. Error output: {errors}"
+        if root is None:
+            shutil.rmtree(folder, ignore_errors=True)
+        return outcome
+
+    def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Array:
+        root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
+        task = partial(self._run_one, root)
+        return run_points(
+            task, self.identity(), points, workspace, workspace.executor, self.max_failures
+        )
+
+    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Array:
+        return self._run_all(as_points(self.prepare(table) | thetas), workspace, keep=True)
+
+    def connect(self, prepared: Columns, theta: dict[str, float]) -> None:
+        self.path = "an external program, one process for each row and θ (m2 and m4 need far fewer)"
+
+    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
+        rows = as_points(prepared)
+        points = [row | theta for theta in as_points(thetas) for row in rows]
+        return self._run_all(points, workspace, keep=False).reshape(-1, len(rows))
+
+    def describe(self) -> dict[str, Any]:
+        return {"kind": "command", **asdict(self)}

@@ -1,0 +1,64 @@
+"""Single runs of a slow code: stored as they finish, never repeated, and watched for failures."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import closing
+
+import numpy as np
+
+from jaxcal.arrays import Array, Columns
+from jaxcal.errors import JaxcalError
+from jaxcal.runtime.executors import each_finished
+from jaxcal.runtime.journal import digest
+from jaxcal.runtime.workspace import Workspace
+
+Point = dict[str, float]
+# Takes the point and its key. Returns the output, or the story of its failure.
+Task = Callable[[Point, str], float | str]
+
+_FAILURES_SHOWN = 5
+
+
+def as_points(columns: Columns) -> list[Point]:
+    rows = zip(*columns.values(), strict=True)
+    return [dict(zip(columns, map(float, row), strict=True)) for row in rows]
+
+
+def run_points(
+    task: Task,
+    identity: str,
+    points: list[Point],
+    workspace: Workspace,
+    executor: Executor | None,
+    max_failures: float = 0.2,
+) -> Array:
+    """One output a point, NaN where the run failed. `identity` stands for the code."""
+    keys = [digest(identity, sorted(point.items())) for point in points]
+    distinct = dict(zip(keys, points, strict=True))
+    outputs = {key: float(stored[0]) for key in distinct if (stored := workspace.runs.get(key))}
+    pending = [(point, key) for key, point in distinct.items() if key not in outputs]
+    failures: dict[int, str] = {}
+    with closing(each_finished(executor, task, pending)) as finished:
+        for number, outcome in finished:
+            point, key = pending[number]
+            if isinstance(outcome, str):
+                where = ", ".join(f"{name}={value:.6g}" for name, value in point.items())
+                failures[number] = f"The run at {where} {outcome}"
+                if len(failures) > max(max_failures * len(distinct), 1 if max_failures else 0):
+                    raise JaxcalError(
+                        f"Stopped: {len(failures)} of {len(distinct)} runs failed. Mend the code "
+                        f"or narrow the priors; finished runs are kept.\n{failures[number]}"
+                    )
+            else:
+                outputs[key] = outcome
+                workspace.runs.put(key, [outcome])
+            done = len(outputs) + len(failures)
+            workspace.progress.update(done / len(distinct), f"{done} of {len(distinct)} runs")
+    for number in sorted(failures):
+        shown = sum(warning.startswith("Left out") for warning in workspace.warnings)
+        workspace.warn(
+            f"Left out a failed run. {failures[number]}"
+            if shown < _FAILURES_SHOWN
+            else f"More runs failed; only the first {_FAILURES_SHOWN} are shown."
+        )
+    return np.array([outputs.get(key, np.nan) for key in keys])
