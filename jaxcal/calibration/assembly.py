@@ -110,7 +110,11 @@ def _model_and_space(
 
 
 def assemble(problem: Problem, emulation: Emulation | None, workspace: Workspace) -> Assembly:
-    encoder, simulator, theta_space = _encoder(problem, emulation), problem.simulator, problem.theta_space
+    encoder, simulator, theta_space = (
+        _encoder(problem, emulation),
+        problem.simulator,
+        problem.theta_space,
+    )
     model, space = _model_and_space(problem, emulation, encoder)
     is_outside = model.emulator is None and model.form.function is None
     some = spread_indices(len(model.observed), least_squares.MOST_ROWS)

@@ -51,13 +51,20 @@ def _with_virtual_residuals(
 
 def _named(posterior: Posterior, points: Array) -> dict[str, Array]:
     values, names = posterior.space.values(points), posterior.space.names
-    return {name: values[name] for name in sorted(names, key=lambda n: n not in posterior.theta_names)}
+    return {
+        name: values[name] for name in sorted(names, key=lambda n: n not in posterior.theta_names)
+    }
 
 
-def _sampled(problem: Problem, posterior: Posterior, modes: list[Mode]) -> tuple[Array, dict[str, Any]]:
+def _sampled(
+    problem: Problem, posterior: Posterior, modes: list[Mode]
+) -> tuple[Array, dict[str, Any]]:
     settings, workspace = problem.inference, posterior.workspace
     goal = Goal(
-        settings.min_ess, settings.draw_budget, workspace.progress.update, posterior.space.free_values
+        settings.min_ess,
+        settings.draw_budget,
+        workspace.progress.update,
+        posterior.space.free_values,
     )
     before, posterior.failures = posterior.evaluations, 0
     draws, fallback = sample(
@@ -96,7 +103,9 @@ def _estimated(
 ) -> tuple[Array, dict[str, Any]]:
     method, workspace = problem.inference.method, posterior.workspace
     if method == "least_squares":
-        estimate = estimators.two_step(problem, posterior, assembly.encoder, assembly.fits[0], modes[0])
+        estimate = estimators.two_step(
+            problem, posterior, assembly.encoder, assembly.fits[0], modes[0]
+        )
         workspace.notes.append("These are point estimates, with bootstrap intervals for θ.")
     else:
         estimate = estimators.maximum(posterior, modes, method == "map", problem.random("normal"))
@@ -106,7 +115,12 @@ def _estimated(
     table = checks.describe(_named(posterior, estimate.draws), None)
     for name, value in _named(posterior, estimate.point).items():
         table[name]["mean"] = float(value)
-    found = {"converged": estimate.converged, "sampler": method, "parameters": table, "evidence": None}
+    found = {
+        "converged": estimate.converged,
+        "sampler": method,
+        "parameters": table,
+        "evidence": None,
+    }
     return estimate.draws[None], found
 
 

@@ -67,6 +67,8 @@ def _outside_the_runs(posterior: Posterior, draws: Columns) -> Iterator[str]:
         return
     names = posterior.model.form.emulated_parameters
     unit = box.to_unit(np.column_stack([draws[name].ravel() for name in names]))
-    outside = (unit < emulator.theta.min(axis=0) - 0.02) | (unit > emulator.theta.max(axis=0) + 0.02)
+    outside = (unit < emulator.theta.min(axis=0) - 0.02) | (
+        unit > emulator.theta.max(axis=0) + 0.02
+    )
     for name in np.array(names)[outside.mean(axis=0) > 0.1]:
         yield f"The posterior of {name} reaches beyond the runs, where the emulator extrapolates."

@@ -112,14 +112,20 @@ class _Stage:
                 f"{len(x)} runs cannot determine the emulator's {self.settings.mean[0]} mean, so "
                 "a constant one is used. Add runs."
             )
-        pairs = [(kernel, mean) for kernel in self.settings.kernel for mean in means or ["constant"]]
+        pairs = [
+            (kernel, mean) for kernel in self.settings.kernel for mean in means or ["constant"]
+        ]
         fits = across_cores(lambda pair: self.fit(*pair, None), pairs)
         return sorted(fits, key=lambda fit: -np.nan_to_num(self.q2(fit), nan=-np.inf))
 
-    def next_run(self, emulator: GaussianEmulator, rng: np.random.Generator) -> tuple[Design, Array]:
+    def next_run(
+        self, emulator: GaussianEmulator, rng: np.random.Generator
+    ) -> tuple[Design, Array]:
         """The run to make, and the output that the emulator expects of it."""
         row, unit = sequential.CRITERIA[self.settings.criterion](emulator, self.view, rng)
-        design = Design(self.problem.data.table.iloc[self.rows[[row]]], self.box.from_unit(unit)[None])
+        design = Design(
+            self.problem.data.table.iloc[self.rows[[row]]], self.box.from_unit(unit)[None]
+        )
         return design, self.view.means(emulator, unit[None])[:, row]
 
 
@@ -167,7 +173,10 @@ def propose_runs(problem: Problem, count: int | None, workspace: Workspace) -> p
         raise InputError("A design serves an emulator: use model m2 or m4.")
     if isinstance(simulator, RunsSimulator) and len(simulator.runs):
         count = count or settings.sequential_runs or 10
-        stage, rng = _Stage(problem, workspace, count), problem.random(f"batch {len(simulator.runs)}")
+        stage, rng = (
+            _Stage(problem, workspace, count),
+            problem.random(f"batch {len(simulator.runs)}"),
+        )
         emulator = stage.ranked_fits()[0].emulator
         for _ in range(count):
             # Believing the emulator's guess of each run steers the next one elsewhere.

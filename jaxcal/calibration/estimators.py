@@ -43,7 +43,9 @@ def maximum(
     return Estimate(best.point, best.point + offsets, best.converged)
 
 
-def hyperparameters_at(posterior: Posterior, theta: dict[str, float], start: Mode) -> dict[str, float]:
+def hyperparameters_at(
+    posterior: Posterior, theta: dict[str, float], start: Mode
+) -> dict[str, float]:
     """Their maximum-likelihood values, from the residuals at one θ."""
     count = posterior.target.slow
     if count == 0:

@@ -49,7 +49,9 @@ def variance_reduction(
     unit = view.unit(view.space.values(rng.multivariate_normal(mode.point, covariance, 1)))[0]
     covariance = view.moments(emulator, unit)[1]
     nugget = emulator.variance * emulator.nugget[0] * view.scale**2
-    return int(((covariance**2).sum(axis=0) / (np.abs(np.diag(covariance)) + nugget)).argmax()), unit
+    return int(
+        ((covariance**2).sum(axis=0) / (np.abs(np.diag(covariance)) + nugget)).argmax()
+    ), unit
 
 
 def expected_improvement(

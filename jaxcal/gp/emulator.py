@@ -105,7 +105,9 @@ class GaussianEmulator:
         trend = Factor.of(run_basis.T @ run_basis)
         minus = factor.whiten(cross.T).T
         plus = trend.whiten((basis - minus @ run_basis).T).T
-        return Conditional(minus @ outputs + plus @ trend.whiten(run_basis.T @ outputs), minus, plus)
+        return Conditional(
+            minus @ outputs + plus @ trend.whiten(run_basis.T @ outputs), minus, plus
+        )
 
     def at(self, x: Array, theta: Array) -> Conditional:
         matrix, weights = self.cross_covariance(x, theta)

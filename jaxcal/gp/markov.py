@@ -88,9 +88,8 @@ def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
     decay, zero = process.decay(time[0]), jnp.zeros(loading.shape[1])
     earlier = lax.scan(accumulate, zero, (decay, loading))[1]
     later = lax.scan(accumulate, zero, (jnp.roll(decay, -1, axis=0), loading), reverse=True)[1]
-    following = (time[None, :] <= field.time[:, None]).sum(axis=1) if len(time) < 32 else (
-        jnp.searchsorted(time, field.time, side="right")
-    )
+    method = "compare_all" if len(time) < 32 else "scan"
+    following = jnp.searchsorted(time, field.time, side="right", method=method)
 
     def reach(sums: Array, index: Array) -> Array:
         inside = jnp.clip(index, 0, len(time) - 1)
@@ -99,6 +98,16 @@ def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
 
     cross = (field.loading * (reach(earlier, following - 1) + reach(later, following))).sum(axis=1)
     return cross, (loading * (2 * earlier - loading)).sum()
+
+
+def _small_inverse(matrices: Array) -> Array:
+    """Gauss-Jordan for positive definite matrices; a batched LAPACK call can deadlock."""
+    size = matrices.shape[-1]
+    both = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=-1)
+    for pivot in range(size):
+        row = both[:, pivot] / both[:, pivot, pivot, None]
+        both = (both - both[:, :, pivot, None] * row[:, None]).at[:, pivot].set(row)
+    return both[..., size:]
 
 
 def smooth_sums(
@@ -130,7 +139,7 @@ def smooth_sums(
 
     onward = jnp.concatenate([decay[1:], jnp.zeros((1, states))])
     predicted = _advance(filtered, onward)
-    back = jnp.linalg.solve(predicted, onward[:, :, None] * filtered).swapaxes(1, 2)
+    back = (filtered * onward[:, None, :]) @ _small_inverse(predicted)
     weights = jnp.where(is_new[:, None], merged.loading, 0.0)
 
     def backward(later: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple, tuple]:

@@ -49,7 +49,9 @@ class Proposal:
             labels = kmeans2(white, components, minit="++", rng=rng)[1]
         centres = np.array([points[labels == label].mean(axis=0) for label in np.unique(labels)])
         count = len(centres)
-        mixture = cls(np.full(count, 1 / count), centres, np.repeat(overall[None] / count, count, 0))
+        mixture = cls(
+            np.full(count, 1 / count), centres, np.repeat(overall[None] / count, count, 0)
+        )
         for _ in range(8):
             mixture = mixture.refitted(points, np.full(len(points), 1 / len(points)), len(points))
         return mixture.joined(whole, 0.1)
@@ -68,7 +70,9 @@ class Proposal:
     def _component_log_densities(self, points: Array) -> Array:
         size, freedom = points.shape[1], self.freedom
         constant = (
-            gammaln((freedom + size) / 2) - gammaln(freedom / 2) - size / 2 * np.log(freedom * np.pi)
+            gammaln((freedom + size) / 2)
+            - gammaln(freedom / 2)
+            - size / 2 * np.log(freedom * np.pi)
         )
         rows = []
         for centre, covariance in zip(self.centres, self.covariances, strict=True):

@@ -34,10 +34,14 @@ class _Particles(NamedTuple):
     def take(self, index: Array) -> "_Particles":
         return _Particles(*(part[index] for part in self))
 
-    def accept(self, offered: "_Particles", log_ratio: Array, rng: np.random.Generator) -> "_Particles":
+    def accept(
+        self, offered: "_Particles", log_ratio: Array, rng: np.random.Generator
+    ) -> "_Particles":
         moved = -rng.exponential(size=len(log_ratio)) < log_ratio
         index = np.arange(len(moved)) + len(moved) * moved
-        return _Particles(*(np.concatenate(pair)[index] for pair in zip(self, offered, strict=True)))
+        return _Particles(
+            *(np.concatenate(pair)[index] for pair in zip(self, offered, strict=True))
+        )
 
 
 @jax.jit

@@ -91,12 +91,19 @@ def _full_log_likelihood(model: Model, hyper: Columns, thetas: Columns) -> Array
     runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
     run_covariance, count = emulator.run_covariance(), len(runs)
 
-    def at(theta: Array) -> Array:
-        # With a product kernel nothing up to `gram` depends on θ, and vmap computes it once.
-        cross, weights = emulator.cross_covariance(x, theta)
+    units = model.unit_theta(thetas)
+
+    def inner_products(cross: Array) -> Array:
         scaled = scale[:, None] * jnp.hstack([emulator.input_basis(x), cross])
         white = field.whiten(jnp.column_stack([model.observed, scaled]))
-        gram = white.T @ white
+        return white.T @ white
+
+    # With a product kernel these do not depend on θ.
+    shared = inner_products(emulator.cross_covariance(x, units[0])[0])
+
+    def at(theta: Array) -> Array:
+        cross, weights = emulator.cross_covariance(x, theta)
+        gram = inner_products(cross) if emulator.isotropic else shared
         mix = jax.scipy.linalg.block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
         rest = Factor.of(run_covariance - jnp.outer(weights, weights) * gram[-count:, -count:])
         tail = rest.whiten(runs - weights[:, None] * (gram[-count:, :-count] @ mix))
@@ -104,7 +111,8 @@ def _full_log_likelihood(model: Model, hyper: Columns, thetas: Columns) -> Array
         log_determinant = field.log_determinant() + rest.log_determinant() + extra
         return gaussian_log_density(squares, log_determinant, len(x) + count - runs.shape[1] + 1)
 
-    return jax.vmap(at)(model.unit_theta(thetas))
+    # Not vmap: batched factorisations called from several threads deadlock XLA's CPU pool.
+    return jax.lax.map(at, units)
 
 
 def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array) -> Array:
@@ -171,7 +179,9 @@ def predict(
             crosses, variances = [sum(crosses)], [sum(variances)]
         white = factor.whiten(jnp.column_stack(crosses))
         explained = (white[:, :, None] * white[:, None, :]).sum(axis=0)
-        return mean + white_residuals @ white.sum(axis=1), jnp.diag(jnp.array(variances)) - explained
+        return mean + white_residuals @ white.sum(axis=1), jnp.diag(
+            jnp.array(variances)
+        ) - explained
 
     if probe.emulator is not None:
         emulator_of_sum = _emulator_of_sum(model, hyper, theta)

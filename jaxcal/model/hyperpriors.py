@@ -19,7 +19,9 @@ def lognormal(median: float, sigma: float) -> NamedPrior:
 
 def resolve(name: str, given: Any, default: Any = None, *, positive: bool = True) -> Unknowns:
     chosen = default if given is None else given
-    return {name: chosen if isinstance(chosen, float) else Prior.of(chosen, name, positive=positive)}
+    return {
+        name: chosen if isinstance(chosen, float) else Prior.of(chosen, name, positive=positive)
+    }
 
 
 def _size(name: str, settings: Noise | Discrepancy, default: Any) -> Unknowns:
@@ -50,7 +52,9 @@ def lengthscale_names(owner: str, inputs: Sequence[str], isotropic: bool) -> tup
     return (name,) if isotropic else tuple(f"{name}_{column}" for column in inputs)
 
 
-def discrepancy_unknowns(discrepancy: Discrepancy, inputs: Sequence[str], spread: float) -> Unknowns:
+def discrepancy_unknowns(
+    discrepancy: Discrepancy, inputs: Sequence[str], spread: float
+) -> Unknowns:
     unknowns = _size("discrepancy_sd", discrepancy, half_normal(0.5 * spread))
     for name in lengthscale_names("discrepancy", inputs, discrepancy.isotropic):
         unknowns |= resolve(name, discrepancy.lengthscale, lognormal(0.3, 0.7))

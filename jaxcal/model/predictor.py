@@ -37,7 +37,11 @@ def code_means(
 
 
 def with_level(
-    model: Model, simulator: Simulator, rows: Rows, reference: dict[str, float], workspace: Workspace
+    model: Model,
+    simulator: Simulator,
+    rows: Rows,
+    reference: dict[str, float],
+    workspace: Workspace,
 ) -> Rows:
     if not model.form.correlated:
         return rows
@@ -117,7 +121,9 @@ class Predictor:
         probe = probe_of(rows, groups)
         size = int(np.clip(_BATCH_ROWS // max(map(len, groups)), 1, len(groups)))
         parts = [
-            self._conditioned(jax.tree.map(lambda a, at=start: a[at : at + size], probe), size, True)
+            self._conditioned(
+                jax.tree.map(lambda a, at=start: a[at : at + size], probe), size, True
+            )
             for start in range(0, len(groups), size)
         ]
         means, covariances = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))

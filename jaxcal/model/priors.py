@@ -64,7 +64,9 @@ class _NumPyro:
     def logpdf(self, value: Array) -> Array:
         # Lengths are rounded up because JAX compiles each operation anew for each shape.
         padded = np.resize(value, -(-np.size(value) // 512) * 512)
-        return np.asarray(self.traced_logpdf(padded), float)[: np.size(value)].reshape(np.shape(value))
+        return np.asarray(self.traced_logpdf(padded), float)[: np.size(value)].reshape(
+            np.shape(value)
+        )
 
     def traced_logpdf(self, value: Array) -> Array:
         return self._distribution.log_prob(value)

@@ -71,7 +71,9 @@ def transpose(ghi: Array, dhi: Array, sun: Sun, cos_incidence: Array, tilt: Arra
 def erbs_diffuse_fraction(clearness: Array) -> Array:
     """Erbs, Klein and Duffie (1982), from the clearness index."""
     middle = jnp.polyval(jnp.array([12.336, -16.638, 4.388, -0.1604, 0.9511]), clearness)
-    return jnp.where(clearness <= 0.22, 1 - 0.09 * clearness, jnp.where(clearness <= 0.8, middle, 0.165))
+    return jnp.where(
+        clearness <= 0.22, 1 - 0.09 * clearness, jnp.where(clearness <= 0.8, middle, 0.165)
+    )
 
 
 def split(poa_global: Array, sun: Sun, cos_incidence: Array) -> PlaneOfArray:

@@ -29,7 +29,9 @@ def in_the_plane(site: Columns, seconds: Array, weather: Columns) -> Columns:
     sun = sun_position(seconds, site["latitude"], site["longitude"])
     cos_incidence = sun.cos_incidence(site["tilt"], site["azimuth"])
     if "ghi" in weather:
-        plane = irradiance.transpose(weather["ghi"], weather["dhi"], sun, cos_incidence, site["tilt"])
+        plane = irradiance.transpose(
+            weather["ghi"], weather["dhi"], sun, cos_incidence, site["tilt"]
+        )
     else:
         plane = irradiance.split(weather["poa_global"], sun, cos_incidence)
     sky_view, ground_view = power.diffuse_views(site["tilt"])
@@ -97,7 +99,9 @@ class PVSimulator(Simulator):
         blocks = []
         with computing():
             for start in range(0, len(table), _BLOCK):
-                block = jax.tree.map(lambda column, at=start: pad_rows(column[at:], _BLOCK), columns)
+                block = jax.tree.map(
+                    lambda column, at=start: pad_rows(column[at:], _BLOCK), columns
+                )
                 blocks.append(jax.device_get(in_the_plane(self._site(), *block)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(table)], *blocks)
 

@@ -90,7 +90,9 @@ class CommandSimulator(Simulator):
     def identity(self) -> str:
         files = [self._file(part) for part in self._arguments() if Path(part).is_absolute()]
         contents = [np.fromfile(file, np.uint8) for file in files if file]
-        return digest(self.command, self._template_text(), self.output_file, self.pattern, *contents)
+        return digest(
+            self.command, self._template_text(), self.output_file, self.pattern, *contents
+        )
 
     def _execute(self, point: Point, folder: Path) -> str | None:
         """What went wrong, if anything did."""
