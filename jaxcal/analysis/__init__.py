@@ -1,1 +1,1 @@
-"""What is asked of a fit: validation, comparison, screening and totals."""
+"""What is done with a calibration: forecasts, validation, comparison and screening."""

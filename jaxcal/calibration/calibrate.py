@@ -7,7 +7,7 @@ import numpy as np
 from jaxcal.arrays import Array
 from jaxcal.calibration import checks, estimators, solvers
 from jaxcal.calibration.assembly import Assembly, assemble
-from jaxcal.calibration.emulation import emulate
+from jaxcal.calibration.emulation import Emulation, emulate
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
@@ -94,7 +94,7 @@ def _sampled(
         "sampler": draws.sampler,
         "sampler_statistics": draws.statistics,
         "parameters": checks.describe(named, diagnostics),
-        "evidence": describe_evidence(posterior, draws),
+        "evidence": describe_evidence(posterior, draws) if settings.variances == "joint" else None,
     }
 
 
@@ -142,12 +142,14 @@ def _describe_solver(posterior: Posterior, missed: float | None) -> dict[str, An
     return {"kind": "linear", "rank": rank, "missed_share": missed}
 
 
-def calibrate(problem: Problem, workspace: Workspace) -> Fit:
+def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:
+    """A refit passes the `emulation` it already has, and so makes no new runs."""
     problem.check()
     solvers.choose_solver(problem)  # a refusal must come before the code is run
     _resume(problem, workspace)
     progress = workspace.progress
-    emulation = emulate(problem, workspace) if problem.emulator else None
+    if problem.emulator is not None and emulation is None:
+        emulation = emulate(problem, workspace)
     with progress.stage("mode search"):
         assembly = assemble(problem, emulation, workspace)
         posterior, modes, missed = find_modes(problem, assembly, workspace)

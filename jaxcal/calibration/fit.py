@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns
+from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.problem import FieldData, Problem
 from jaxcal.model.encoder import Encoder
@@ -30,6 +31,12 @@ class Fit:
     # These two are not stored: they hold priors and code, which need not be plain data.
     problem: Problem | None = None
     posterior: Posterior | None = None
+
+    def emulation(self) -> Emulation | None:
+        emulator, box = self.model.emulator, self.model.theta_box
+        if emulator is None or box is None:
+            return None
+        return Emulation(emulator, self.encoder, box, self.runs, self.summary["emulator"])
 
     def default_draws(self) -> int:
         """Each draw costs a factorisation, so large problems use fewer."""

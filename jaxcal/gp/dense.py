@@ -23,6 +23,16 @@ class Factor(NamedTuple):
     def whiten(self, columns: Array) -> Array:
         return solve_triangular(self.lower, columns, lower=True)
 
+    def inverse(self) -> Array:
+        """Of the factor. By halves, which skips most of the zeros that a plain solve works on."""
+        half = len(self.lower) // 2
+        if half < 100:
+            return self.whiten(jnp.eye(len(self.lower)))
+        first = Factor(self.lower[:half, :half]).inverse()
+        second = Factor(self.lower[half:, half:])
+        corner = -second.whiten(self.lower[half:, :half] @ first)
+        return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second.inverse()]])
+
     def log_determinant(self) -> Array:
         return 2 * jnp.log(jnp.diagonal(self.lower)).sum()
 

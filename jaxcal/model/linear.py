@@ -211,10 +211,7 @@ def predict(
     of_emulator, emulator_missed = _of_sums(blocks.emulator, probe.emulator, sums)
     own = [emulator_missed, discrepancy_missed, probe.white_variance(hyper)]
     size, width = of_discrepancy.shape[1], of_discrepancy.shape[1] + of_emulator.shape[1]
-    data, mean = model.observed[:, None], jnp.zeros(sums)
-    if model.emulator is None:
-        thetas, outputs = jax.tree.map(lambda value: value[None], (theta, outputs))
-        data = model.residuals(hyper, thetas, outputs)
+    data, mean = _data(model, hyper, theta, outputs), jnp.zeros(sums)
 
     # Each part of the prediction is linear in the weights, with these loadings.
     loadings = [
@@ -240,14 +237,47 @@ def predict(
     if not model.has_process:
         return mean, covariance
 
+    weights, spread = _weights_given_data(model, hyper, theta, blocks, data)
+    parts = jnp.stack(loadings, axis=1) @ spread
+    return mean + total @ weights, covariance + (parts[:, :, None] * parts[:, None]).sum(axis=3)
+
+
+def _data(model: Model, hyper: Columns, theta: Columns, outputs: Array) -> Array:
+    """The one column that features and noise have to explain."""
+    if model.emulator is not None:
+        return model.observed[:, None]
+    thetas, outputs = jax.tree.map(lambda value: value[None], (theta, outputs))
+    return model.residuals(hyper, thetas, outputs)
+
+
+def _weights_given_data(
+    model: Model, hyper: Columns, theta: Columns, blocks: _Blocks, data: Array
+) -> tuple[Array, Array]:
+    """The mean of the features' weights, and a root of their covariance."""
     summary = _summarise(model, hyper, blocks, data)
-    root = jnp.eye(size) if summary.discrepancy_root is None else summary.discrepancy_root
-    prior_mean = jnp.zeros(size)
+    size, root = summary.discrepancy_size, summary.discrepancy_root
+    prior_mean, root = jnp.zeros(size), jnp.eye(size) if root is None else root
     if model.emulator is not None:
         emulator_mean, emulator_root = _emulator_weights(model, hyper, model.unit_theta(theta))
         prior_mean, root = jnp.append(prior_mean, emulator_mean), block_diag(root, emulator_root)
     gram, projected = summary.gram[:-1, :-1], summary.gram[:-1, -1]
     spread = Factor.of(add_diagonal(root.T @ gram @ root, 1.0)).whiten(root.T).T
-    weights = prior_mean + spread @ (spread.T @ (projected - gram @ prior_mean))
-    parts = jnp.stack(loadings, axis=1) @ spread
-    return mean + total @ weights, covariance + (parts[:, :, None] * parts[:, None]).sum(axis=3)
+    return prior_mean + spread @ (spread.T @ (projected - gram @ prior_mean)), spread
+
+
+def precision_blocks(
+    model: Model, hyper: Columns, theta: Columns, outputs: Array
+) -> Callable[[Array], tuple[Array, Array]]:
+    """For white noise: from some rows to their block of the precision, and of it times the data."""
+    blocks, data = _Blocks.of(model, hyper), _data(model, hyper, theta, outputs)
+    weights, spread = _weights_given_data(model, hyper, theta, blocks, data)
+
+    def block(index: Array) -> tuple[Array, Array]:
+        rows = model.rows.take(index)
+        *parts, missed = blocks.at(rows)
+        features, variance = jnp.hstack(parts), white_variance(hyper, rows) + missed
+        lost = features @ spread / variance[:, None]
+        scores = (data[index, 0] - features @ weights) / variance
+        return add_diagonal(-lost @ lost.T, 1 / variance), scores
+
+    return block

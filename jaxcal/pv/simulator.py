@@ -137,6 +137,10 @@ class PVSimulator(Simulator):
         # After sunset a pyranometer still reads a few W/m² of offset.
         return prepared["plane"] > np.where(prepared["sin_elevation"] > 0, 0.0, 5.0)
 
+    def is_idle(self, times: pd.DatetimeIndex) -> Array:
+        dark = pd.DataFrame(0.0, index=times, columns=list(self.inputs))
+        return self.prepare(dark)["sin_elevation"] <= 0
+
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return super().design_variables(table).assign(hour=self.prepare(table)["hour"])
 

@@ -75,6 +75,10 @@ class Simulator(ABC):
         """False on rows whose output is exactly zero whatever θ is."""
         return None
 
+    def is_idle(self, times: pd.DatetimeIndex) -> Array:
+        """True at times when there is no output whatever the inputs, so a missing row is no gap."""
+        return np.zeros(len(times), bool)
+
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         """The columns that a space-filling design may choose freely."""
         return table[list(self.inputs)]

@@ -1,0 +1,125 @@
+"""Each fold's posterior by importance weights on one shared cloud of points.
+
+A point's weight for a fold is its posterior density without that fold's rows, over the density
+it was drawn from. The cloud is wider than the posterior, because leaving rows out widens it.
+"""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+
+from jaxcal.arrays import Array, normalised, pad_rows
+from jaxcal.calibration.fit import Fit
+from jaxcal.calibration.posterior import Posterior
+from jaxcal.gp.dense import LOG_2PI
+from jaxcal.inference import importance
+from jaxcal.inference.proposal import Proposal
+from jaxcal.model.deletion import Deletion, delete, is_low_rank
+from jaxcal.model.likelihood import dense_bytes, working_bytes
+from jaxcal.model.mixture import Mixture
+from jaxcal.model.model import Model, white_variance
+from jaxcal.runtime.compute import across_cores
+
+_LEAST_EFFECTIVE = 25
+_COMPONENTS = 64
+_ROUNDS = 3
+
+
+def can_reweight(model: Model, folds: Sequence[Array]) -> bool:
+    if model.is_diagonal:
+        return True
+    return max(map(len, folds)) <= 1500 if is_low_rank(model) else len(model.observed) <= 5000
+
+
+class _Cloud:
+    def __init__(self, posterior: Posterior, folds: Sequence[Array]) -> None:
+        self.posterior, self.folds = posterior, folds
+        self.points = np.zeros((0, posterior.target.dimension))
+        self._proposals: list[tuple[Proposal, int]] = []
+        self._parts: list[Deletion] = []
+        length = max(map(len, folds))
+        self._padded = np.array([pad_rows(fold, length) for fold in folds])
+        self._real = np.arange(length) < np.array([len(fold) for fold in folds])[:, None]
+
+    def _independent_rows(self, points: Array) -> Deletion:
+        posterior, model = self.posterior, self.posterior.model
+        hyper, theta = posterior.separate(posterior.space.values(points))
+        errors = model.observed - posterior.outputs(theta)
+        variances = white_variance({k: v[:, None] for k, v in hyper.items()}, model.rows)
+        densities = -0.5 * (errors**2 / variances + np.log(variances) + LOG_2PI)
+        held_out = (densities[:, self._padded] * self._real).sum(axis=2)
+        by_fold = (part[:, self._padded].astype(np.float32) for part in (errors, variances))
+        return Deletion(densities.sum(axis=1), held_out, *by_fold)
+
+    def _dependent_rows(self, points: Array) -> Deletion:
+        posterior, model = self.posterior, self.posterior.model
+        hyper, theta = posterior.separate(posterior.space.values(points))
+        values = (hyper, theta, posterior.outputs(theta) if posterior.is_outside else None)
+
+        def one(index: int) -> Deletion:
+            own = jax.tree.map(lambda column: column[index], values)
+            arrays = delete(posterior.likelihood.model, *own, self._padded, self._real)
+            return jax.device_get(arrays)
+
+        needed = working_bytes(model) if is_low_rank(model) else dense_bytes(len(model.observed))
+        return jax.tree.map(lambda *a: np.stack(a), *across_cores(one, range(len(points)), needed))
+
+    def add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
+        points = proposal.sample(rng, count)[:, 0]
+        diagonal = self.posterior.model.is_diagonal
+        for start in range(0, count, 32):
+            evaluate = self._independent_rows if diagonal else self._dependent_rows
+            self._parts.append(evaluate(points[start : start + 32]))
+            self.posterior.workspace.progress.update(start / count, f"{len(self.folds)} folds")
+        self._parts = [jax.tree.map(lambda *a: np.concatenate(a), *self._parts)]
+        self.points = np.vstack([self.points, points])
+        self._proposals.append((proposal, count))
+
+    def log_weights(self) -> Array:
+        """Fold × point."""
+        pooled = [np.log(count) + q.log_density(self.points) for q, count in self._proposals]
+        ratio = self.posterior.space.log_prior(self.points) - np.logaddexp.reduce(pooled)
+        values = ratio + self._parts[0].log_likelihood - self._parts[0].held_out.T
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def mixture(self, number: int, log_weights: Array) -> Mixture:
+        """Resampled systematically, in order of the mean error."""
+        fold, found = self.folds[number], self._parts[0]
+        errors = found.errors[:, number, : len(fold)]
+        order = np.argsort(errors.sum(axis=1))
+        levels = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
+        chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), levels)]
+        means = self.posterior.model.observed[fold] - errors[chosen]
+        return Mixture.even(means, found.variances[chosen, number, : len(fold)].astype(float))
+
+
+def _is_trusted(log_weights: Array) -> bool:
+    enough = importance.effective_size(log_weights) >= _LEAST_EFFECTIVE
+    return enough and not importance.are_unreliable(log_weights)
+
+
+def reweighted(
+    fit: Fit, folds: Sequence[Array], rng: np.random.Generator
+) -> tuple[dict[int, Mixture], list[float]]:
+    """The predictions of the folds whose weights can be trusted, and every fold's Pareto k."""
+    posterior = fit.posterior
+    assert posterior is not None
+    draws = posterior.space.points({name: values.ravel() for name, values in fit.draws.items()})
+    cheap = not posterior.costly and sum(map(len, folds)) < 20_000
+    count = (2000 if fit.model.is_diagonal else 1000) if cheap else 256
+    cloud, spread = _Cloud(posterior, folds), np.atleast_2d(np.cov(draws.T))
+    proposal = Proposal.around(draws, 3 if cheap else 1, rng).widened(1.1)
+    for _ in range(_ROUNDS):
+        cloud.add(proposal, count, rng)
+        log_weights = cloud.log_weights()
+        doubted = [row for row in log_weights if not _is_trusted(row) and np.isfinite(row).any()]
+        if not doubted:
+            break
+        # More points where the doubted folds' posteriors seem to lie: far cheaper than refits.
+        centres = np.array([normalised(row) @ cloud.points for row in doubted])
+        shares = np.full(len(centres), 1 / len(centres))
+        proposal = Proposal(shares, centres, np.repeat(1.2 * spread[None], len(centres), axis=0))
+        count = count if cheap else min(count, 64 + 32 * len(doubted))
+    trusted = {n: cloud.mixture(n, row) for n, row in enumerate(log_weights) if _is_trusted(row)}
+    return trusted, [importance.pareto_k(row) for row in log_weights]

@@ -1,0 +1,122 @@
+"""Which parameters matter to the whole output series, and which the data cannot tell apart."""
+
+from collections.abc import Callable
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from jaxcal.analysis.prior_band import prior_total
+from jaxcal.arrays import Array, Columns, spread_indices
+from jaxcal.calibration import least_squares
+from jaxcal.calibration.assembly import assemble
+from jaxcal.calibration.emulation import emulate
+from jaxcal.calibration.problem import Problem
+from jaxcal.errors import JaxcalError
+from jaxcal.model.predictor import code_means
+from jaxcal.runtime.workspace import Workspace
+
+_TRAJECTORIES = 40
+_LEVELS = 8
+_SOBOL_POINTS = 1024
+_KEPT_VARIANCE = 0.9999
+INFLUENTIAL = 0.02  # of the largest μ*
+CONFOUNDED = 0.9
+
+# From prior probabilities (point × parameter) to outputs (point × row).
+AtLevels = Callable[[Array], Array]
+
+
+def morris(outputs: AtLevels, size: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+    """Elementary effects (trajectory × parameter × component), the axes, and their shares."""
+    grid = rng.integers(_LEVELS, size=(_TRAJECTORIES, 1, size))
+    jumps = np.where(grid < _LEVELS // 2, 1, -1) * (_LEVELS // 2)
+    turn = np.argsort(rng.random((_TRAJECTORIES, size)), axis=1)
+    paths = (grid + jumps * (np.arange(size + 1)[:, None] > turn[:, None]) + 0.5) / _LEVELS
+    values = outputs(paths.reshape(-1, size))
+    _, lengths, axes = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
+    shares = lengths**2 / max((lengths**2).sum(), 1e-300)
+    kept = min(int(np.searchsorted(np.cumsum(shares), _KEPT_VARIANCE)) + 1, len(shares))
+    # Scaled so that an effect is a root mean square over the rows, in the output's unit.
+    axes = axes[:kept].T / np.sqrt(values.shape[1])
+    steps = np.diff((values @ axes).reshape(_TRAJECTORIES, size + 1, kept), axis=1)
+    effects = np.take_along_axis(steps, turn[:, :, None], axis=1) * _LEVELS / jumps.swapaxes(1, 2)
+    return effects, axes, shares[:kept]
+
+
+def sobol(outputs: AtLevels, size: int, axes: Array, rng: np.random.Generator) -> Array:
+    """First-order and total indices of the whole series: each component's, weighed by variance."""
+    levels = np.clip(stats.qmc.Sobol(2 * size, rng=rng).random(_SOBOL_POINTS), 1e-6, 1 - 1e-6)
+    first, second = levels[:, :size], levels[:, size:]
+    mixed = [np.where(chosen, second, first) for chosen in np.eye(size, dtype=bool)]
+    a, b, *crossed = ((outputs(points) @ axes).T for points in (first, second, *mixed))
+    found = stats.sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(crossed)}, n=len(levels))
+    weights = np.hstack([a, b]).var(axis=1) + 1e-300
+    indices = np.reshape([found.first_order, found.total_order], (2, len(weights), size))
+    return weights @ indices / weights.sum()
+
+
+def _linearised_posterior(slopes: Array, noise: float) -> tuple[Array, Array]:
+    """With a prior of unit width: each sd, and the correlations."""
+    information = slopes.T @ slopes / noise**2
+    covariance = np.linalg.inv(information + np.eye(len(information)))
+    sds = np.sqrt(np.diag(covariance))
+    return sds, covariance / np.outer(sds, sds)
+
+
+def screen(problem: Problem, workspace: Workspace) -> tuple[dict[str, Any], Array]:
+    """The findings, and 100 outputs from the priors on some of the rows."""
+    problem.check()
+    emulation = emulate(problem, workspace) if problem.emulator else None
+    space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
+    with workspace.progress.stage("screening"):
+        assembly = assemble(problem, emulation, workspace)
+        model, count = assembly.model, len(problem.data.observed)
+        rows = model.rows.take(spread_indices(count, least_squares.MOST_ROWS))
+
+        def at_thetas(thetas: Columns) -> Array:
+            values = code_means(model, problem.simulator, rows, thetas, workspace)
+            if not np.isfinite(values).all():
+                raise JaxcalError("The simulator is not finite over the priors. Bound them.")
+            return values
+
+        def at_levels(levels: Array) -> Array:
+            return at_thetas(space.values(space.at_levels(levels)))
+
+        effects, axes, shares = morris(at_levels, len(names), rng)
+        first_order, total = sobol(at_levels, len(names), axes, rng)
+        slopes = least_squares.slopes(space, at_thetas, assembly.fits[0].point)
+        noise = max(assembly.residual_size, 1e-6 * np.abs(slopes).max(), 1e-100)
+        sds, correlations = _linearised_posterior(slopes * np.sqrt(count / len(slopes)), noise)
+        thetas = space.values(space.sample(rng, 100))
+        prior = prior_total(model, problem.simulator, problem.data, thetas, workspace)
+    mu_star = np.linalg.norm(effects, axis=2).mean(axis=0)
+    parameters = {
+        names[i]: {
+            "mu_star": float(mu_star[i]),
+            "sigma": float(np.sqrt(effects[:, i].var(axis=0, ddof=1).sum())),
+            "mu_star_by_component": np.abs(effects[:, i]).mean(axis=0).tolist(),
+            "sobol_first": float(first_order[i]),
+            "sobol_total": float(total[i]),
+            "influential": bool(mu_star[i] > INFLUENTIAL * mu_star.max()),
+            "posterior_over_prior_sd": float(sds[i]),
+        }
+        for i in np.argsort(-mu_star)
+    }
+    findings = {
+        "ranking": list(parameters),
+        "parameters": parameters,
+        "confounded": [
+            {"parameters": [names[i], names[j]], "correlation": float(correlations[i, j])}
+            for i, j in combinations(range(len(names)), 2)
+            if abs(correlations[i, j]) > CONFOUNDED
+        ],
+        "component_shares": shares.tolist(),
+        "prior_total": prior,
+        "evaluated": "the emulator" if emulation else "the code",
+        "rows": len(slopes),
+        "unit": problem.data.unit,
+        "warnings": list(workspace.warnings),
+    }
+    return findings, at_thetas(thetas)

@@ -1,0 +1,160 @@
+"""Totals over periods, from the joint predictive distribution of their rows."""
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.analysis.forecast import QUANTILES, Forecast
+from jaxcal.arrays import Array
+from jaxcal.errors import InputError, suggestion
+from jaxcal.model.mixture import Mixture
+from jaxcal.simulators.base import has_time
+
+PERIODS = {"day": "D", "month": "M", "year": "Y", "all": None}
+EXCEEDANCE = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
+SOURCES = ("parameters", "emulator", "discrepancy", "noise", "weather")
+TYPICAL_YEAR = "any year"
+
+_WHOLE_YEAR = 0.97
+_MOST_SLOTS = 2_000_000
+
+
+def _variance_parts(mixture: Mixture, covariances: Array) -> Array:
+    """Sum × source. Parts that the data tie together split their joint variance pro rata."""
+    mean = covariances.mean(axis=0)
+
+    def split(total: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        first, second = np.maximum(first, 0), np.maximum(second, 0)
+        share = first / np.maximum(first + second, 1e-300)
+        return total * share, total * (1 - share)
+
+    within = np.maximum(mean.sum(axis=(1, 2)), 0)
+    latent, noise = split(within, mean[:, :2, :2].sum(axis=(1, 2)), mean[:, 2, 2])
+    parts = [mixture.between(), *split(latent, mean[:, 0, 0], mean[:, 1, 1]), noise, 0 * noise]
+    return np.column_stack(parts)
+
+
+def _describe(mixture: Mixture, parts: Array, factor: float, lowest: float) -> pd.DataFrame:
+    levels = QUANTILES | EXCEEDANCE
+    columns = {"mean": mixture.mean(), "sd": mixture.sd()}
+    columns |= {name: mixture.quantile(level) for name, level in levels.items()}
+    shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
+    table = (factor * pd.DataFrame(columns)).clip(lower=lowest)
+    return table.assign(**{f"share_{name}": shares[:, i] for i, name in enumerate(SOURCES)})
+
+
+def _working_slots(forecast: Forecast, first: pd.Timestamp, last: pd.Timestamp) -> float:
+    """How many rows a full record would have from `first` to before `last`, idle ones apart."""
+    step, index = pd.Timedelta(seconds=forecast.new.step_seconds or 1.0), forecast.new.table.index
+    stride = max(int((last - first) / step / _MOST_SLOTS), 1)
+    start = first + (index[len(index) // 2] - first) % step
+    slots = pd.date_range(start, last, freq=stride * step, inclusive="left")
+    return stride * float((~forecast.simulator.is_idle(slots)).sum()) if len(slots) else 0.0
+
+
+def _completeness(forecast: Forecast, periods: pd.Index, owner: Array, counted: Array) -> Array:
+    """The share of each period's working time that its total covers."""
+    index, step = forecast.new.table.index, forecast.new.step_seconds
+    if not (has_time(forecast.new.table) and step):
+        return np.bincount(owner, counted) / np.bincount(owner)
+    if isinstance(periods, pd.PeriodIndex):
+        options = {"ambiguous": True, "nonexistent": "shift_forward"}
+        ends = [
+            [p.start_time.tz_localize(index.tz, **options) for p in (q, q + 1)] for q in periods
+        ]
+    else:
+        ends = [[index.min(), index.max() + pd.Timedelta(seconds=step / 2)]]
+    expected = np.array([_working_slots(forecast, *pair) for pair in ends])
+    present = np.bincount(owner, counted & ~forecast.simulator.is_idle(index))
+    return np.where(expected > 0, np.minimum(present / np.maximum(expected, 1), 1.0), 1.0)
+
+
+def _counted(forecast: Forecast, owner: Array) -> Array:
+    """In a period with measurements, only measured rows: so both totals cover the same rows."""
+    observed, counted = forecast.new.observed, forecast.known.copy()
+    if observed is not None:
+        unmeasured = forecast.live[np.isnan(observed[forecast.live])]
+        measured = np.setdiff1d(forecast.live, unmeasured)
+        left_out = unmeasured[np.isin(owner[unmeasured], owner[measured])]
+        counted[left_out] = False
+        if len(left_out):
+            forecast.workspace.warn(
+                f"{len(left_out)} rows without a measurement are left out of the totals, to match "
+                "`observed`. Ignore the measurements (--no-observed) to count them."
+            )
+    return counted
+
+
+def _any_year(mixture: Mixture, parts: Array, whole: Array) -> tuple[Mixture, Array]:
+    pooled = Mixture.even(*(part[:, whole].reshape(-1, 1) for part in mixture[:2]))
+    shares = parts[whole].mean(axis=0)
+    shares[-1] = mixture.mean()[whole].var()
+    return pooled, shares[None]
+
+
+def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
+    residuals = forecast.fit.summary.get("residuals", {})
+    if residuals.get("correlated") and not forecast.fit.model.form.correlated:
+        forecast.workspace.warn(
+            "These totals are too certain: the fit assumes white noise, but its residuals are "
+            f"correlated ({residuals['autocorrelation']:.2f} from row to row). Calibrate with "
+            "noise.kind: correlated."
+        )
+    short = table[table["complete"] < 0.995]
+    if len(short):
+        worst = short.loc[short["complete"].idxmin()]
+        forecast.workspace.warn(
+            f"{len(short)} of {len(table)} periods have gaps, which are not filled; the worst, "
+            f"{worst['period']}, is {worst['complete']:.0%} complete. See the column `complete`."
+        )
+
+
+def totals(forecast: Forecast, period: str) -> pd.DataFrame:
+    new, simulator, live = forecast.new, forecast.simulator, forecast.live
+    if period not in PERIODS:
+        raise InputError(f"total: '{period}' is not a period. {suggestion(period, PERIODS)}")
+    if period != "all" and not has_time(new.table):
+        raise InputError(f"Totals by {period} need time stamps. Use the total of all rows.")
+    if simulator.needs_time and not new.step_seconds:
+        raise InputError(
+            "Totals need the time step, which one row cannot show. Set data.time.step."
+        )
+    owner, periods = np.zeros(len(new.table), int), pd.Index(["all"])
+    if period != "all":
+        local = new.table.index.tz_localize(None).to_period(PERIODS[period])
+        owner, periods = pd.factorize(local, sort=True)
+    counted = _counted(forecast, owner)
+    members = np.flatnonzero(counted[live])
+    busy, starts = np.unique(owner[live[members]], return_index=True)
+    draws = len(next(iter(forecast.predictor.theta.values())))
+    means, covariances = np.zeros((draws, len(periods))), np.zeros((draws, len(periods), 3, 3))
+    if len(busy):
+        groups = np.split(members, starts[1:])
+        means[:, busy], covariances[:, busy] = forecast.predictor.of_sums(forecast.rows, groups)
+    mixture = Mixture.even(means, covariances.sum(axis=(2, 3)))
+    factor, unit = simulator.total_factor(new.step_seconds or 0.0)
+    scaling = (factor * forecast.size, simulator.lowest_output)
+    parts = _variance_parts(mixture, covariances)
+    table = _describe(mixture, parts, *scaling)
+    table.loc[~table.index.isin(busy)] = 0.0
+    table.insert(0, "period", periods.astype(str))
+    if new.observed is not None:
+        measured = pd.Series(np.where(counted, new.observed, np.nan))
+        unmatched = np.bincount(
+            owner[live], counted[live] & measured.isna().to_numpy()[live], len(periods)
+        )
+        table["observed"] = (factor * measured.groupby(owner).sum(min_count=1)).mask(unmatched > 0)
+    table["rows"] = np.bincount(owner, counted).astype(int)
+    table["complete"] = _completeness(forecast, periods, owner, counted)
+    _warn(forecast, table)
+    whole = (table["complete"] >= _WHOLE_YEAR).to_numpy()
+    if period == "year" and whole.sum() > 1:
+        extra = _describe(*_any_year(mixture, parts, whole), *scaling)
+        average = {
+            "rows": int(table["rows"][whole].mean()),
+            "complete": table["complete"][whole].mean(),
+        }
+        table = pd.concat([table, extra.assign(period=TYPICAL_YEAR, **average)], ignore_index=True)
+        forecast.workspace.notes.append(
+            f"'{TYPICAL_YEAR}' pools {whole.sum()} whole weather years, so it holds their spread."
+        )
+    return table.assign(unit=unit or forecast.fit.data.unit)

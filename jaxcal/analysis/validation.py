@@ -1,0 +1,93 @@
+"""Cross-validation: by reweighting where that is safe, else by calibrating again."""
+
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.analysis.folds import Folds
+from jaxcal.analysis.reweighting import can_reweight, reweighted
+from jaxcal.analysis.scores import held_out_table, score
+from jaxcal.arrays import Array
+from jaxcal.calibration.calibrate import calibrate
+from jaxcal.calibration.emulation import Emulation
+from jaxcal.calibration.fit import Fit
+from jaxcal.calibration.problem import Problem
+from jaxcal.errors import InputError
+from jaxcal.model.mixture import Mixture
+from jaxcal.runtime import compute
+from jaxcal.runtime.executors import each_finished
+from jaxcal.runtime.journal import digest
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings import POINT_METHODS
+
+_REFIT_ESS = 100
+
+
+def _refit(problem: Problem, emulation: Emulation | None, fold: Array, device: str) -> list[Array]:
+    """Means, variances, and whether the refit converged."""
+    with compute.computing(device):
+        rest = problem.on_rows(np.setdiff1d(np.arange(len(problem.data.observed)), fold))
+        effort = {"min_ess": min(problem.inference.min_ess, _REFIT_ESS), "bootstrap": 64}
+        rest = replace(rest, inference=problem.inference.model_copy(update=effort))
+        fit = calibrate(rest, Workspace(), emulation)
+        predictor, table = fit.predictor(64), problem.data.table.iloc[fold]
+        batches = predictor.of_rows(predictor.rows(table, problem.simulator.prepare(table)))
+        means, variances = (np.hstack(parts) for parts in zip(*batches, strict=True))
+    return [means, variances, np.array(fit.summary["converged"])]
+
+
+def _refitted(
+    fit: Fit, problem: Problem, folds: dict[int, Array], workspace: Workspace
+) -> dict[int, list[Array]]:
+    keys = {number: digest("refit", fold) for number, fold in folds.items()}
+    done = {n: stored for n, key in keys.items() if (stored := workspace.draws.get(key))}
+    pending = [number for number in folds if number not in done]
+    device = compute.devices()[0].platform
+    tasks = [(problem, fit.emulation(), folds[number], device) for number in pending]
+    executor = workspace.executor if len(tasks) > 2 or workspace.executor_chosen else None
+    with closing(each_finished(executor, _refit, tasks)) as finished:
+        for index, arrays in finished:
+            done[pending[index]] = arrays
+            workspace.draws.put(keys[pending[index]], arrays)
+            workspace.progress.update(len(done) / len(folds), f"{len(done)} of {len(folds)} refits")
+    return done
+
+
+def cross_validate(
+    fit: Fit, folds: Folds, always_refit: bool, workspace: Workspace
+) -> tuple[dict[str, Any], pd.DataFrame]:
+    """The scores, and the held-out predictions that they come from."""
+    problem = fit.problem
+    if problem is None or fit.posterior is None:
+        raise InputError("A loaded result cannot be validated. Use jaxcal.validate(config).")
+    fit.posterior.workspace, settings = workspace, problem.inference
+    is_bayesian = settings.method not in POINT_METHODS and settings.variances == "joint"
+    mixtures: dict[int, Mixture] = {}
+    shapes: list[float] = []
+    with workspace.progress.stage("validation"):
+        if is_bayesian and not always_refit and can_reweight(fit.model, folds.held_out):
+            mixtures, shapes = reweighted(fit, folds.held_out, problem.random("validation"))
+        rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in mixtures}
+        refits = _refitted(fit, problem, rest, workspace)
+    mixtures |= {number: Mixture.even(*arrays[:2]) for number, arrays in refits.items()}
+    warnings = list(fit.summary["warnings"])
+    if failed := sum(not arrays[2] for arrays in refits.values()):
+        warnings.append(f"{failed} of {len(refits)} refits did not converge.")
+    table = held_out_table(folds, [mixtures[n] for n in sorted(mixtures)], fit.data.observed)
+    scores = {
+        "model": problem.model_name,
+        **score(table),
+        "unit": fit.data.unit,
+        "scheme": folds.scheme,
+        "folds": len(mixtures),
+        "predictions": len(table),
+        "refits": len(refits),
+        "median_pareto_k": float(np.median(shapes)) if shapes else None,
+        "converged": fit.summary["converged"] and not failed,
+        "warnings": warnings,
+        "seconds": fit.summary["seconds"] | workspace.progress.seconds,
+    }
+    return scores, table
