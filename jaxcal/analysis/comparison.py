@@ -16,7 +16,7 @@ from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings import Validation
+from jaxcal.settings.model import Validation
 
 Scores = dict[str, Any]
 

@@ -8,7 +8,7 @@ import pandas as pd
 from jaxcal.arrays import Array
 from jaxcal.calibration.problem import Problem
 from jaxcal.errors import InputError
-from jaxcal.settings import Validation
+from jaxcal.settings.model import Validation
 from jaxcal.simulators.base import has_time
 
 _DEFAULT_FOLDS = 10

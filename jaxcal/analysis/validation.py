@@ -21,7 +21,7 @@ from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings import POINT_METHODS
+from jaxcal.settings.model import POINT_METHODS
 
 _REFIT_ESS = 100
 

@@ -19,7 +19,7 @@ from jaxcal.inference.sampling import sample
 from jaxcal.inference.target import Goal
 from jaxcal.runtime import compute
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings import POINT_METHODS
+from jaxcal.settings.model import POINT_METHODS
 
 
 def _resume(problem: Problem, workspace: Workspace) -> None:

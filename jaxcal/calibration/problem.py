@@ -12,7 +12,7 @@ from jaxcal.errors import InputError
 from jaxcal.model.hyperpriors import resolve
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
-from jaxcal.settings import Discrepancy, Emulator, Inference, Noise
+from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
 from jaxcal.simulators.base import Simulator, has_time
 from jaxcal.simulators.table import RunsSimulator
 from jaxcal.version import __version__

@@ -1,1 +1,1 @@
-"""Tables, time stamps, weather files and stored results."""
+"""Tables and time stamps in; stored results out."""

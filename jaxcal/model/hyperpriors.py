@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxcal.model.priors import Prior
-from jaxcal.settings import Discrepancy, NamedPrior, Noise
+from jaxcal.settings.model import Discrepancy, Noise
+from jaxcal.settings.priors import NamedPrior
 
 Unknowns = dict[str, Prior | float]
 

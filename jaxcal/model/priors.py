@@ -10,7 +10,7 @@ from scipy import stats
 
 from jaxcal.arrays import Array
 from jaxcal.errors import InputError
-from jaxcal.settings import NamedPrior
+from jaxcal.settings.priors import NamedPrior
 
 # For each family: SciPy's distribution, then NumPyro's name and arguments.
 _FAMILIES: dict[str, Any] = {

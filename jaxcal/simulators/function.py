@@ -115,13 +115,11 @@ class FunctionSimulator(Simulator):
             ) from error
         self.probe = {"theta": theta, "outputs": outputs[:50].tolist(), "columns": list(prepared)}
 
-    def reproduces_probe(self, prepared: Columns) -> bool:
-        """Whether the function still gives what it gave on the calibration rows."""
-        if self.probe is None:
-            return True
-        outputs = _call(self.function, prepared, self.probe["theta"])[:50]
-        margin = 1e-9 * np.abs(np.nan_to_num(outputs)).max()
-        return np.allclose(outputs, self.probe["outputs"], 1e-6, margin, equal_nan=True)
+    def agrees_with(self, probe: dict[str, Any]) -> bool:
+        """Whether the function gives what an earlier one gave on the calibration rows."""
+        assert self.probe is not None
+        margin = 1e-9 * np.abs(np.nan_to_num(probe["outputs"])).max()
+        return np.allclose(self.probe["outputs"], probe["outputs"], 1e-6, margin, equal_nan=True)
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
         if self.traced is not None:

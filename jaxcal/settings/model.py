@@ -1,122 +1,14 @@
-"""The settings that the library and the config share. Light to import: no JAX, no NumPy."""
+"""The settings of the model, its inference and its validation."""
 
-import math
-import numbers
-from collections.abc import Mapping
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 from pydantic import (
-    AfterValidator,
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
     Field,
-    PlainValidator,
     model_validator,
 )
 
-from jaxcal.errors import suggestion
-
-
-def _lower(value: object) -> object:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
-
-
-AnyCase = BeforeValidator(_lower)
-OneOrMany = BeforeValidator(_listed)
-Finite = Annotated[float, Field(allow_inf_nan=False)]
-Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
-Names = Annotated[tuple[str, ...], OneOrMany, Field(min_length=1)]
-KernelName = Annotated[Literal["gaussian", "matern32", "matern52"], AnyCase]
-MeanName = Annotated[Literal["constant", "linear", "interactions"], AnyCase]
-
-
-class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
-
-    @model_validator(mode="before")
-    @classmethod
-    def _name_unknown_keys(cls, given: Any) -> Any:
-        if isinstance(given, Mapping):
-            for key in given:
-                if key not in cls.model_fields:
-                    hint = suggestion(str(key), cls.model_fields)
-                    raise ValueError(f"unknown key '{key}'. {hint}")
-        return given
-
-
-PRIOR_ARGUMENTS = {
-    "normal": ("mean", "sd"),
-    "half_normal": ("sd",),
-    "lognormal": ("median", "sigma"),
-    "gamma": ("shape", "scale"),
-    "uniform": ("bounds",),
-}
-
-
-class NamedPrior(Settings):
-    prior: Annotated[Literal["normal", "half_normal", "lognormal", "gamma", "uniform"], AnyCase]
-    mean: Finite | None = None
-    sd: Positive | None = None
-    median: Positive | None = None
-    sigma: Positive | None = None
-    shape: Positive | None = None
-    scale: Positive | None = None
-    bounds: tuple[float | None, float | None] | None = None
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        low, high = self.bounds or (None, None)
-        return (-math.inf if low is None else low, math.inf if high is None else high)
-
-    @model_validator(mode="after")
-    def _has_its_arguments(self) -> Self:
-        needed = set(PRIOR_ARGUMENTS[self.prior])
-        given = set(self.model_dump(exclude_none=True)) - {"prior"}
-        if needed - given or given - needed - {"bounds"}:
-            raise ValueError(
-                f"a {self.prior} prior takes {' and '.join(PRIOR_ARGUMENTS[self.prior])}, "
-                f"but was given {', '.join(sorted(given)) or 'nothing'}."
-            )
-        low, high = self.limits
-        if not low < high:
-            raise ValueError(f"bounds must be [low, high] with low < high, not [{low}, {high}].")
-        if self.prior == "uniform" and math.isinf(high - low):
-            raise ValueError("a uniform prior needs two finite bounds, or it is improper.")
-        return self
-
-
-def as_prior_or_number(value: Any) -> Any:
-    if isinstance(value, NamedPrior) or hasattr(value, "log_prob"):
-        return value
-    if isinstance(value, Mapping):
-        return NamedPrior.model_validate(value)
-    if isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value):
-        return float(value)
-    raise ValueError(
-        f"expected a number or a prior such as {{prior: normal, mean: 0, sd: 1}}, not {value!r}."
-    )
-
-
-def _not_negative(value: Any) -> Any:
-    if isinstance(value, float) and value < 0:
-        raise ValueError(f"must not be negative, but is {value}.")
-    return value
-
-
-def _not_zero(value: Any) -> Any:
-    if value == 0:
-        raise ValueError("must be above zero.")
-    return value
-
-
-PriorOrNumber = Annotated[Any, PlainValidator(as_prior_or_number)]
-Size = Annotated[PriorOrNumber, AfterValidator(_not_negative)]
-Length = Annotated[Size, AfterValidator(_not_zero)]
+from jaxcal.settings.base import AnyCase, KernelName, MeanName, Names, OneOrMany, Positive, Settings
+from jaxcal.settings.priors import Length, PriorOrNumber, Size
 
 
 class _Sized(Settings):

@@ -1,0 +1,29 @@
+"""Find a column by its name, whatever its letter case, spacing or unit."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+
+_UNIT = re.compile(r"\s*[(\[]([^()\[\]]*)[)\]]\s*$")
+
+
+def plain(name: str) -> str:
+    folded = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\W_]+", "", folded) or folded.strip()
+
+
+def unit_in(name: str) -> str:
+    found = _UNIT.search(name)
+    return found[1].strip() if found else ""
+
+
+def matches(name: str, header: Sequence[str]) -> list[int]:
+    """The positions that match most closely."""
+    for wanted, spelling in (
+        (name.strip(), str.strip),
+        (plain(name), plain),
+        (plain(name), lambda cell: plain(_UNIT.sub("", cell))),
+    ):
+        if found := [i for i, cell in enumerate(header) if cell and spelling(cell) == wanted]:
+            return found
+    return []

@@ -1,0 +1,120 @@
+"""Tell a grid's header, units and data rows from its titles, comments and footers."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcal.errors import InputError, shortlist, suggestion
+from jaxcal.io.cells import HEADER_LINES, Grid, most_matches
+from jaxcal.io.names import matches, unit_in
+from jaxcal.io.numbers import MISSING_WORDS
+from jaxcal.settings.data import Column
+
+DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{8}[:T ]?\d{4}|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
+_NUMBER = r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?[-)]?"
+_SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
+_MOST_UNIT_ROWS = 4
+
+
+@dataclass
+class Sheet:
+    path: Path
+    headers: list[list[str]]  # the row of names, then any rows between it and the data
+    cells: pd.DataFrame
+    form: str
+    separator: str
+    skipped: list[int]  # lines below the header that hold no data
+
+    def find(self, name: Column) -> int | None:
+        if isinstance(name, int):
+            return name - 1 if 1 <= name <= self.cells.shape[1] else None
+        for header in self.headers:
+            found = matches(name, header)
+            if len(found) > 1:
+                raise InputError(
+                    f"{self.path}: columns {shortlist(i + 1 for i in found)} are all named "
+                    f"'{name}'. Give the number of the right one in data.columns."
+                )
+            if found:
+                return found[0]
+        unnamed = re.fullmatch(r"(?:Unnamed: (\d+))?", name.strip())
+        return self.find(int(unnamed[1] or 0) + 1) if unnamed else None
+
+    def require(self, name: Column, setting: str) -> int:
+        if (position := self.find(name)) is None:
+            hint = suggestion(str(name), filter(None, self.headers[0]))
+            raise InputError(f"{self.path}: there is no column '{name}'. {hint} Set {setting}.")
+        return position
+
+    def name(self, position: int) -> str:
+        return next(
+            (row[position] for row in self.headers if row[position]), f"column {position + 1}"
+        )
+
+    def unit_texts(self, position: int) -> list[str]:
+        below = [row[position].strip("()[] ") for row in self.headers[1:]]
+        return [text for text in [unit_in(self.headers[0][position]), *below] if text]
+
+
+def _is_value(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, cell) or re.search(DATE, cell))
+
+
+def _header_row(rows: list[list[str]], wanted: Sequence[str]) -> int:
+    found, at = most_matches(rows, wanted)
+    if found:
+        return at
+    words = [sum(bool(cell) and not _is_value(cell) for cell in row) for row in rows]
+    return words.index(max(words))
+
+
+def _first_data_row(rows: list[list[str]], header: int, used: list[int]) -> int:
+    for at in range(header + 1, min(header + 2 + _MOST_UNIT_ROWS, len(rows))):
+        own = [rows[at][position] for position in used]
+        has_gap = any(len(cell) > 2 and cell.lower() in MISSING_WORDS for cell in own)
+        if has_gap or any(map(_is_value, own)) or any(re.search(DATE, c) for c in rows[at]):
+            return at
+    return header + 1
+
+
+def _not_data(body: pd.DataFrame, header: list[str]) -> pd.Series:
+    """Comments, repeated headers, and words or totals below the table."""
+    first = body[0]
+    other = first.str.match(r"#(?:\s|#|$|[A-Za-z][a-z])|```|//") | (body == header).all(axis=1)
+    for line, *row in body.iloc[:-HEADER_LINES:-1].itertuples():
+        filled = [cell for cell in row if cell]
+        if any(re.search(DATE, cell) for cell in row[:1]):
+            break
+        is_words = not any(_is_value(c) or c.lower() in MISSING_WORDS for c in filled)
+        if not (is_words or re.fullmatch(_SUMMARY, filled[0])):
+            break
+        other[line] = True
+    return other
+
+
+def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
+    if grid.header is not None:
+        return Sheet(path, [grid.header], grid.cells, grid.form, "", [])
+    cells = grid.cells.apply(lambda column: column.str.strip())
+    cells = cells[(cells != "").any(axis=1)]
+    if cells.empty:
+        raise InputError(f"{path}: the file is empty. Export it again.")
+    top = cells.iloc[: HEADER_LINES + 10].to_numpy().tolist()
+    at = _header_row(top[:HEADER_LINES], wanted)
+    used = [position for name in wanted for position in matches(name, top[at])]
+    first = _first_data_row(top, at, used or list(range(cells.shape[1])))
+    body, headers = cells.iloc[first:], top[at:first]
+    other = _not_data(body, top[at])
+    body = body[~other]
+    width = 1 + max(i for row in headers for i, cell in enumerate(row) if cell)
+    spilled = (body.iloc[:, width:] != "").any(axis=1)
+    if grid.separator and spilled.any():
+        raise InputError(
+            f"{path}, line {spilled.idxmax()}: more fields than the header on line "
+            f"{cells.index[at]} has names. Name every column; with decimal commas, separate "
+            "the fields by semicolons."
+        )
+    return Sheet(path, headers, body, grid.form, grid.separator, other.index[other].tolist())

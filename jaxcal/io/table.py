@@ -1,0 +1,153 @@
+"""Read named numeric columns, in known units and in time order, from any ordinary file."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import pandas as pd
+
+from jaxcal.errors import InputError, shortlist, suggestion
+from jaxcal.io import units
+from jaxcal.io.cells import read_grid
+from jaxcal.io.numbers import decimal_mark, to_numbers
+from jaxcal.io.sheet import Sheet, lay_out
+from jaxcal.io.times import find_time, read_times, time_names, typical_step
+from jaxcal.settings.data import Reading, Time
+
+_TO_CENTRE = {"start": 0.5, "end": -0.5}
+
+
+@dataclass
+class Table:
+    values: pd.DataFrame  # indexed by the centre of each row's interval, if there is time
+    step_seconds: float | None = None
+    to_centre: pd.Timedelta = field(default_factory=lambda: pd.Timedelta(0))
+    units: dict[str, str] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)
+    account: dict[str, str] = field(default_factory=dict)  # how it was read, in words
+    warnings: list[str] = field(default_factory=list)
+
+    def drop(self, reason: str, rows: object) -> None:
+        before, self.values = len(self.values), self.values[~pd.array(rows, dtype=bool).to_numpy()]
+        if before > len(self.values):
+            self.dropped[reason] = self.dropped.get(reason, 0) + before - len(self.values)
+
+
+class TableFile:
+    """An opened file, of which one may ask what it has before reading it."""
+
+    def __init__(self, path: Path, reading: Reading, candidates: Sequence[str]) -> None:
+        self.path, self.reading, self.time = path, reading, reading.time or Time()
+        spelled = [*candidates, *(c for c in reading.columns.values() if isinstance(c, str))]
+        wanted = list(dict.fromkeys([*spelled, *time_names(self.time)]))
+        self.sheet: Sheet = lay_out(path, read_grid(path, reading, wanted), wanted)
+
+    def has(self, name: str) -> bool:
+        return self.sheet.find(self.reading.columns.get(name, name)) is not None
+
+    def read(
+        self,
+        names: Sequence[str],
+        *,
+        timed: bool,
+        needs_zone: bool = False,
+        targets: Mapping[str, str] = {},
+    ) -> Table:
+        """`targets` maps names to the units to convert them to."""
+        sheet, reading = self.sheet, self.reading
+        positions = {
+            name: sheet.require(reading.columns.get(name, name), f"data.columns.{name}")
+            for name in names
+        }
+        table = Table(
+            pd.DataFrame(index=sheet.cells.index),
+            account={"file": f"{self.path.name} ({sheet.form})"},
+        )
+        suggested = decimal_mark(sheet.cells, sheet.separator)
+        for name, position in positions.items():
+            where = f"{self.path}, line \0, column '{sheet.name(position)}'"
+            place = where.replace("{", "{{").replace("}", "}}").replace("\0", "{}")
+            cells = sheet.cells[position]
+            table.values[name], coded = to_numbers(
+                cells, place, reading.missing, reading.decimal, suggested
+            )
+            table.account[name] = f"column '{sheet.name(position)}'"
+            if coded:
+                table.account[name] += f", {coded} missing-value codes"
+        if sheet.skipped:
+            table.dropped["not_data"] = len(sheet.skipped)
+            table.warnings.append(
+                f"{self.path}: skipped line {shortlist(sheet.skipped)} as a comment, header or footer."
+            )
+        if timed and len(table.values):
+            self._put_in_time(table, needs_zone)
+        else:
+            table.values = table.values.reset_index(drop=True)
+        for name, position in positions.items():
+            self._convert(table, name, position, (units.QUANTITY_OF | dict(targets)).get(name))
+        return table
+
+    def _put_in_time(self, table: Table, needs_zone: bool) -> None:
+        parts = find_time(self.sheet, self.time)
+        if not parts:
+            hint = suggestion("time", filter(None, self.sheet.headers[0]))
+            raise InputError(f"{self.path}: no time column was found. {hint} Set data.time.column.")
+        stamps, label = read_times(self.sheet, parts, self.time, needs_zone)
+        table.drop("no_time", stamps.isna())
+        stamps = stamps.dropna()
+        self._settle_repeats(
+            table, stamps, self.reading.repeated or ("error" if needs_zone else "keep")
+        )
+        index = pd.DatetimeIndex(stamps[table.values.index], name="time")
+        table.step_seconds = self.time.step or typical_step(index)
+        if label in _TO_CENTRE:
+            if table.step_seconds is None:
+                raise InputError(f"{self.path}: one row shows no time step. Set data.time.step.")
+            table.to_centre = pd.Timedelta(seconds=_TO_CENTRE[label] * table.step_seconds)
+        table.values = table.values.set_axis(index + table.to_centre).sort_index(kind="stable")
+        columns = ", ".join(f"'{self.sheet.name(position)}'" for position in parts.values())
+        table.account["time"] = f"column {columns}, zone {index.tz}, label {label}"
+
+    def _settle_repeats(self, table: Table, stamps: pd.Series, rule: str) -> None:
+        if not stamps.duplicated().any() or self.reading.repeated == "keep":
+            return
+        table.drop("repeated", table.values.assign(**{"\0": stamps}).duplicated())
+        stamps = stamps[table.values.index]
+        clashing = stamps.duplicated(keep=False)
+        if rule == "error" and clashing.any():
+            first = stamps[clashing].iloc[0]
+            raise InputError(
+                f"{self.path}, lines {shortlist(stamps.index[stamps == first])}: the same time, "
+                f"{first}, with different values ({clashing.sum()} such rows). Set data.repeated "
+                "to first, last or mean; or, at a clock change, data.time.zone to a name such as "
+                "Europe/Paris."
+            )
+        if rule == "mean":
+            table.values = table.values.groupby(stamps).transform("mean")
+        if rule != "keep":
+            table.drop("repeated", stamps.duplicated(keep="last" if rule == "last" else "first"))
+
+    def _convert(self, table: Table, name: str, position: int, target: str | None) -> None:
+        given = self.reading.units.get(name) or self.reading.units.get(self.sheet.name(position))
+        declared = [given] if given else self.sheet.unit_texts(position)
+        table.units[name] = target or next(iter(declared), "")
+        if target is None or not declared:
+            return
+        known = [(unit, rule) for unit in declared if (rule := units.conversion(unit, target))]
+        if not known:
+            message = (
+                f"{self.path}: the unit '{declared[0]}' of {name} is not one of "
+                f"{units.known_units(target)}. Set data.units.{name}."
+            )
+            if given:
+                raise InputError(message)
+            table.warnings.append(f"{message} Until then it is read as {target}.")
+            return
+        unit, (factor, offset, is_sum) = known[0]
+        if is_sum:
+            if not table.step_seconds:
+                raise InputError(f"{self.path}: {unit} needs a time step. Set data.time.step.")
+            factor /= table.step_seconds
+        if (factor, offset) != (1, 0):
+            table.values[name] = factor * table.values[name] + offset
+            table.account[name] += f", from {unit} to {target}"

@@ -1,0 +1,84 @@
+"""Signs that a PV table was read with the wrong clock or the wrong units."""
+
+import numpy as np
+import pandas as pd
+from scipy.ndimage import gaussian_filter1d
+
+from jaxcal.arrays import Array, spread_indices
+from jaxcal.pv.quality import typical_yield
+from jaxcal.pv.simulator import PVSimulator
+
+_LEAST_ROWS = 40
+_LEAST_MINUTES = 20
+
+
+def _clear_sky_match(simulator: PVSimulator, light: pd.Series, minutes: float, flat: bool) -> float:
+    """How many readings are one common multiple of the clear sky, as the clear hours should be."""
+    times = light.index + pd.Timedelta(minutes=minutes)
+    sun = simulator.prepare(pd.DataFrame(0.0, index=times, columns=list(simulator.inputs)))
+    up = np.maximum(sun["sin_elevation"], 1e-3)
+    facing = up if flat else np.maximum(sun["cos_incidence"], 0.0)
+    clear = 0.7 ** (up**-0.678) * (facing + 0.1)  # Meinel's beam, and a tenth of it as diffuse
+    ratios = np.log(light.to_numpy() / np.maximum(clear, 1e-9))
+    counts = np.histogram(ratios, np.arange(-2, 2, 0.01))[0]
+    return float(gaussian_filter1d(counts.astype(float), 4).max())
+
+
+def clock_error(simulator: PVSimulator, values: pd.Series, flat: bool) -> int:
+    """The minutes to add to the stamps to match the sun; zero unless the evidence is clear."""
+    light = values / max(values.quantile(0.99), 1e-300)
+    light = light[light > 0.1]
+    if len(light) < _LEAST_ROWS:
+        return 0
+    light = light.iloc[spread_indices(len(light), 4000)]
+
+    def best(shifts: Array) -> tuple[float, int]:
+        return max(
+            (_clear_sky_match(simulator, light, shift, flat), int(shift)) for shift in shifts
+        )
+
+    merit, shift = best(best(np.arange(-720, 720, 30))[1] + np.arange(-20, 25, 5))
+    return shift if abs(shift) >= _LEAST_MINUTES and merit > 1.25 * best(np.zeros(1))[0] else 0
+
+
+def _clock_warning(name: str, minutes: int) -> str:
+    mend = "data.time.label (start, center or end)" if abs(minutes) < 45 else "data.time.zone"
+    return (
+        f"A likely clock offset: {name} matches the sun best with {minutes:+d} minutes added to "
+        f"the stamps. Check {mend}, the longitude and the azimuth, or add {minutes} to "
+        "data.time.shift_minutes."
+    )
+
+
+def diagnose(simulator: PVSimulator, table: pd.DataFrame, observed: str | None) -> list[str]:
+    if table.empty:
+        return []
+    name, warnings = simulator.inputs[0], []
+    if (temperature := table["temp_air"].median()) > 50:
+        unit = "K" if temperature > 200 else "F"
+        warnings.append(
+            f"temp_air is around {temperature:.0f}. If that is {unit}, set data.units.temp_air: {unit}."
+        )
+    if len(table) >= 24 and 0.1 < table[name].max() < 2:
+        warnings.append(f"{name} never passes 2. If it is in kW/m2, set data.units.{name}: kW/m2.")
+    if minutes := clock_error(simulator, table[name], flat=name == "ghi"):
+        warnings.append(_clock_warning(name, minutes))
+    if observed is None:
+        return warnings
+    if not minutes and abs(minutes := clock_error(simulator, table[observed], flat=False)) >= 45:
+        warnings.append(_clock_warning(observed, minutes))
+    plane = simulator.prepare(table)["plane"]
+    efficiency = typical_yield(table[observed].to_numpy(), plane) / simulator.area
+    if efficiency > 0 and not 0.02 < efficiency < 0.5:
+        units = {"kW": 1e3, "MW": 1e6, "W": 1e-3}
+        likely = [unit for unit, factor in units.items() if 0.02 < efficiency * factor < 0.5]
+        mend = (
+            f"If it is in {likely[0]}, set data.units.{observed}: {likely[0]}."
+            if likely
+            else "Check data.units."
+        )
+        warnings.append(
+            f"A likely wrong power unit: {observed} implies an efficiency of {efficiency:.3g}. "
+            f"{mend} Otherwise check simulator.area."
+        )
+    return warnings

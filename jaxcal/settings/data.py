@@ -1,0 +1,128 @@
+"""How a table is read and screened. See docs/config.md."""
+
+import datetime as dt
+import re
+from pathlib import Path
+from typing import Annotated, Literal, Self
+from zoneinfo import ZoneInfo, available_timezones
+
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+
+from jaxcal.settings.base import AnyCase, Positive, Settings
+
+_SECONDS = {"s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86400}
+TimePart = Literal[
+    "date", "time", "year", "month", "day", "doy", "hour", "minute", "second", "hhmm"
+]
+# A column's name, or its position counted from 1.
+Column = str | int
+
+
+def time_zone(text: str) -> dt.tzinfo:
+    if text.strip().upper() in ("Z", "UTC", "GMT"):
+        return dt.UTC
+    if offset := re.fullmatch(r"(?i)(?:UTC|GMT)?([+-]?)(\d{1,2})(?::?([0-5]\d))?", text.strip()):
+        size = dt.timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+        if size <= dt.timedelta(hours=14):
+            return dt.timezone(-size if offset[1] == "-" else size)
+    for name in available_timezones():
+        if name.lower() == text.strip().lower():
+            return ZoneInfo(name)
+    raise ValueError(f"'{text}' is not a zone. Use an offset such as +02:00, or Europe/Paris.")
+
+
+def _zone_text(value: object) -> str:
+    time_zone(str(value))
+    return str(value)
+
+
+def _seconds(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    found = re.fullmatch(r"([\d.]*)\s*(s|sec|min|h|d)(?:ond|ute|our|ay)?s?", value.strip().lower())
+    if found is None:
+        raise ValueError(f"'{value}' is not a duration. Write it as 10s, 15min, 1h or 1d.")
+    return float(found[1] or 1) * _SECONDS[found[2]]
+
+
+def _spelled(value: object) -> object:
+    return "center" if value == "centre" else value
+
+
+def _off(value: object) -> object:
+    return None if value is False or value == "off" else value
+
+
+def _not_empty(path: Path) -> Path:
+    if not path.name:
+        raise ValueError("give the name of a file.")
+    return path
+
+
+Seconds = Annotated[Positive, BeforeValidator(_seconds)]
+File = Annotated[Path, AfterValidator(_not_empty)]
+Switchable = BeforeValidator(_off)
+
+
+class Time(Settings):
+    column: Column | list[Column] | dict[TimePart, Column] | None = None
+    zone: Annotated[str, BeforeValidator(_zone_text)] | None = None
+    label: Annotated[
+        Literal["start", "center", "end", "instant"] | None, BeforeValidator(_spelled), AnyCase
+    ] = None
+    step: Seconds | None = None
+    shift_minutes: float = Field(0.0, ge=-1440, le=1440)
+    format: str | None = None
+    day_first: bool | None = None
+    repeated_hour: Annotated[Literal["error", "in_order", "summer", "winter", "drop"], AnyCase] = (
+        "error"
+    )
+
+
+class Reading(Settings):
+    """All that describes a file but its path."""
+
+    time: Time | None = None
+    columns: dict[str, Column] = Field(default_factory=dict)
+    units: dict[str, str] = Field(default_factory=dict)
+    missing: list[float | str] = Field(default_factory=list)
+    sheet: str | int | None = None
+    encoding: str | None = None
+    decimal: Literal[".", ","] | None = None
+    repeated: Annotated[Literal["error", "first", "last", "mean", "keep"] | None, AnyCase] = None
+
+
+class Source(Reading):
+    path: File
+
+
+class Quality(Settings):
+    """The PV screening rules; `off` disables one. See docs/pv.md."""
+
+    night: float = Field(20.0, ge=0)
+    outage: Annotated[Annotated[float, Field(ge=0, lt=1)] | None, Switchable] = 0.2
+    aberrant: Annotated[Annotated[float, Field(gt=1)] | None, Switchable] = 1.5
+    stuck_hours: Annotated[Positive | None, Switchable] = 3.0
+    clipping: Annotated[Positive | None, Switchable] = None
+
+
+class Selection(Reading):
+    """A reading, and which part of it is wanted."""
+
+    observed: str | None = None
+    start: dt.date | None = None
+    end: dt.date | None = None
+    average: Seconds | None = None
+
+    @model_validator(mode="after")
+    def _is_in_order(self) -> Self:
+        if self.start and self.end and self.start > self.end:
+            raise ValueError(f"start, {self.start}, is after end, {self.end}. Swap them.")
+        return self
+
+
+class Data(Selection):
+    path: File
+    observed: str
+    weather: Source | None = None
+    quality: Quality = Field(default_factory=Quality)
