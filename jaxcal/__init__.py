@@ -1,0 +1,55 @@
+"""Bayesian calibration of numerical codes. The names in `__all__` are the public interface."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from jaxcal.errors import InputError, JaxcalError, JaxcalWarning
+from jaxcal.version import __version__
+
+if TYPE_CHECKING:
+    from jaxcal.api import calibrate, load, plot
+    from jaxcal.jobs import compare, design, run, screen, validate
+    from jaxcal.pv.simulator import PVSimulator
+    from jaxcal.result import Result
+    from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
+
+__all__ = [
+    "Discrepancy",
+    "Emulator",
+    "Inference",
+    "InputError",
+    "JaxcalError",
+    "JaxcalWarning",
+    "Noise",
+    "PVSimulator",
+    "Result",
+    "__version__",
+    "calibrate",
+    "compare",
+    "design",
+    "load",
+    "plot",
+    "run",
+    "screen",
+    "validate",
+]
+
+# Loaded on first use, so that `--help` and config errors need not wait for JAX.
+_HOMES = {
+    "api": ("calibrate", "load", "plot"),
+    "jobs": ("compare", "design", "run", "screen", "validate"),
+    "pv.simulator": ("PVSimulator",),
+    "result": ("Result",),
+    "settings.model": ("Discrepancy", "Emulator", "Inference", "Noise"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(import_module(f"jaxcal.{module}"), name)
+    raise AttributeError(f"module 'jaxcal' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -98,7 +98,7 @@ def compare(
             done[names[index]] = scores
             workspace.progress.update(len(done) / len(names), f"{len(done)} of {len(names)} models")
     for folder in folders:
-        Workspace(folder).draws.discard()
+        Workspace(folder).finish()
     results = {name: done[name] for name in names}
     _add_bayes_factors(results)
     return results

@@ -15,7 +15,6 @@ from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.problem import Problem
-from jaxcal.errors import InputError
 from jaxcal.model.mixture import Mixture
 from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
@@ -61,8 +60,7 @@ def cross_validate(
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, and the held-out predictions that they come from."""
     problem = fit.problem
-    if problem is None or fit.posterior is None:
-        raise InputError("A loaded result cannot be validated. Use jaxcal.validate(config).")
+    assert problem is not None and fit.posterior is not None
     fit.posterior.workspace, settings = workspace, problem.inference
     is_bayesian = settings.method not in POINT_METHODS and settings.variances == "joint"
     mixtures: dict[int, Mixture] = {}

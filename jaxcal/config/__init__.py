@@ -1,1 +1,1 @@
-"""From a YAML file to library calls."""
+"""From a YAML file and its overrides to a calibration problem."""

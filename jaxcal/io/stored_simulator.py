@@ -59,7 +59,7 @@ class _Unavailable(FunctionSimulator):
             raise InputError(message)
 
         self.function, self.inputs, self._stored = refuse, tuple(stored["inputs"]), stored
-        self.path, self._is_slow = message, False
+        self.path, self._is_slow, self.uses_time = message, False, False
 
     def describe(self) -> dict[str, Any]:
         return self._stored

@@ -1,1 +1,1 @@
-"""Figures and the HTML report."""
+"""Figures, and the page that shows them."""

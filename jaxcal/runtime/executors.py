@@ -4,7 +4,7 @@ import os
 import threading
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
 from typing import Any
 
@@ -28,21 +28,28 @@ def _exit_with(owner: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-@contextmanager
-def local_processes(workers: int | None = None) -> Iterator[Executor]:
-    """A pool that starts its processes at the first task."""
-    count = workers or cpu_count()
-    environment = {
-        "JAXCAL_THREADS": str(max(1, cpu_count() // count)),
-        "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
-    }
-    pool = ProcessPoolExecutor(
-        count, initializer=_exit_with, initargs=(os.getpid(),), env=environment
-    )
-    try:
-        yield pool
-    finally:
-        pool.shutdown(kill_workers=True)
+class LocalProcesses(Executor):
+    """A pool that starts nothing until its first task, and kills its workers when it ends."""
+
+    def __init__(self, workers: int | None = None) -> None:
+        self.workers = workers or cpu_count()
+        self._pool: ProcessPoolExecutor | None = None
+
+    def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
+        if self._pool is None:
+            environment = {
+                "JAXCAL_THREADS": str(max(1, cpu_count() // self.workers)),
+                "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+            }
+            self._pool = ProcessPoolExecutor(
+                self.workers, initializer=_exit_with, initargs=(os.getpid(),), env=environment
+            )
+        return self._pool.submit(function, *args, **kwargs)
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(kill_workers=True)
+            self._pool = None
 
 
 @contextmanager
@@ -77,6 +84,6 @@ def each_finished(
             yield futures[future], future.result()
     finally:
         # A loky pool is about to be shut down by its owner, and trips over cancelled futures.
-        if not isinstance(executor, ProcessPoolExecutor):
+        if not isinstance(executor, LocalProcesses):
             for future in futures:
                 future.cancel()

@@ -1,9 +1,15 @@
 """What one job carries through all its stages."""
 
+import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from jaxcal.errors import JaxcalWarning
+from jaxcal.runtime.compute import computing
+from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.progress import Progress
 
@@ -33,3 +39,30 @@ class Workspace:
     def close(self) -> None:
         self.runs.close()
         self.draws.close()
+
+    def finish(self) -> None:
+        """Once the result is safe, only the code's runs are worth keeping."""
+        self.draws.discard()
+        if self.folder is not None:
+            with suppress(OSError):
+                self.folder.rmdir()
+
+    def issue_warnings(self) -> None:
+        for message in self.warnings:
+            warnings.warn(message, JaxcalWarning, stacklevel=5)
+
+
+@contextmanager
+def working(
+    device: str = "auto",
+    executor: Executor | None = None,
+    folder: Path | None = None,
+    progress: bool = False,
+    workers: int | None = None,
+) -> Iterator[Workspace]:
+    """One job: its device, its executor and its stores. Its warnings are issued at the end."""
+    with computing(device), LocalProcesses(workers) as pool:
+        workspace = Workspace(folder, executor or pool, executor is not None, Progress(progress))
+        with closing(workspace):
+            yield workspace
+    workspace.issue_warnings()

@@ -8,10 +8,11 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    ValidationError,
     model_validator,
 )
 
-from jaxcal.errors import suggestion
+from jaxcal.errors import InputError, suggestion
 
 
 def _lower(value: object) -> object:
@@ -31,8 +32,47 @@ KernelName = Annotated[Literal["gaussian", "matern32", "matern52"], AnyCase]
 MeanName = Annotated[Literal["constant", "linear", "interactions"], AnyCase]
 
 
+class UnknownKeyError(ValueError):
+    def __init__(self, key: str, hint: str) -> None:
+        super().__init__(f"unknown key '{key}'. {hint}")
+        self.key = key
+
+
+def first_fault(error: ValidationError) -> tuple[str, str]:
+    """The dotted key, and what is wrong with it."""
+    fault = max(error.errors(), key=lambda fault: fault["type"] == "value_error")
+    # Pydantic also names the branch of a union, as in `list[str]`.
+    path = [
+        str(part)
+        for part in fault["loc"]
+        if "[" not in str(part) and part not in ("str", "int", "float")
+    ]
+    cause = fault.get("ctx", {}).get("error")
+    if isinstance(cause, UnknownKeyError):
+        path.append(cause.key)
+    if fault["type"] == "missing":
+        return ".".join(path), "this key is required. Add it."
+    if fault["type"] == "model_type":
+        return ".".join(path), f"expected a mapping of keys to values, not {fault['input']!r:.60}."
+    if not isinstance(cause, Exception):
+        cause = f"{fault['msg'].replace('Input should', 'must')}, not {fault['input']!r:.60}."
+    return ".".join(path), str(cause)
+
+
 class Settings(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, defer_build=True
+    )
+
+    def __init__(self, **given: Any) -> None:
+        try:
+            super().__init__(**given)
+        except ValidationError as error:
+            key, cause = first_fault(error)
+            raise InputError(f"{type(self).__name__}({key}): {cause}") from None
+
+    # Tells pydantic to validate nested settings without calling the above.
+    __init__.__pydantic_base_init__ = True  # type: ignore[attr-defined]
 
     @model_validator(mode="before")
     @classmethod
@@ -41,5 +81,5 @@ class Settings(BaseModel):
             for key in given:
                 if key not in cls.model_fields:
                     hint = suggestion(str(key), cls.model_fields)
-                    raise ValueError(f"unknown key '{key}'. {hint}")
+                    raise UnknownKeyError(str(key), hint)
         return given

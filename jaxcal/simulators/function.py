@@ -75,7 +75,7 @@ class FunctionSimulator(Simulator):
     def __init__(
         self, function: Function, inputs: Sequence[str], source: snapshot.Source | None = None
     ) -> None:
-        self.function, self.inputs = function, tuple(inputs)
+        self.function, self.inputs, self.uses_time = function, tuple(inputs), False
         self.source = source or snapshot.of_function(function)
         self.path = "a Python function, called once for each run"
         self.probe: dict[str, Any] | None = None
@@ -88,6 +88,10 @@ class FunctionSimulator(Simulator):
     def prepare(self, table: pd.DataFrame) -> Columns:
         time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
         return time | super().prepare(table)
+
+    def coordinates(self, prepared: Columns) -> Columns:
+        days = {"time": prepared["time"] / 86400} if self.uses_time else {}
+        return super().coordinates(prepared) | days
 
     def connect(self, prepared: Columns, theta: dict[str, float]) -> None:
         if self.probe is not None:

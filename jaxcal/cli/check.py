@@ -1,0 +1,41 @@
+"""The `check` command."""
+
+import pandas as pd
+
+from jaxcal.cli import tables
+from jaxcal.config.build import build
+from jaxcal.config.schema import Config
+from jaxcal.report.labels import rows_sentence
+from jaxcal.runtime.workspace import working
+from jaxcal.simulators.base import has_time
+from jaxcal.simulators.table import RunsSimulator
+
+
+def show_reading(config: Config, device: str) -> None:
+    with working(device) as workspace:
+        problem, field = build(config, workspace)
+        simulator, data = problem.simulator, problem.data
+        if problem.emulator is None and config.simulator.kind == "python":
+            simulator.connect(problem.prepared, problem.typical_theta)
+        for subject, how in field.account.items():
+            tables.say(f"{subject}: {how}")
+        print(
+            f"Model {config.model.upper()} with {config.noise.kind} noise. Simulator: {simulator.path}."
+        )
+        if isinstance(simulator, RunsSimulator):
+            tables.show(simulator.runs.agg(["count", "min", "mean", "max"]).T, "runs")
+        print(rows_sentence(data.account()))
+        if has_time(data.table):
+            index, step = (
+                data.table.index,
+                f", every {data.step_seconds:g} s" if data.step_seconds else "",
+            )
+            print(f"From {index[0].isoformat()} to {index[-1].isoformat()}{step}.")
+        columns = pd.concat(
+            [pd.Series(data.observed, data.table.index, name=data.name), data.table], axis=1
+        )
+        tables.show(columns.agg(["min", "mean", "max"]).T, "column", digits=6)
+        space = problem.theta_space
+        priors = {name: prior.quantile([0.05, 0.5, 0.95]) for name, prior in space.priors.items()}
+        priors |= {f"{name} (fixed)": [value] * 3 for name, value in space.fixed.items()}
+        tables.show(pd.DataFrame(priors, ["q05", "q50", "q95"]).T, "prior")

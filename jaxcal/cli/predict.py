@@ -1,0 +1,67 @@
+"""The `predict` command."""
+
+from pathlib import Path
+from typing import Any
+
+from pydantic import ValidationError
+
+from jaxcal.analysis.totals import PERIODS
+from jaxcal.api import load
+from jaxcal.cli import tables
+from jaxcal.config.loading import overridden
+from jaxcal.errors import InputError, suggestion
+from jaxcal.io import files
+from jaxcal.jobs import as_png
+from jaxcal.runtime.workspace import working
+from jaxcal.settings.base import Finite, Settings, first_fault
+from jaxcal.settings.data import Selection
+
+
+class _Changes(Settings):
+    data: Selection = Selection()
+    simulator: dict[str, Finite] | None = None
+
+
+def predict_files(
+    folder: Path,
+    paths: list[Path],
+    period: str | None,
+    output: Path | None,
+    overrides: dict[str, Any],
+    observed: bool,
+    draws: int | None,
+    device: str,
+    progress: bool,
+) -> None:
+    period = period and period.lower()
+    if period is not None and period not in PERIODS:
+        raise InputError(f"--total: '{period}' is not a period. {suggestion(period, PERIODS)}")
+    try:
+        changes = _Changes.model_validate(overridden({}, overrides))
+    except ValidationError as error:
+        raise InputError("--set {}: {}".format(*first_fault(error))) from None
+    result = load(folder, device=device)
+    output = output or (folder.parent if folder.is_file() else folder)
+    files.require_writable(output)
+    with working(device, progress=progress) as workspace:
+        answers = {}
+        with workspace.progress.stage("prediction"):
+            answer = result._forecast(
+                paths, workspace, changes.simulator, draws, observed, changes.data
+            )
+            if period is not None:
+                answers["totals"] = answer(period)
+            answers["predictions"] = answer(None)
+        contents = {f"{name}.csv": files.as_csv(table) for name, table in answers.items()}
+        for name in contents:
+            if (output / name).resolve() in [path.resolve() for path in paths]:
+                raise InputError(
+                    f"{output / name} is an input, and would be overwritten. Set --output."
+                )
+        files.write_files(
+            output, contents | {f"{name}.png": as_png(table) for name, table in answers.items()}
+        )
+        tables.forecast(next(iter(answers.values())))
+        for note in workspace.notes:
+            tables.say(note)
+    tables.say(f"Saved {' and '.join(contents)} in {output}")

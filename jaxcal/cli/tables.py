@@ -1,0 +1,116 @@
+"""The closing tables. Tables go to standard output, and all else to standard error."""
+
+import sys
+from typing import Any
+
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from jaxcal.report.labels import number, parameter_table, rows_sentence
+from jaxcal.result import Result
+
+_MOST_LINES = 40
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def show(frame: pd.DataFrame, corner: str, digits: int = 4) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column(Text(corner))
+    for name in frame.columns:
+        table.add_column(Text(str(name)), justify="right")
+    for label, *row in frame.head(_MOST_LINES).itertuples():
+        table.add_row(
+            Text(str(label)), *(Text(v if isinstance(v, str) else number(v, digits)) for v in row)
+        )
+    # Wide, so that no number is ever cut short.
+    Console(width=400).print(table)
+    if len(frame) > _MOST_LINES:
+        print(f"... and {len(frame) - _MOST_LINES:,} more rows.")
+
+
+def run(result: Result) -> None:
+    info = result.info
+    print(f"{result._heading()}, on the {info['device'].upper()}. Simulator: {info['simulator']}.")
+    print(rows_sentence(info["data"]))
+    if info["emulator"]:
+        print(
+            f"Emulator: {info['emulator']['runs']} runs, leave-one-out Q² {info['emulator']['q2']:.4f}."
+        )
+    show(parameter_table(result._fit), "parameter")
+    print(
+        f"RMSE on the calibration rows: {number(info['residuals']['rmse'])} {info['observed']['unit']}"
+    )
+    for note in info["notes"]:
+        say(note)
+
+
+def _scores(scores: dict[str, Any]) -> dict[str, str]:
+    unit = f" ({scores['unit']})" if scores["unit"] else ""
+    row = {
+        f"{key.upper()}{unit}": f"{number(scores[key])} ± {number(scores[f'{key}_se'], 2)}"
+        for key in ("rmse", "crps")
+    }
+    coverage = f"{100 * scores['coverage_90']:.1f} ± {100 * scores['coverage_90_se']:.1f}"
+    return row | {"90 % coverage": coverage, "refits": str(scores["refits"])}
+
+
+def validate(scores: dict[str, Any]) -> None:
+    print(f"Held out {scores['scheme']}; ± is a standard error.")
+    show(pd.DataFrame([_scores(scores)], [scores["model"]]), "model")
+
+
+def compare(results: dict[str, Any]) -> None:
+    rows = {}
+    for name, scores in results.items():
+        factor, widths = "none", ""
+        if scores["log_bayes_factor"] is not None:
+            factor = f"{scores['log_bayes_factor']:.2f} ± {scores['log_bayes_factor_se']:.2f}"
+            entries = scores["log_bayes_factor_by_prior_width"].values()
+            widths = ", ".join(f"{e['log']:.1f}{'' if e['reliable'] else '?'}" for e in entries)
+        rows[name] = _scores(scores) | {"log Bayes factor": factor, "priors × ½, × 2": widths}
+    print(f"Held out {scores['scheme']}; ± is a standard error; ? marks a rough value.")
+    show(pd.DataFrame(rows).T, "model")
+
+
+def screen(findings: dict[str, Any]) -> None:
+    columns = ["mu_star", "sigma", "sobol_first", "sobol_total", "posterior_over_prior_sd"]
+    table = pd.DataFrame(findings["parameters"]).T
+    show(
+        table[columns].assign(matters=table["influential"].map({True: "yes", False: "no"})),
+        "parameter",
+        3,
+    )
+    for pair in findings["confounded"]:
+        first, second = pair["parameters"]
+        print(
+            f"The data cannot tell {first} from {second} (correlation {pair['correlation']:.3f})."
+        )
+    total = findings["prior_total"]
+    print(
+        f"Under the priors, the total over these rows runs from {number(total['min'])} to "
+        f"{number(total['max'])} {total['unit']}; {number(total['observed'])} was observed."
+    )
+
+
+def design(points: pd.DataFrame) -> None:
+    show(points.dropna(axis=1, how="all"), "run")
+
+
+def forecast(table: pd.DataFrame) -> None:
+    if "period" not in table:
+        print(f"Predicted {table.attrs['name']} at {len(table):,} rows.")
+        show(table.drop(columns="sd").agg(["min", "mean", "max"]), table.attrs["unit"])
+        return
+    wanted = ["mean", "q05", "q95", "p50", "p90", "p99", "observed", "complete"]
+    shown = table.set_index("period").filter(wanted)
+    unit = table["unit"].iloc[0]
+    show(
+        shown.assign(complete=shown["complete"].map("{:.0%}".format)),
+        f"period ({unit})" if unit else "period",
+    )

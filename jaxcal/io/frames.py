@@ -1,0 +1,71 @@
+"""From a caller's DataFrame or arrays to a table like one read from a file."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Array
+from jaxcal.errors import InputError
+from jaxcal.io.table import Table
+from jaxcal.io.times import typical_step
+from jaxcal.simulators.base import has_time
+
+
+def _as_frame(x: Any) -> pd.DataFrame:
+    if isinstance(x, pd.DataFrame):
+        return x.rename(columns=str)
+    if not isinstance(x, Mapping):
+        raise InputError(f"x must be a DataFrame or a mapping of arrays, not {type(x).__name__}.")
+    columns = {
+        str(name): column.array
+        if isinstance(column, pd.Series | pd.Index)
+        else np.atleast_1d(column)
+        for name, column in x.items()
+    }
+    shapes = {name: column.shape for name, column in columns.items()}
+    if len(set(shapes.values())) != 1 or any(len(shape) != 1 for shape in shapes.values()):
+        raise InputError(f"x must hold one-dimensional arrays of one length, but has {shapes}.")
+    return pd.DataFrame(columns)
+
+
+def as_table(x: Any, needs_zone: bool) -> Table:
+    """Its numeric columns, in the caller's order. Time is the index, or a column named `time`."""
+    frame = _as_frame(x)
+    if frame.columns.has_duplicates:
+        raise InputError(
+            f"x has two columns named '{frame.columns[frame.columns.duplicated()][0]}'."
+        )
+    if "time" in frame and not pd.api.types.is_numeric_dtype(frame["time"]):
+        try:
+            frame = frame.set_axis(
+                pd.DatetimeIndex(pd.to_datetime(frame["time"], format="ISO8601"))
+            )
+        except (ValueError, TypeError):
+            raise InputError(
+                "x['time'] must hold datetimes, or ISO stamps with one offset."
+            ) from None
+    values = frame.select_dtypes(["number", "bool"]).astype(float)
+    if not has_time(values):
+        return Table(values)
+    if values.index.hasnans:
+        raise InputError("x has rows without a time stamp. Drop them.")
+    if values.index.tz is None:
+        if needs_zone:
+            raise InputError("x has time stamps without a zone. Use tz_localize, as in '+02:00'.")
+        values = values.tz_localize("UTC")
+    values = values.set_axis(values.index.as_unit("us").rename("time"))
+    return Table(values, typical_step(values.index))
+
+
+def as_observations(y: Any, rows: int) -> Array:
+    try:
+        values = np.asarray(y, float)
+    except (TypeError, ValueError):
+        raise InputError("y must hold numbers.") from None
+    if values.shape not in ((rows,), (rows, 1)):
+        raise InputError(
+            f"y has shape {values.shape}, but x has {rows} rows. Give one value a row."
+        )
+    return values.ravel()

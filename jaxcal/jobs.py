@@ -1,0 +1,196 @@
+"""The jobs that a config describes. The command line is a thin layer over these."""
+
+import io
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.analysis import comparison
+from jaxcal.analysis.folds import make_folds
+from jaxcal.api import plot
+from jaxcal.calibration.calibrate import calibrate
+from jaxcal.calibration.emulation import propose_runs
+from jaxcal.config.build import build_problem, remembered_reading
+from jaxcal.config.loading import ConfigSource, as_yaml, load_config
+from jaxcal.config.schema import Config, RunsCode
+from jaxcal.errors import InputError
+from jaxcal.io import files
+from jaxcal.result import Findings, Result, screened, validated
+from jaxcal.runtime.executors import dask_cluster
+from jaxcal.runtime.workspace import Workspace, working
+from jaxcal.settings.model import Validation
+
+Folder = str | os.PathLike[str] | None
+Overrides = Mapping[str, Any] | None
+
+
+class _Job:
+    def __init__(self, workspace: Workspace, output: Folder) -> None:
+        self.workspace, self.output = workspace, output
+
+    def save(self, contents: Mapping[str, bytes | str]) -> None:
+        if self.output is not None:
+            files.write_files(Path(self.output), contents)
+        self.workspace.finish()
+
+    def save_findings(self, stem: str, findings: Findings) -> Findings:
+        if self.output is not None:
+            self.save({f"{stem}.json": files.as_json(findings), f"{stem}.png": as_png(findings)})
+        return findings
+
+
+def as_png(answer: Any) -> bytes:
+    buffer = io.BytesIO()
+    plot(answer).savefig(buffer, format="png")
+    return buffer.getvalue()
+
+
+@contextmanager
+def _job(
+    config: Config | None, output: Folder, device: str, executor: Executor | None, progress: bool
+) -> Iterator[_Job]:
+    if output is not None:
+        files.require_writable(Path(output))
+    with ExitStack() as stack:
+        if executor is None and config and config.executor.address:
+            executor = stack.enter_context(dask_cluster(config.executor.address))
+        folder = None if output is None else Path(output, "work")
+        workers = config.executor.workers if config else None
+        yield _Job(
+            stack.enter_context(working(device, executor, folder, progress, workers)), output
+        )
+
+
+def run(
+    config: ConfigSource,
+    *,
+    output: Folder = None,
+    overrides: Overrides = None,
+    device: str = "auto",
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Result:
+    """Calibrate. With `output`, the result is saved there and an interrupted job resumes."""
+    settings = load_config(config, overrides)
+    with _job(settings, output, device, executor, progress) as job:
+        result = Result._of(build_problem(settings, job.workspace), job.workspace, device)
+        result._reading = remembered_reading(settings)
+        if output is not None:
+            with job.workspace.progress.stage("report"):
+                report = result._report()
+            result._fit.summary["seconds"] = dict(job.workspace.progress.seconds)
+            job.save(result._contents(report) | {"resolved_config.yaml": as_yaml(settings)})
+    return result
+
+
+def validate(
+    config: ConfigSource,
+    *,
+    output: Folder = None,
+    overrides: Overrides = None,
+    device: str = "auto",
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Calibrate and cross-validate."""
+    settings = load_config(config, overrides)
+    with _job(settings, output, device, executor, progress) as job:
+        problem = build_problem(settings, job.workspace)
+        make_folds(problem, settings.validation)  # a refusal must come before the work
+        findings = validated(calibrate(problem, job.workspace), settings.validation, job.workspace)
+        job.workspace.warnings[:] = findings["warnings"]
+        return job.save_findings("validation", findings)
+
+
+def _by_name(configs: Sequence[ConfigSource] | Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(configs, Mapping):
+        return dict(configs)
+    paths = [path for path in configs if isinstance(path, str | os.PathLike)]
+    if isinstance(configs, str) or len(paths) < len(configs):
+        raise InputError("compare takes a list of config files, or a mapping from names to models.")
+    named = {Path(path).stem: path for path in paths}
+    if len(named) < len(paths):
+        raise InputError("compare: two configs have the same file name. Rename one.")
+    return named
+
+
+def compare(
+    configs: Sequence[ConfigSource] | Mapping[str, ConfigSource | Result],
+    *,
+    output: Folder = None,
+    overrides: Overrides = None,
+    device: str = "auto",
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Cross-validate several models on the first one's folds, and weigh their evidence."""
+    models = {
+        name: model if isinstance(model, Result) else load_config(model, overrides)
+        for name, model in _by_name(configs).items()
+    }
+    if not models:
+        raise InputError("compare needs at least one model.")
+    first = next((model for model in models.values() if isinstance(model, Config)), None)
+    with _job(first, output, device, executor, progress) as job:
+        problems = {
+            name: model._problem()
+            if isinstance(model, Result)
+            else build_problem(model, job.workspace)
+            for name, model in models.items()
+        }
+        results = comparison.compare(
+            problems, first.validation if first else Validation(), job.workspace
+        )
+        for name, scores in results.items():
+            job.workspace.warnings += [f"{name}: {warning}" for warning in scores["warnings"]]
+        return job.save_findings("comparison", Findings(results, "comparison"))
+
+
+def screen(
+    config: ConfigSource,
+    *,
+    output: Folder = None,
+    overrides: Overrides = None,
+    device: str = "auto",
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Rank the parameters that have a prior by their influence."""
+    settings = load_config(config, overrides)
+    with _job(settings, output, device, executor, progress) as job:
+        return job.save_findings(
+            "screening", screened(build_problem(settings, job.workspace), job.workspace)
+        )
+
+
+def design(
+    config: ConfigSource,
+    *,
+    runs: int | None = None,
+    output: Folder = None,
+    overrides: Overrides = None,
+    device: str = "auto",
+) -> pd.DataFrame:
+    """The points to run elsewhere: a first design or, given the runs so far, the next batch."""
+    if runs is not None and not 1 <= runs <= 5000:
+        raise InputError(f"runs must be from 1 to 5000, not {runs}.")
+    settings = load_config(config, overrides)
+    with _job(None, output, device, None, False) as job:
+        problem = build_problem(settings, job.workspace, runs_optional=True)
+        points = propose_runs(problem, runs, job.workspace)
+        if isinstance(settings.simulator, RunsCode):
+            points[settings.simulator.output] = np.nan
+            target = Path(output or "", "design.csv").resolve()
+            if output is not None and target == settings.simulator.path:
+                raise InputError(
+                    f"{target} holds the runs, and would be overwritten. Choose another --output."
+                )
+        if output is not None:
+            files.write_files(Path(output), {"design.csv": files.as_csv(points)})
+    return points

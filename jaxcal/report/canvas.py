@@ -1,0 +1,101 @@
+"""What all figures share. Pyplot is never used, so no global state is touched."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib import dates
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxcal.arrays import Array
+from jaxcal.simulators.base import has_time
+
+BLUE, ORANGE, GREY, INK = "#2166ac", "#d6604d", "#999999", "#222222"
+PALETTE = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e6ab02")
+
+_WIDTH = 9.6
+_MOST_POINTS = 3000
+
+
+def literal(text: object) -> str:
+    """Matplotlib would read text between dollar signs as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def panels(count: int, columns: int = 3, height: float = 2.5) -> tuple[Figure, list[Axes]]:
+    columns = min(count, columns)
+    rows = math.ceil(count / columns)
+    figure = Figure((_WIDTH, height * rows), dpi=110, layout="constrained")
+    axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in axes:
+        panel.spines[["top", "right"]].set_visible(False)
+        panel.tick_params(labelsize=8)
+        panel.locator_params(nbins=5)
+    return figure, axes
+
+
+def label(panel: Axes, x: str = "", y: str = "", title: str = "") -> None:
+    panel.set_xlabel(literal(x), fontsize=9)
+    panel.set_ylabel(literal(y), fontsize=9)
+    panel.set_title(literal(title), fontsize=10, loc="left")
+
+
+def legend(panel: Axes) -> None:
+    panel.legend(
+        fontsize=8,
+        frameon=False,
+        ncols=4,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        borderaxespad=0,
+    )
+
+
+def dots(panel: Axes, x: Array, y: Array, colour: str = BLUE, name: str | None = None) -> None:
+    stride, few = -(-len(x) // _MOST_POINTS), len(x) < 300
+    style = {"markersize": 4 if few else 2, "alpha": 0.8 if few else 0.45, "markeredgewidth": 0}
+    panel.plot(
+        np.asarray(x)[::stride], np.asarray(y)[::stride], "o", color=colour, label=name, **style
+    )
+
+
+def clock(panel: Axes, index: pd.Index) -> Array:
+    """Local times, with the axis set up for them."""
+    locator = dates.AutoDateLocator(minticks=3, maxticks=8)
+    panel.xaxis.set_major_locator(locator)
+    panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    return index.tz_localize(None).to_numpy()
+
+
+def band(panel: Axes, table: pd.DataFrame, centre: str, name: str, days: int = 6) -> str:
+    """A 90 % band with the measurements. Returns the label of the horizontal axis."""
+    table = table.dropna(subset=[centre])
+    if has_time(table):
+        table = table.sort_index()
+        gaps = np.diff(table.index.tz_convert(None)) / np.timedelta64(1, "s")
+        step = np.median(gaps) if len(gaps) else 0
+        span = pd.Timedelta(seconds=max(days * 86400, 100 * step))
+        table = table[table.index > table.index[-1] - span]
+        x, across = clock(panel, table.index), ""
+        # A line must not bridge a night or a gap.
+        breaks = 1 + np.flatnonzero(np.diff(x) / np.timedelta64(1, "s") > 2.5 * step)
+    else:
+        table = table.sort_values(centre)
+        x, across, breaks = (
+            np.arange(len(table)),
+            "rows, in order of the prediction",
+            np.zeros(0, int),
+        )
+    along = np.insert(x, breaks, x[breaks])
+    low, middle, high = (
+        np.insert(table[key].to_numpy(), breaks, np.nan) for key in ("q05", centre, "q95")
+    )
+    panel.fill_between(along, low, high, color=BLUE, alpha=0.3, linewidth=0, label="90 % band")
+    panel.plot(
+        along, middle, color=BLUE, linewidth=0.8, marker="_" if len(x) < 3 else "", label=name
+    )
+    if "observed" in table:
+        dots(panel, x, table["observed"], INK, "measured")
+    legend(panel)
+    return across

@@ -1,0 +1,48 @@
+"""Numbers, units and sentences that the page, the terminal and a notebook share."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from jaxcal.calibration.fit import Fit
+
+_FIXED_UNITS = {"noise_correlated_hours": "h", "noise_slow_days": "days"}
+_SHARES = ("noise_relative_sd", "noise_correlated_sd", "noise_slow_sd")
+
+
+def number(value: float | None, digits: int = 4) -> str:
+    if value is None or not math.isfinite(value):
+        return ""
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def unit_of(fit: Fit, name: str) -> str:
+    if name in ("noise_sd", "discrepancy_sd"):
+        return fit.data.unit
+    if name in _SHARES:
+        return "× output"
+    return _FIXED_UNITS.get(name) or fit.encoder.simulator.parameter_unit(name)
+
+
+def with_unit(name: str, unit: str) -> str:
+    return f"{name} ({unit})" if unit else name
+
+
+def parameter_table(fit: Fit) -> pd.DataFrame:
+    rows = {}
+    for name, row in fit.summary["parameters"].items():
+        rows[name] = {
+            "unit": unit_of(fit, name),
+            "mean": number(row["mean"]),
+            "sd": number(row["sd"], 2),
+        }
+        rows[name] |= {"5 %": number(row["q05"]), "95 %": number(row["q95"])}
+        if row["ess_bulk"] is not None:
+            rows[name] |= {"ESS": f"{row['ess_bulk']:.0f}", "R-hat": f"{row['r_hat']:.3f}"}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def rows_sentence(account: dict[str, Any]) -> str:
+    reasons = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items())
+    return f"Rows: {account['rows_read']:,} read, {account['rows_used']:,} used. Dropped: {reasons or 'none'}."

@@ -1,0 +1,71 @@
+"""Figures of the draws."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from jaxcal.arrays import spread_indices
+from jaxcal.calibration.fit import Fit
+from jaxcal.report import canvas
+from jaxcal.report.labels import unit_of, with_unit
+
+_MOST_PAIRED = 6
+
+
+def prior_and_posterior(fit: Fit) -> Figure:
+    figure, axes = canvas.panels(len(fit.draws), height=2.1)
+    for panel, (name, values) in zip(axes, fit.draws.items(), strict=True):
+        prior = fit.prior_draws[name].ravel()
+        low, high = np.quantile(values, [0.001, 0.999])
+        reach = 2 * (high - low) or 1e-3 * abs(high) or 1.0
+        limits = max(low - reach, min(prior.min(), low)), min(high + reach, max(prior.max(), high))
+        for sample, bins, colour, kind in (
+            (prior, 12, canvas.GREY, "prior"),
+            (values.ravel(), 70, canvas.BLUE, "posterior"),
+        ):
+            counts, edges = np.histogram(sample, bins, limits)
+            density = counts / len(sample) / np.diff(edges)
+            panel.stairs(density, edges, fill=True, color=colour, alpha=0.65, label=kind)
+        first, last = np.quantile(prior, [0.05, 0.95])
+        canvas.label(
+            panel, f"{with_unit(name, unit_of(fit, name))}\nprior 90 %: {first:.3g} to {last:.3g}"
+        )
+        panel.set_yticks([])
+        panel.spines["left"].set_visible(False)
+    canvas.legend(axes[0])
+    return figure
+
+
+def pairs(fit: Fit) -> Figure:
+    names = list(fit.draws)[:_MOST_PAIRED]
+    size, flat = len(names) - 1, {name: fit.draws[name].ravel() for name in names}
+    shown = spread_indices(len(flat[names[0]]), 600)
+    figure = Figure((9.6, 1.5 * size + 1.2), dpi=110)
+    edge = 0.55 / figure.get_figheight()
+    grid = figure.add_gridspec(
+        size, size, left=0.09, right=0.99, bottom=edge, top=0.98, wspace=0.08, hspace=0.08
+    )
+    for row, above in enumerate(names[1:]):
+        for column, across in enumerate(names[: row + 1]):
+            panel = figure.add_subplot(grid[row, column])
+            canvas.dots(panel, flat[across][shown], flat[above][shown])
+            panel.locator_params(nbins=3)
+            panel.tick_params(labelsize=7)
+            if row == size - 1:
+                panel.set_xlabel(canvas.literal(across), fontsize=8)
+            else:
+                panel.set_xticks([])
+            if column == 0:
+                panel.set_ylabel(canvas.literal(above), fontsize=8)
+            else:
+                panel.set_yticks([])
+    return figure
+
+
+def traces(fit: Fit) -> Figure:
+    figure, axes = canvas.panels(len(fit.draws), height=1.7)
+    for panel, (name, chains) in zip(axes, fit.draws.items(), strict=True):
+        shown = spread_indices(chains.shape[1], 300)
+        for chain, colour in zip(chains, canvas.PALETTE, strict=False):
+            panel.plot(shown, chain[shown], color=colour, linewidth=0.5, alpha=0.7)
+        canvas.label(panel, title=name)
+    return figure
