@@ -72,6 +72,10 @@ def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Propo
         proposal = proposal.refitted(points.reshape(len(weights), -1), weights, effective)
         if effective > good_enough * size:
             break
+        if not target.costly and effective > 0.1 * size and len(proposal.weights) == 1:
+            # One ellipsoid fits a skewed posterior badly, and here pilot draws are cheap.
+            resampled = rng.choice(len(weights), size, p=weights)
+            proposal = Proposal.around(points.reshape(len(weights), -1)[resampled], 3, rng)
     return proposal
 
 

@@ -37,7 +37,7 @@ def noise_unknowns(noise: Noise, spread: float) -> Unknowns:
     unknowns = _size("noise_sd", noise, 0.0 if noise.sd_column else half_normal(spread))
     if noise.kind == "correlated":
         defaults = {
-            "relative_sd": half_normal(0.05),
+            "relative_sd": lognormal(0.01, 1.0),
             "correlated_sd": lognormal(0.02, 1.0),
             "correlated_hours": lognormal(12.0, 1.0),
             "slow_sd": lognormal(0.02, 0.25),

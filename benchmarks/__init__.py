@@ -1,0 +1,1 @@
+"""Speed, scale and accuracy benchmarks. Run `python -m benchmarks --help`."""
