@@ -30,10 +30,9 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Kind = TypeVar("Kind", bound=Settings)
-Given = Kind | Mapping[str, Any] | None
 
 
-def _settings(kind: type[Kind], given: Given[Kind]) -> Kind:
+def _settings(kind: type[Kind], given: Kind | Mapping[str, Any] | None) -> Kind:
     if given is not None and not isinstance(given, kind | Mapping):
         raise InputError(f"Expected jaxcal.{kind.__name__}(...), not {given!r}.")
     return given if isinstance(given, kind) else kind(**(given or {}))
@@ -88,10 +87,10 @@ def calibrate(
     y: Any,
     priors: Mapping[str, Any],
     *,
-    discrepancy: Given[Discrepancy] = None,
-    emulator: Given[Emulator] = None,
-    noise: Given[Noise] = None,
-    inference: Given[Inference] = None,
+    discrepancy: Discrepancy | Mapping[str, Any] | None = None,
+    emulator: Emulator | Mapping[str, Any] | None = None,
+    noise: Noise | Mapping[str, Any] | None = None,
+    inference: Inference | Mapping[str, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
     executor: Executor | None = None,

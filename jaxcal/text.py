@@ -12,6 +12,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_CODE_PAGES = (
+    *("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman"),
+    *("cp932", "gbk", "cp949", "big5"),
+)
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -47,8 +51,7 @@ def decode(
             raise InputError(
                 f"{path}: not readable as {encoding} ({error}). Check encoding."
             ) from None
-        pages = ("cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp850", "mac_roman", "cp932", "gbk", "cp949", "big5")  # fmt: skip
-        heads = {page: raw[:20_000].decode(page, "replace").casefold() for page in pages}
-        page = max(pages, key=lambda page: sum(name.casefold() in heads[page] for name in expected))
+        heads = {page: raw[:20_000].decode(page, "replace").casefold() for page in _CODE_PAGES}
+        page = max(heads, key=lambda page: sum(name.casefold() in heads[page] for name in expected))
         text = raw.decode(page, "replace")
     return text.lstrip("\ufeff").replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

@@ -105,7 +105,7 @@ class Forecast:
         if old.inputs != self.simulator.inputs:
             self.workspace.warn(
                 f"The model was calibrated on {', '.join(old.inputs)} but predicts from "
-                f"{', '.join(self.simulator.inputs)}. Any bias between the two is not in the interval."
+                f"{', '.join(self.simulator.inputs)}. Bias between the two is not in the interval."
             )
             before, after = (
                 old.coordinates(old.prepare(calibrated)),

@@ -32,7 +32,7 @@ def _resume(problem: Problem, workspace: Workspace) -> None:
         workspace.notes.append("An interrupted job was resumed from its stored work.")
     elif stored is not None:
         workspace.notes.append(
-            "The config, data or code changed since an interrupted job, so its draws were discarded."
+            "The config, data or code changed since an interrupted job, so its draws were dropped."
         )
         journal.discard()
     journal.put("problem", [np.array(fingerprint)])

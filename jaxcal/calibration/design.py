@@ -53,7 +53,9 @@ def first_design(problem: Problem) -> Design:
     if settings.design == "field":
         rows = spread_indices(len(table), 20_000)
         x = select_variables(simulator, table, problem.prepared, emulator_inputs(problem))[rows]
-        chosen = designs.farthest_points(UnitBox.around(x).to_unit(x), count, rng.integers(len(x)))
+        chosen = designs.farthest_points(
+            UnitBox.around(x).to_unit(x), count, int(rng.integers(len(x)))
+        )
         theta = designs.maximin_hypercube(count, parameters, rng)
         return Design(table.iloc[rows[chosen]], box.from_unit(theta))
     variables = simulator.design_variables(table)

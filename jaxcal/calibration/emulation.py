@@ -148,7 +148,7 @@ def emulate(problem: Problem, workspace: Workspace) -> Emulation:
     best, q2 = fits[0], stage.q2(fits[0])
     if not q2 >= POOR_Q2:
         workspace.warn(
-            f"The emulator is poor: its leave-one-out Q² is {q2:.3f}. Add runs, or narrow the priors."
+            f"The emulator is poor: its leave-one-out Q² is {q2:.3f}. Add runs, or narrow priors."
         )
     runs = pd.DataFrame(
         {

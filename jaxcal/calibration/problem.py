@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcal.arrays import Array, Columns
 from jaxcal.errors import InputError
-from jaxcal.model.hyperpriors import resolve
+from jaxcal.model.hyperpriors import Unknowns, resolve
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
@@ -63,7 +63,7 @@ class Problem:
 
     @cached_property
     def theta_space(self) -> Space:
-        unknowns = {}
+        unknowns: Unknowns = {}
         for name, given in self.parameters.items():
             unknowns |= resolve(name, given, positive=False)
         return Space(unknowns)

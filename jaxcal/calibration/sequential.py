@@ -57,7 +57,7 @@ def variance_reduction(
 def expected_improvement(
     emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
 ) -> tuple[int, Array]:
-    """Damblin et al. (2018): the θ most likely to lower the sum of squares, at its least sure row."""
+    """Damblin et al. (2018): the θ likeliest to lower the sum of squares, at its least sure row."""
     normals = rng.standard_normal((len(view.x), 200))
 
     def squares(unit: Array) -> Array:

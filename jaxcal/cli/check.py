@@ -19,9 +19,7 @@ def show_reading(config: Config, device: str) -> None:
             simulator.connect(problem.prepared, problem.typical_theta)
         for subject, how in field.account.items():
             tables.say(f"{subject}: {how}")
-        print(
-            f"Model {config.model.upper()} with {config.noise.kind} noise. Simulator: {simulator.path}."
-        )
+        print(f"{config.model.upper()}, {config.noise.kind} noise. Simulator: {simulator.path}.")
         if isinstance(simulator, RunsSimulator):
             tables.show(simulator.runs.agg(["count", "min", "mean", "max"]).T, "runs")
         print(rows_sentence(data.account()))

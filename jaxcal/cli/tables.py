@@ -38,14 +38,10 @@ def run(result: Result) -> None:
     info = result.info
     print(f"{result._heading()}, on the {info['device'].upper()}. Simulator: {info['simulator']}.")
     print(rows_sentence(info["data"]))
-    if info["emulator"]:
-        print(
-            f"Emulator: {info['emulator']['runs']} runs, leave-one-out Q² {info['emulator']['q2']:.4f}."
-        )
+    if emulator := info["emulator"]:
+        print(f"Emulator: {emulator['runs']} runs, leave-one-out Q² {emulator['q2']:.4f}.")
     show(parameter_table(result._fit), "parameter")
-    print(
-        f"RMSE on the calibration rows: {number(info['residuals']['rmse'])} {info['observed']['unit']}"
-    )
+    print(f"RMSE on these rows: {number(info['residuals']['rmse'])} {info['observed']['unit']}")
     for note in info["notes"]:
         say(note)
 

@@ -106,7 +106,7 @@ def build_problem(config: Config, workspace: Workspace, runs_optional: bool = Fa
 
 
 def remembered_reading(config: Config) -> dict[str, Any]:
-    """How to read new files, unless told otherwise. A clock correction belongs to one file alone."""
+    """How to read new files by default. A clock correction belongs to one file alone."""
     keys = set(Reading.model_fields) - {"sheet", "encoding", "decimal"}
     source = config.data.weather or config.data
     reading = source.model_dump(mode="json", include=keys, exclude_defaults=True)

@@ -66,7 +66,7 @@ def _place(origin: str, key: str, lines: Lines, overrides: Mapping[str, Any]) ->
         return f"{origin}, --set {key}"
     parts = tuple(key.split("."))
     line = next((lines[parts[:n]] for n in range(len(parts), 0, -1) if parts[:n] in lines), None)
-    return ", ".join(filter(None, [origin, line and f"line {line}", key]))
+    return ", ".join(filter(None, [origin, f"line {line}" if line else "", key]))
 
 
 def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None) -> Config:

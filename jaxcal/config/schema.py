@@ -69,7 +69,7 @@ class CommandCode(Settings):
     output_file: str | None = None
     pattern: Annotated[str, AfterValidator(_compiles)] | None = None
     timeout: Positive = 3600.0
-    max_failures: float = Field(0.2, ge=0, le=1)
+    max_failures: float = Field(default=0.2, ge=0, le=1)
 
 
 CODES: dict[str, type[Settings]] = {
@@ -90,13 +90,13 @@ def _of_its_kind(value: Any) -> Any:
 
 
 class Workers(Settings):
-    workers: int | None = Field(None, ge=1, le=1024)
+    workers: int | None = Field(default=None, ge=1, le=1024)
     address: str | None = None
 
 
 class Config(Settings):
     model: Annotated[Literal["m1", "m2", "m3", "m4"], AnyCase]
-    seed: int = Field(0, ge=0)
+    seed: int = Field(default=0, ge=0)
     data: Data
     simulator: Annotated[
         PVCode | PythonCode | RunsCode | CommandCode, BeforeValidator(_of_its_kind)

@@ -42,7 +42,7 @@ def _lower_root(covariance: Array) -> Array:
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 1e-30))
     # Lower triangular, so that a step in a later coordinate leaves the earlier ones alone.
-    return np.linalg.qr(root.T, mode="r").T
+    return np.linalg.qr(root.T).R.T
 
 
 def find_mode(

@@ -61,7 +61,9 @@ def _separator(lines: list[str], wanted: Sequence[str]) -> str:
         rows = [_split(line, separator) for line in lines if line.strip()]
         width = sorted(map(len, rows))[len(rows) // 2]
         found, at = most_matches(rows, wanted)
-        return found * (width > 1 or separator == ","), width > 1 and separator != " ", len(rows[at]) == width, separator == ";"  # fmt: skip
+        has_fields = width > 1 and separator != " "
+        named = found * (width > 1 or separator == ",")
+        return named, has_fields, len(rows[at]) == width, separator == ";"
 
     return max(_SEPARATORS, key=merit)
 

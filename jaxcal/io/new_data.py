@@ -79,7 +79,7 @@ def read_new(
         there = {key: float(standard[1].get(key, here[key])) for key in here}
         if any(abs(here[key] - there[key]) > 0.5 for key in here):
             standard[0].warnings.append(
-                f"{path} is for {there['latitude']:g}, {there['longitude']:g}, but the sun is placed "
+                f"{path} is for {there['latitude']:g}, {there['longitude']:g}, but the sun is set "
                 f"for {here['latitude']:g}, {here['longitude']:g}. To move the plant, set "
                 "simulator.latitude and simulator.longitude."
             )

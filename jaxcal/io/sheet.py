@@ -13,7 +13,10 @@ from jaxcal.io.names import matches, unit_in
 from jaxcal.io.numbers import MISSING_WORDS
 from jaxcal.settings.data import Column
 
-DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{8}[:T ]?\d{4}|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
+DATE = (
+    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:^|[^.,\d])\d{8}[:T ]?\d{4}"
+    r"|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
+)
 _NUMBER = r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?[-)]?"
 _SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
 _MOST_UNIT_ROWS = 4

@@ -77,7 +77,7 @@ class TableFile:
         if sheet.skipped:
             table.dropped["not_data"] = len(sheet.skipped)
             table.warnings.append(
-                f"{self.path}: skipped line {shortlist(sheet.skipped)} as a comment, header or footer."
+                f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
             )
         if timed and len(table.values):
             self._put_in_time(table, needs_zone)

@@ -98,9 +98,10 @@ def _assembled(sheet: Sheet, parts: dict[str, int], settings: Time) -> tuple[Sta
     if "date" in parts:
         part, text = "date", sheet.cells[parts["date"]]
     elif "year" in parts and ("doy" in parts or {"month", "day"} <= parts.keys()):
-        ranges = {"year": (1800, 2200), "month": (1, 12), "day": (1, 31)}
-        fields = [numbers(p, *ranges[p]) if p in parts else 1 for p in ranges]
-        part, text = "year", (fields[0] * 10_000 + fields[1] * 100 + fields[2]).astype("Int64")
+        ranges = {"month": (1, 12), "day": (1, 31)}
+        month, day = (numbers(p, *ranges[p]) if p in parts else 1 for p in ranges)
+        digits = numbers("year", 1800, 2200) * 10_000 + month * 100 + day
+        part, text = "year", digits.astype("Int64")
     else:
         raise InputError(f"{sheet.path}: data.time.column needs a date, or a year with its day.")
     if "time" in parts:
@@ -136,11 +137,15 @@ def _localised(sheet: Sheet, clock: pd.Series, zone: dt.tzinfo, settings: Time) 
     twice = summer != winter
     if twice.any() and settings.repeated_hour == "error":
         raise InputError(
-            f"{sheet.path}, lines {shortlist(clock.index[twice], 8)}: {clock[twice].iloc[0]} occurs "
-            f"twice in {zone}, where the clock goes back. Set data.time.repeated_hour to in_order, "
-            "summer, winter or drop."
+            f"{sheet.path}, lines {shortlist(clock.index[twice], 8)}: {clock[twice].iloc[0]} "
+            f"occurs twice in {zone}, where the clock goes back. Set data.time.repeated_hour to "
+            "in_order, summer, winter or drop."
         )
-    choices = {"winter": winter, "drop": summer.mask(twice), "in_order": summer.mask(twice & clock.duplicated(), winter)}  # fmt: skip
+    choices = {
+        "winter": winter,
+        "drop": summer.mask(twice),
+        "in_order": summer.mask(twice & clock.duplicated(), winter),
+    }
     return choices.get(settings.repeated_hour, summer)
 
 

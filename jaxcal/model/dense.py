@@ -176,7 +176,7 @@ def predict(
             crosses[2], own = markov.weighted_sum(noise_process(hyper, *probe.noise), field)
             variances[2] += own
         if not split:
-            crosses, variances = [sum(crosses)], [sum(variances)]
+            crosses, variances = [crosses[0] + crosses[1] + crosses[2]], [sum(variances)]
         white = factor.whiten(jnp.column_stack(crosses))
         explained = (white[:, :, None] * white[:, None, :]).sum(axis=0)
         return mean + white_residuals @ white.sum(axis=1), jnp.diag(

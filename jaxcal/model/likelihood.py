@@ -45,7 +45,7 @@ def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
     if len(devices) == 1:
         return jax.jit(_together)
     mesh, split = Mesh(np.array(devices), ("groups",)), PartitionSpec("groups")
-    specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
+    specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
     return jax.jit(jax.shard_map(_together, mesh=mesh, check_vma=False, **specs))
 
 

@@ -230,9 +230,9 @@ def predict(
             sums,
         )
         mean, loadings[2], own[2] = smoothed[:, -1], -smoothed[:, :-1], own[2] + variance
-    total = sum(loadings)
+    total = loadings[0] + loadings[1] + loadings[2]
     if not split:
-        loadings, own = [total], [sum(own)]
+        loadings, own = [total], [own[0] + own[1] + own[2]]
     covariance = jnp.stack(own, axis=1)[:, :, None] * jnp.eye(len(own))
     if not model.has_process:
         return mean, covariance

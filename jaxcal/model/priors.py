@@ -39,7 +39,7 @@ class _Named:
 
 
 class _NumPyro:
-    """Quantiles come from a fixed sample. They only scale and start things; the density is exact."""
+    """Quantiles come from a fixed sample. They only scale and start; the density is exact."""
 
     def __init__(self, distribution: Any, name: str) -> None:
         import jax

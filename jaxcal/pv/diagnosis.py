@@ -57,7 +57,7 @@ def diagnose(simulator: PVSimulator, table: pd.DataFrame, observed: str | None) 
     if (temperature := table["temp_air"].median()) > 50:
         unit = "K" if temperature > 200 else "F"
         warnings.append(
-            f"temp_air is around {temperature:.0f}. If that is {unit}, set data.units.temp_air: {unit}."
+            f"temp_air is around {temperature:.0f}. If in {unit}, set data.units.temp_air: {unit}."
         )
     if len(table) >= 24 and 0.1 < table[name].max() < 2:
         warnings.append(f"{name} never passes 2. If it is in kW/m2, set data.units.{name}: kW/m2.")

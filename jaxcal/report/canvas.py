@@ -54,9 +54,16 @@ def legend(panel: Axes) -> None:
 
 def dots(panel: Axes, x: Array, y: Array, colour: str = BLUE, name: str | None = None) -> None:
     stride, few = -(-len(x) // _MOST_POINTS), len(x) < 300
-    style = {"markersize": 4 if few else 2, "alpha": 0.8 if few else 0.45, "markeredgewidth": 0}
+    size, alpha = (5, 0.8) if few else (2.5, 0.45)
     panel.plot(
-        np.asarray(x)[::stride], np.asarray(y)[::stride], "o", color=colour, label=name, **style
+        np.asarray(x)[::stride],
+        np.asarray(y)[::stride],
+        "o",
+        color=colour,
+        label=name,
+        ms=size,
+        alpha=alpha,
+        mew=0,
     )
 
 

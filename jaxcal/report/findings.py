@@ -56,7 +56,10 @@ def comparison(results: Mapping[str, Any]) -> Figure:
 
 def screening(findings: Mapping[str, Any], prior: pd.DataFrame, output: str) -> Figure:
     figure, (morris, sobol, band) = canvas.panels(3, columns=2, height=3.2)
-    band.set_subplotspec(band.get_gridspec()[1, :])
+    band.remove()
+    band = figure.add_subplot(2, 2, (3, 4))
+    band.spines[["top", "right"]].set_visible(False)
+    band.tick_params(labelsize=8)
     table, unit = pd.DataFrame(findings["parameters"]).T, findings["unit"]
     floor = 1e-4 * table["mu_star"].max() or 1.0
     for name, row in table.iterrows():

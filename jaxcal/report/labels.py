@@ -45,4 +45,5 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
 
 def rows_sentence(account: dict[str, Any]) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items())
-    return f"Rows: {account['rows_read']:,} read, {account['rows_used']:,} used. Dropped: {reasons or 'none'}."
+    read, used = account["rows_read"], account["rows_used"]
+    return f"Rows: {read:,} read, {used:,} used. Dropped: {reasons or 'none'}."

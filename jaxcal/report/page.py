@@ -72,10 +72,8 @@ def _verdict(fit: Fit) -> tuple[str, str]:
     if not fit.summary["converged"]:
         return "bad", "Do not rely on this result: the calibration did not converge."
     if count:
-        return (
-            "doubt",
-            f"The calibration converged, but read {'the warning' if count == 1 else f'the {count} warnings'} first.",
-        )
+        which = "warning" if count == 1 else f"{count} warnings"
+        return "doubt", f"The calibration converged, but read the {which} first."
     return "good", "The calibration converged, with no warnings."
 
 
@@ -90,7 +88,8 @@ def _findings(fit: Fit) -> Iterator[str]:
                 + ("" if learnt else " The data added little to its prior.")
             )
     residuals = summary["residuals"]
-    sentence = f"The calibrated code misses {fit.data.name} by {number(residuals['code_rmse'], 3)}{unit} (RMSE)"
+    miss = number(residuals["code_rmse"], 3)
+    sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
     yield sentence + (corrected if fit.model.has_process else ".")
     if residuals["correlated"] and not fit.model.form.correlated:

@@ -71,7 +71,7 @@ class Time(Settings):
         Literal["start", "center", "end", "instant"] | None, BeforeValidator(_spelled), AnyCase
     ] = None
     step: Seconds | None = None
-    shift_minutes: float = Field(0.0, ge=-1440, le=1440)
+    shift_minutes: float = Field(default=0.0, ge=-1440, le=1440)
     format: str | None = None
     day_first: bool | None = None
     repeated_hour: Annotated[Literal["error", "in_order", "summer", "winter", "drop"], AnyCase] = (
@@ -99,7 +99,7 @@ class Source(Reading):
 class Quality(Settings):
     """The PV screening rules; `off` disables one. See docs/pv.md."""
 
-    night: float = Field(20.0, ge=0)
+    night: float = Field(default=20.0, ge=0)
     outage: Annotated[Annotated[float, Field(ge=0, lt=1)] | None, Switchable] = 0.2
     aberrant: Annotated[Annotated[float, Field(gt=1)] | None, Switchable] = 1.5
     stuck_hours: Annotated[Positive | None, Switchable] = 3.0

@@ -67,8 +67,8 @@ class Noise(_Sized):
 class Emulator(Settings):
     """A Gaussian process that stands in for the code. See docs/config.md."""
 
-    runs: int = Field(50, ge=4, le=5000)
-    sequential_runs: int = Field(0, ge=0, le=1000)
+    runs: int = Field(default=50, ge=4, le=5000)
+    sequential_runs: int = Field(default=0, ge=0, le=1000)
     design: Annotated[Literal["field", "maximin", "pca"], AnyCase] = "field"
     criterion: Annotated[Literal["variance_reduction", "expected_improvement"], AnyCase] = (
         "variance_reduction"
@@ -80,7 +80,7 @@ class Emulator(Settings):
     )
     isotropic: bool = False
     inputs: Names | None = None
-    starts: int = Field(4, ge=1, le=100)
+    starts: int = Field(default=4, ge=1, le=100)
     likelihood: Annotated[Literal["full", "conditional"], AnyCase] = "full"
     hyperparameters: Annotated[Literal["fitted", "sampled"], AnyCase] = "fitted"
 
@@ -104,13 +104,13 @@ class Inference(Settings):
         ],
         AnyCase,
     ] = "auto"  # fmt: skip
-    min_ess: int = Field(400, ge=10)
-    max_draws: int | None = Field(None, ge=32)
-    warmup: int | None = Field(None, ge=20)
-    bootstrap: int = Field(200, ge=20)
+    min_ess: int = Field(default=400, ge=10)
+    max_draws: int | None = Field(default=None, ge=32)
+    warmup: int | None = Field(default=None, ge=20)
+    bootstrap: int = Field(default=200, ge=20)
     variances: Annotated[Literal["joint", "virtual_residuals"], AnyCase] = "joint"
     solver: Annotated[Literal["auto", "exact", "linear"], AnyCase] = "auto"
-    rank: int | None = Field(None, ge=4, le=4096)
+    rank: int | None = Field(default=None, ge=4, le=4096)
 
     @property
     def draw_budget(self) -> int:
@@ -120,7 +120,7 @@ class Inference(Settings):
 class Validation(Settings):
     """Which rows cross-validation holds out. See docs/config.md."""
 
-    repeats: int = Field(100, ge=2)
-    days: int = Field(3, ge=1)
-    folds: int | None = Field(None, ge=2)
+    repeats: int = Field(default=100, ge=2)
+    days: int = Field(default=3, ge=1)
+    folds: int | None = Field(default=None, ge=2)
     refit: Annotated[Literal["when_needed", "always"], AnyCase] = "when_needed"

@@ -16,7 +16,7 @@ TracedFunction = Callable[[Columns, Columns], Array]
 
 
 def epoch_seconds(index: pd.Index) -> Array:
-    return pd.DatetimeIndex(index).as_unit("us").asi8 / 1e6  # type: ignore[attr-defined]
+    return pd.DatetimeIndex(index).as_unit("us").asi8 / 1e6
 
 
 def has_time(table: pd.DataFrame) -> bool:
