@@ -35,7 +35,7 @@ Kind = TypeVar("Kind", bound=Settings)
 def _settings(kind: type[Kind], given: Kind | Mapping[str, Any] | None) -> Kind:
     if given is not None and not isinstance(given, kind | Mapping):
         raise InputError(f"Expected jaxcal.{kind.__name__}(...), not {given!r}.")
-    return given if isinstance(given, kind) else kind(**(given or {}))
+    return kind(**given) if isinstance(given, Mapping) else given or kind()
 
 
 def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The commands and their flags. JAX is imported only once the config is known to be sound."""
 
+import gc
 import os
 import sys
 import warnings
@@ -223,6 +224,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 
 def main() -> None:
+    gc.set_threshold(200_000)  # imports and tracing make many objects, and few cycles
     _use_compilation_cache()
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", JaxcalWarning)

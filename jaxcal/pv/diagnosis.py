@@ -12,16 +12,16 @@ _LEAST_ROWS = 40
 _LEAST_MINUTES = 20
 
 
-def _clear_sky_match(simulator: PVSimulator, light: pd.Series, minutes: float, flat: bool) -> float:
-    """How many readings are one common multiple of the clear sky, as the clear hours should be."""
-    times = light.index + pd.Timedelta(minutes=minutes)
-    sun = simulator.prepare(pd.DataFrame(0.0, index=times, columns=list(simulator.inputs)))
+def _clear_sky_match(simulator: PVSimulator, light: pd.Series, minutes: Array, flat: bool) -> Array:
+    """For each shift: how many readings are one multiple of the clear sky, as clear hours are."""
+    shifts = pd.to_timedelta(np.tile(minutes, len(light)), unit="min")
+    sun = simulator.sun_at(light.index.repeat(len(minutes)) + shifts)
     up = np.maximum(sun["sin_elevation"], 1e-3)
     facing = up if flat else np.maximum(sun["cos_incidence"], 0.0)
     clear = 0.7 ** (up**-0.678) * (facing + 0.1)  # Meinel's beam, and a tenth of it as diffuse
-    ratios = np.log(light.to_numpy() / np.maximum(clear, 1e-9))
-    counts = np.histogram(ratios, np.arange(-2, 2, 0.01))[0]
-    return float(gaussian_filter1d(counts.astype(float), 4).max())
+    ratios = np.log(light.to_numpy() / np.maximum(clear, 1e-9).reshape(len(light), -1).T)
+    counts = np.array([np.histogram(row, 400, (-2, 2))[0] for row in ratios], float)
+    return gaussian_filter1d(counts, 4).max(axis=1)
 
 
 def clock_error(simulator: PVSimulator, values: pd.Series, flat: bool) -> int:
@@ -30,15 +30,13 @@ def clock_error(simulator: PVSimulator, values: pd.Series, flat: bool) -> int:
     light = light[light > 0.1]
     if len(light) < _LEAST_ROWS:
         return 0
-    light = light.iloc[spread_indices(len(light), 4000)]
-
-    def best(shifts: Array) -> tuple[float, int]:
-        return max(
-            (_clear_sky_match(simulator, light, shift, flat), int(shift)) for shift in shifts
-        )
-
-    merit, shift = best(best(np.arange(-720, 720, 30))[1] + np.arange(-20, 25, 5))
-    return shift if abs(shift) >= _LEAST_MINUTES and merit > 1.25 * best(np.zeros(1))[0] else 0
+    few, many = (light.iloc[spread_indices(len(light), count)] for count in (509, 2003))
+    coarse = np.arange(-720, 720, 30)
+    rough = coarse[_clear_sky_match(simulator, few, coarse, flat).argmax()]
+    fine = np.append(0, rough + np.arange(-25, 30, 5))
+    merits = _clear_sky_match(simulator, many, fine, flat)
+    shift = int(fine[merits.argmax()])
+    return shift if abs(shift) >= _LEAST_MINUTES and merits.max() > 1.25 * merits[0] else 0
 
 
 def _clock_warning(name: str, minutes: int) -> str:

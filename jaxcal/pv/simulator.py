@@ -137,9 +137,12 @@ class PVSimulator(Simulator):
         # After sunset a pyranometer still reads a few W/m² of offset.
         return prepared["plane"] > np.where(prepared["sin_elevation"] > 0, 0.0, 5.0)
 
+    def sun_at(self, times: pd.DatetimeIndex) -> Columns:
+        """Prepared rows without light, which still hold the sun's angles."""
+        return self.prepare(pd.DataFrame(0.0, index=times, columns=list(self.inputs)))
+
     def is_idle(self, times: pd.DatetimeIndex) -> Array:
-        dark = pd.DataFrame(0.0, index=times, columns=list(self.inputs))
-        return self.prepare(dark)["sin_elevation"] <= 0
+        return self.sun_at(times)["sin_elevation"] <= 0
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return super().design_variables(table).assign(hour=self.prepare(table)["hour"])

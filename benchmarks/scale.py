@@ -1,0 +1,111 @@
+"""The linear-time likelihood: whether it agrees with the exact one, and how far it goes."""
+
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.plants import CONFIGS, PLANTS, is_available, problem_of
+from benchmarks.speed import likelihood_cost
+from benchmarks.timing import command, unit
+from jaxcal.calibration.calibrate import calibrate
+from jaxcal.runtime.workspace import Workspace
+
+TRUTH = {"eta": 0.15, "mu_t": -0.45, "a_r": 0.2}
+
+
+def simulated(rows: int) -> pd.DataFrame:
+    """Daylight readings ten seconds apart, with a smooth error in the code and 10 W of noise."""
+    simulator, rng = problem_of("m1").simulator, np.random.default_rng(0)
+    times = pd.date_range(
+        "2015-03-01", periods=4 * rows + 9000, freq="10s", tz="+02:00", name="time"
+    )
+    facing = simulator.prepare(pd.DataFrame(0.0, times, list(simulator.inputs)))["cos_incidence"]
+    lit = np.flatnonzero(facing > 0.3)[:rows]
+    light = 1050 * facing[lit] * rng.uniform(0.4, 1.0, rows)
+    table = pd.DataFrame({"poa_global": light, "temp_air": rng.uniform(10, 35, rows)}, times[lit])
+    thetas = {name: np.array([value]) for name, value in TRUTH.items()}
+    power = simulator.evaluate(simulator.prepare(table), thetas, Workspace())[0]
+    return table.assign(power=power + 3 * np.sin(light / 300) + rng.normal(0, 10, rows))
+
+
+def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) -> dict[str, float]:
+    sets = [
+        f"--set={key}={json.dumps(value, default=str, ensure_ascii=False)}"
+        for key, value in changes.items()
+    ]
+    usage = command(
+        ["run", CONFIGS / f"{config}.yaml", *sets, "--output", folder, "--device", device]
+    )
+    summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+    row = {
+        "rows": summary["data"]["rows_used"],
+        "seconds": usage.seconds,
+        "C": usage.seconds / unit(),
+        "peak GB": usage.peak_bytes / 1e9,
+        "anchors": summary["solver"].get("rank", 0),
+        "lowest ESS": min(entry["ess_bulk"] for entry in summary["parameters"].values()),
+        "eta": summary["parameters"]["eta"]["mean"],
+    }
+    print(config, row, flush=True)
+    return row
+
+
+def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    if not (quick or is_available("nicosia_decade")):
+        return {}
+    plant, count = ("nicosia", 300) if quick else ("nicosia_decade", 4000)
+    found = {}
+    for solver in ("linear", "exact"):
+        effort = (
+            {"inference__min_ess": 300, "inference__max_draws": 480} if solver == "exact" else {}
+        )
+        problem = problem_of(
+            "m3", plant, data__start="2015-01-01", inference__solver=solver, **effort
+        )
+        fit = calibrate(problem.on_rows(np.arange(count)), Workspace())
+        found[solver] = pd.DataFrame(fit.summary["parameters"]).T
+    exact, linear = found["exact"], found["linear"]
+    columns = {
+        "gap in means, exact sd": (linear["mean"] - exact["mean"]) / exact["sd"],
+        "sd ratio": linear["sd"] / exact["sd"],
+        "exact ESS": exact["ess_bulk"],
+        "exact R-hat": exact["r_hat"],
+    }
+    return {f"linear against exact, {count} rows": pd.DataFrame(columns)}
+
+
+def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    count, runs, growth = 20_000 if quick else 777_600, {}, {}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        simulated(count).round(3).to_csv(folder / "rows.csv")
+        large = {"data.path": folder / "rows.csv", "data.start": None, "data.end": None}
+        for noise in ("white", "correlated"):
+            problem = problem_of(
+                "m3", **large, noise__kind=noise, inference__rank=64, inference__solver="linear"
+            )
+            rows = np.arange(len(problem.data.observed))
+            tenth, whole = (
+                likelihood_cost(problem.on_rows(part), None, 4)[1] for part in (rows[::10], rows)
+            )
+            growth[f"M3, {noise}"] = {
+                "C at n / 10": tenth / unit(),
+                "C at n": whole / unit(),
+                "growth": whole / tenth,
+            }
+        print(growth, flush=True)
+        runs["simulated, M1"] = _whole_run("m1", large, folder / "m1", device)
+        if not quick and is_available("nicosia_decade"):
+            runs["ten years of Nicosia, M3"] = _whole_run(
+                "m3", PLANTS["nicosia_decade"], folder / "m3", device
+            )
+        if not quick:
+            runs["simulated, M3"] = _whole_run("m3", large, folder / "m3", device)
+    return {
+        "large runs": pd.DataFrame(runs).T,
+        f"one likelihood, n = {count}": pd.DataFrame(growth).T,
+    }
