@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws
+from jaxcal.runtime.compute import jit
 
 
 def runs_log_density(posterior: Posterior) -> float:
@@ -16,7 +16,7 @@ def runs_log_density(posterior: Posterior) -> float:
     model = posterior.model
     if model.emulator is None or model.form.likelihood != "full":
         return 0.0
-    return float(jax.jit(GaussianEmulator.log_marginal)(model.emulator))
+    return float(jit(GaussianEmulator.log_marginal)(model.emulator))
 
 
 def describe_evidence(posterior: Posterior, draws: Draws) -> dict[str, Any] | None:

@@ -9,10 +9,11 @@ from jaxcal.arrays import Array, Columns, UnitBox
 from jaxcal.calibration.least_squares import least_squares_modes
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.model.space import Space
+from jaxcal.runtime.compute import jit
 
 MOST_ROWS = 256
 
-_moments = jax.jit(GaussianEmulator.covariance)
+_moments = jit(GaussianEmulator.covariance)
 
 
 class FieldView(NamedTuple):

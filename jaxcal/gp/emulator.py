@@ -14,6 +14,7 @@ import numpy as np
 from jaxcal.arrays import Array, pad_rows
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
 from jaxcal.gp.kernels import KERNELS, correlation, squared_distances
+from jaxcal.runtime.compute import jit
 
 
 class Conditional(NamedTuple):
@@ -119,7 +120,7 @@ class GaussianEmulator:
         return mean, self.prior_covariance(x, x) - minus @ minus.T + plus @ plus.T
 
 
-@jax.jit
+@jit
 def _means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
     runs, terms = len(emulator.x), emulator.trend_map(thetas[0]).shape[1]
     identity = jnp.eye(runs + terms)

@@ -11,6 +11,7 @@ import optax
 from jaxcal.arrays import Array, pad_rows
 from jaxcal.gp.dense import Factor, integrate_trend
 from jaxcal.gp.emulator import GaussianEmulator, trend_size
+from jaxcal.runtime.compute import jit
 
 _STEPS = 150
 _LENGTHSCALE_RANGE = (0.02, 50.0)
@@ -44,7 +45,7 @@ def _loss(logs: Array, template: GaussianEmulator) -> tuple[Array, Array]:
     return 0.5 * fit + penalty, variance
 
 
-@jax.jit
+@jit
 def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Array]:
     limits = np.log([_LENGTHSCALE_RANGE] * (len(start) - 1) + [_NUGGET_RANGE])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.25, _STEPS), b1=0.8, b2=0.95)
@@ -61,7 +62,7 @@ def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Ar
     return losses[best], logs[best], variances[best]
 
 
-@jax.jit
+@jit
 def _leave_one_out(emulator: GaussianEmulator) -> tuple[Array, Array]:
     factor, white = emulator.whitened_runs()
     inverse = factor.whiten(jnp.eye(len(white)))

@@ -16,6 +16,7 @@ from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+from jaxcal.runtime.compute import jit
 
 _BLOCK = 256
 _LEAST_EFFICIENCY = 0.08
@@ -25,7 +26,7 @@ class UnsafeProposalError(Exception):
     """The proposal misses too much of the posterior."""
 
 
-@jax.jit
+@jit
 def _walk(seed: Array, log_weights: Array) -> Array:
     """Which proposal the chain holds after each step; number 0 is where it starts."""
     # Importing BlackJAX starts the backend, which fixes the number of devices.

@@ -13,7 +13,7 @@ from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
-from jaxcal.runtime.compute import across_cores
+from jaxcal.runtime.compute import across_cores, jit
 
 _BLOCK = 25
 
@@ -45,13 +45,13 @@ def sample_nuts(
     offsets = np.linalg.solve(root, (centres - centre).T).T[np.arange(CHAINS) % len(centres)]
     starts = offsets + 0.5 * rng.standard_normal(offsets.shape)
 
-    @jax.jit
+    @jit
     def begin(start: Array, seed: Array, data: object) -> Any:
         key = jax.random.PRNGKey(seed)
         options = {"step_size": 0.5, "target_accept_prob": 0.9, "trajectory_length": None}
         return initialise(start, warmup, model_args=(data,), rng_key=key, **options)
 
-    @jax.jit
+    @jit
     def advance(state: Any, data: object) -> list[Array]:
         def step(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
             state = kernel(state, model_args=(data,))

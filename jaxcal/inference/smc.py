@@ -15,6 +15,7 @@ from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+from jaxcal.runtime.compute import jit
 
 _COMPONENTS = 10
 
@@ -44,7 +45,7 @@ class _Particles(NamedTuple):
         )
 
 
-@jax.jit
+@jit
 def _temper(seed: Array, log_likelihood: Array, room: Array) -> tuple[Array, Array]:
     """The rise in power that halves the effective sample, and the particles that survive it."""
     from blackjax.smc import ess, resampling, solver

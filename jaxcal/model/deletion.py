@@ -9,6 +9,7 @@ from jaxcal.arrays import Array, Columns
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.model import dense, linear
 from jaxcal.model.model import Model
+from jaxcal.runtime.compute import jit
 
 
 class Deletion(NamedTuple):
@@ -22,7 +23,7 @@ def is_low_rank(model: Model) -> bool:
     return model.form.solver == "linear" and not model.form.correlated
 
 
-@jax.jit
+@jit
 def delete(
     model: Model, hyper: Columns, theta: Columns, outputs: Array, folds: Array, real: Array
 ) -> Deletion:

@@ -40,7 +40,7 @@ def noise_unknowns(noise: Noise, spread: float) -> Unknowns:
             "relative_sd": lognormal(0.01, 1.0),
             "correlated_sd": lognormal(0.02, 1.0),
             "correlated_hours": lognormal(12.0, 1.0),
-            "slow_sd": lognormal(0.02, 0.25),
+            "slow_sd": lognormal(0.03, 0.2),
             "slow_days": 90.0,
         }
         for key, default in defaults.items():

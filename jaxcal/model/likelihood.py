@@ -14,6 +14,7 @@ from jaxcal.arrays import Array, Columns, pad_rows
 from jaxcal.model import dense, linear
 from jaxcal.model.model import Model
 from jaxcal.runtime import compute
+from jaxcal.runtime.compute import jit
 
 # For a code that JAX cannot trace: from θ to the outputs on the field rows.
 Outside = Callable[[Columns], Array]
@@ -24,7 +25,7 @@ def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array
     return solver.log_likelihood(model, hyper, thetas, outputs)
 
 
-@jax.jit
+@jit
 def in_sequence(model: Model, groups: tuple, count: Array) -> Array:
     """The first `count` groups, one after another: the fastest way on a CPU."""
 
@@ -43,10 +44,10 @@ def _together(model: Model, groups: tuple) -> Array:
 def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
     """All groups at once, as batched factorisations, sharded if there are several devices."""
     if len(devices) == 1:
-        return jax.jit(_together)
+        return jit(_together)
     mesh, split = Mesh(np.array(devices), ("groups",)), PartitionSpec("groups")
     specs: dict[str, Any] = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-    return jax.jit(jax.shard_map(_together, mesh=mesh, check_vma=False, **specs))
+    return jit(jax.shard_map(_together, mesh=mesh, check_vma=False, **specs))
 
 
 def dense_bytes(rows: int) -> float:
@@ -83,7 +84,7 @@ class Likelihood:
         self.factorisations = 0
         emulator, form, x = model.emulator, model.form, model.rows.emulator_x
         if emulator and form.solver == "dense" and not form.emulator_lengthscales:
-            block = jax.jit(type(emulator).prior_covariance)(emulator, x, x)
+            block = jit(type(emulator).prior_covariance)(emulator, x, x)
             model = replace(model, emulator_block=block)
         self.model = jax.device_put(model)
         self._bytes = working_bytes(model)

@@ -18,6 +18,7 @@ from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.gp.kernels import correlation
 from jaxcal.model.model import Model, Rows, noise_process, rho, white_variance
 from jaxcal.model.probe import Probe, Weighted
+from jaxcal.runtime.compute import jit
 
 _CHUNK = 2048
 _JITTER = 1e-9
@@ -186,7 +187,7 @@ def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array
     return jax.lax.map(at, model.unit_theta(thetas)) + of_runs
 
 
-@jax.jit
+@jit
 def missed_share(model: Model, hyper: Columns, sample: Rows) -> Array:
     """The variance that the anchors miss on these rows, as a share of the white noise."""
     return _Blocks.of(model, hyper).at(sample)[2].mean() / white_variance(hyper, sample).mean()

@@ -16,7 +16,7 @@ from jaxcal.model.encoder import Encoder
 from jaxcal.model.likelihood import working_bytes
 from jaxcal.model.model import Model, Rows, rho
 from jaxcal.model.probe import Probe, probe_of
-from jaxcal.runtime.compute import across_cores
+from jaxcal.runtime.compute import across_cores, jit
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
 
@@ -71,7 +71,7 @@ def representative(draws: Array, count: int) -> Array:
     return pool[chosen]
 
 
-@partial(jax.jit, static_argnames=("split", "batch"))
+@partial(jit, static_argnames=("split", "batch"))
 def predict_one(
     model: Model,
     hyper: Columns,

@@ -1,49 +1,50 @@
 """Scalar priors: the named families, and any NumPyro distribution."""
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
 import numpy as np
 from scipy import stats
 
 from jaxcal.arrays import Array
 from jaxcal.errors import InputError
+from jaxcal.runtime.compute import jit
 from jaxcal.settings.priors import NamedPrior
 
-# For each family: SciPy's distribution, then NumPyro's name and arguments.
 _FAMILIES: dict[str, Any] = {
-    "normal": lambda p: (stats.norm(p.mean, p.sd), "Normal", (p.mean, p.sd)),
-    "half_normal": lambda p: (stats.halfnorm(0, p.sd), "HalfNormal", (p.sd,)),
-    "lognormal": lambda p: (
-        stats.lognorm(p.sigma, 0, p.median),
-        "LogNormal",
-        (math.log(p.median), p.sigma),
-    ),
-    "gamma": lambda p: (stats.gamma(p.shape, 0, p.scale), "Gamma", (p.shape, 1 / p.scale)),
-    "uniform": lambda p: (stats.uniform(p.bounds[0], np.ptp(p.bounds)), "Uniform", p.bounds),
+    "normal": lambda p: stats.norm(p.mean, p.sd),
+    "half_normal": lambda p: stats.halfnorm(0, p.sd),
+    "lognormal": lambda p: stats.lognorm(p.sigma, 0, p.median),
+    "gamma": lambda p: stats.gamma(p.shape, 0, p.scale),
+    "uniform": lambda p: stats.uniform(p.bounds[0], np.ptp(p.bounds)),
+}
+# Log-densities up to a constant: SciPy's own cannot be traced, and cost more than a likelihood.
+_SHAPES: dict[str, Any] = {
+    "normal": lambda p, v, xp: -0.5 * ((v - p.mean) / p.sd) ** 2,
+    "half_normal": lambda p, v, xp: -0.5 * (v / p.sd) ** 2,
+    "lognormal": lambda p, v, xp: -0.5 * (xp.log(v / p.median) / p.sigma) ** 2 - xp.log(v),
+    "gamma": lambda p, v, xp: (p.shape - 1) * xp.log(v) - v / p.scale,
+    "uniform": lambda p, v, xp: 0 * v,
 }
 
 
 class _Named:
     def __init__(self, settings: NamedPrior) -> None:
-        self._frozen, self._name, self._arguments = _FAMILIES[settings.prior](settings)
-        self.support = tuple(map(float, self._frozen.support()))
-        self.cdf, self.ppf, self.logpdf = self._frozen.cdf, self._frozen.ppf, self._frozen.logpdf
+        frozen, self._settings = _FAMILIES[settings.prior](settings), settings
+        self.support = tuple(map(float, frozen.support()))
+        self.cdf, self.ppf, middle = frozen.cdf, frozen.ppf, frozen.mean()
+        self._constant = frozen.logpdf(middle) - _SHAPES[settings.prior](settings, middle, np)
 
-    def traced_logpdf(self, value: Array) -> Array:
-        from numpyro import distributions
-
-        return getattr(distributions, self._name)(*self._arguments).log_prob(value)
+    def logpdf(self, value: Array, xp: Any) -> Array:
+        return _SHAPES[self._settings.prior](self._settings, value, xp) + self._constant
 
 
 class _NumPyro:
     """Quantiles come from a fixed sample. They only scale and start; the density is exact."""
 
     def __init__(self, distribution: Any, name: str) -> None:
-        import jax
-
         if distribution.shape() != () or distribution.support.is_discrete:
             raise InputError(f"The prior of {name} must be a continuous, scalar distribution.")
         try:
@@ -51,9 +52,13 @@ class _NumPyro:
         except NotImplementedError:
             raise InputError(f"The prior of {name} is improper. Give it finite bounds.") from None
         self._distribution, self._sample = distribution, np.sort(np.asarray(sample, float))
+        self._compiled = jit(distribution.log_prob)
         self._levels = np.linspace(0, 1, len(self._sample))
         ends = (("lower_bound", -np.inf), ("upper_bound", np.inf))
         self.support = tuple(float(getattr(distribution.support, *end)) for end in ends)
+
+    def __reduce__(self) -> tuple[type, tuple[Any, str]]:
+        return _NumPyro, (self._distribution, "")
 
     def cdf(self, value: Array) -> Array:
         return np.interp(value, self._sample, self._levels)
@@ -61,15 +66,13 @@ class _NumPyro:
     def ppf(self, level: Array) -> Array:
         return np.interp(level, self._levels, self._sample)
 
-    def logpdf(self, value: Array) -> Array:
+    def logpdf(self, value: Array, xp: Any) -> Array:
+        if xp is not np:
+            return self._distribution.log_prob(value)
         # Lengths are rounded up because JAX compiles each operation anew for each shape.
         padded = np.resize(value, -(-np.size(value) // 512) * 512)
-        return np.asarray(self.traced_logpdf(padded), float)[: np.size(value)].reshape(
-            np.shape(value)
-        )
-
-    def traced_logpdf(self, value: Array) -> Array:
-        return self._distribution.log_prob(value)
+        densities = np.asarray(self._compiled(padded), float)
+        return densities[: np.size(value)].reshape(np.shape(value))
 
 
 @dataclass(frozen=True)
@@ -109,6 +112,5 @@ class Prior:
         return (self.base.cdf(value**self.power) - first) / (last - first)
 
     def log_density(self, value: Array, xp: Any = np) -> Array:
-        logpdf = self.base.logpdf if xp is np else self.base.traced_logpdf
         stretch = xp.log(2 * value) if self.power == 2 else 0.0
-        return logpdf(value**self.power) + stretch - np.log(np.diff(self._levels)[0])
+        return self.base.logpdf(value**self.power, xp) + stretch - np.log(np.diff(self._levels)[0])

@@ -13,7 +13,7 @@ from jaxcal.arrays import Array, Columns, pad_rows
 from jaxcal.errors import InputError, suggestion
 from jaxcal.pv import irradiance, power
 from jaxcal.pv.sun import sun_position
-from jaxcal.runtime.compute import computing
+from jaxcal.runtime.compute import computing, jit
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator, epoch_seconds, has_time
 from jaxcal.simulators.compiled import evaluate_compiled
@@ -23,7 +23,7 @@ _GEOMETRY = (*_RANGES, "area")
 _BLOCK = 4096
 
 
-@jax.jit
+@jit
 def in_the_plane(site: Columns, seconds: Array, weather: Columns) -> Columns:
     """All that does not depend on the parameters."""
     sun = sun_position(seconds, site["latitude"], site["longitude"])
@@ -47,7 +47,7 @@ def in_the_plane(site: Columns, seconds: Array, weather: Columns) -> Columns:
     }
 
 
-@jax.jit
+@jit
 def _row_by_row(rows: Columns, thetas: Columns) -> Array:
     one = jax.tree.map(lambda column: column[:, None], rows)
     return jax.vmap(power.dc_power)(one, thetas)[:, 0]

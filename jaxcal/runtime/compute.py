@@ -21,6 +21,12 @@ Value = TypeVar("Value")
 _DEVICES: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
 
 
+def jit(function: Callable[..., Any], **options: Any) -> Any:
+    """`jax.jit` for outermost functions. On JAX 0.10 the older emitters compile twice as fast."""
+    quicker = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
+    return jax.jit(function, compiler_options=quicker, **options)
+
+
 def find_devices(name: str) -> tuple[Any, ...]:
     """The devices meant by `auto`, `cpu`, `gpu`, or one of them by number, as in `gpu:1`."""
     platform, _, number = name.strip().lower().partition(":")

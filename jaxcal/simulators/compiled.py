@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, pad_rows
+from jaxcal.runtime.compute import jit
 from jaxcal.simulators.base import TracedFunction
 
 
@@ -15,7 +16,7 @@ def at_each(function: TracedFunction, prepared: Columns, thetas: Columns) -> Arr
     return jax.vmap(lambda theta: jnp.broadcast_to(function(prepared, theta), rows))(thetas)
 
 
-_at_each = partial(jax.jit, static_argnums=0)(at_each)
+_at_each = partial(jit, static_argnums=0)(at_each)
 
 
 def evaluate_compiled(function: TracedFunction, prepared: Columns, thetas: Columns) -> Array:
