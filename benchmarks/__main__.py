@@ -57,7 +57,7 @@ def _write(folder: Path, machine: dict[str, Any], tables: Tables) -> None:
     (folder / "benchmarks.txt").write_text(text, encoding="utf-8")
     if not tables:
         return
-    figure, axes = canvas.panels(len(tables), columns=2)
+    figure, axes = canvas.panels(len(tables), columns=2, fitted=True)
     for panel, (title, table) in zip(axes, tables.items(), strict=True):
         column = next((name for name in _HEADLINES if name in table), table.columns[0])
         bars = panel.barh(list(map(str, table.index)), table[column], color=canvas.BLUE)

@@ -30,14 +30,18 @@ class Assembly:
     fits: list[Mode]  # every least-squares fit worth climbing from, in θ's own space
     residual_size: float
 
-    def start(self, fit: Mode, lengthscale_level: float) -> tuple[Array, Array]:
+    def start(
+        self, fit: Mode, lengthscale_level: float, hours_level: float = 0.5
+    ) -> tuple[Array, Array]:
         """A point to climb from, and a guess of the covariance there."""
         count = len(self.space.names) - len(fit.point)
         sizes = {"noise_sd": 0.3 if self.model.form.correlated else 0.8, "discrepancy_sd": 0.8}
         values = {}
         for name, prior in self.space.priors.items():
             level = lengthscale_level if name.startswith("discrepancy_lengthscale") else 0.5
-            values[name] = prior.quantile(level)
+            values[name] = prior.quantile(
+                hours_level if name == "noise_correlated_hours" else level
+            )
             if name in sizes:
                 low, high = prior.quantile([1e-7, 1 - 1e-7])
                 values[name] = np.clip(sizes[name] * self.residual_size, low, high)

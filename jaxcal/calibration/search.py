@@ -1,6 +1,7 @@
 """Find the posterior's modes, raising the linear solver's rank until it is high enough."""
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 
@@ -19,8 +20,10 @@ def _from_scratch(posterior: Posterior, assembly: Assembly) -> list[Mode]:
     function = posterior.target.log_density
     levels = (0.1, 0.5, 0.9) if posterior.model.form.discrepancy_kernel else (0.5,)
     modes = []
-    for fit in assembly.fits:
-        starts = [assembly.start(fit, level) for level in levels]
+    # Errors often persist both over hours and over days, and each gives a mode of its own.
+    hours = (0.1, 0.97) if "noise_correlated_hours" in assembly.space.names else (0.5,)
+    for fit, hours_level in product(assembly.fits, hours):
+        starts = [assembly.start(fit, level, hours_level) for level in levels]
         if posterior.costly:
             starts = [starts[function(np.array([point for point, _ in starts])).argmax()]]
         modes += [find_mode(function, point, covariance=guess) for point, guess in starts]

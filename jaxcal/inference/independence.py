@@ -19,11 +19,16 @@ from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 from jaxcal.runtime.compute import jit
 
 _BLOCK = 256
+_RETRIES = 2
 _LEAST_EFFICIENCY = 0.08
 
 
 class UnsafeProposalError(Exception):
     """The proposal misses too much of the posterior."""
+
+    # Weighted points from the failed attempt, which show where the missed mass lies.
+    points: Array = None
+    log_weights: Array = None
 
 
 @jit
@@ -93,11 +98,29 @@ def sample_independence(
     target: Target, modes: Sequence[Mode], goal: Goal, rng: np.random.Generator, *, strict: bool
 ) -> Draws:
     """With `strict`, raise UnsafeProposalError instead of returning doubtful draws."""
-    tuned = _tune(target, Proposal.at_modes(modes), rng)
+    proposal = Proposal.at_modes(modes)
+    for _ in range(_RETRIES):
+        try:
+            return _attempt(target, proposal, goal, rng, strict=True)
+        except UnsafeProposalError as failure:
+            if failure.points is None:
+                raise
+            # Flattened weights reach further into the tail that was missed.
+            weights = normalised(0.7 * failure.log_weights)
+            resampled = failure.points[rng.choice(len(weights), 2000, p=weights)]
+            proposal = proposal.joined(Proposal.around(resampled, 4, rng).widened(1.15), 0.8)
+    return _attempt(target, proposal, goal, rng, strict=strict)
+
+
+def _attempt(
+    target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator, *, strict: bool
+) -> Draws:
+    tuned = _tune(target, proposal, rng)
     # A wide share bounds the weights in the tails, and may find mass that the modes missed.
     proposal = tuned.joined(tuned.widened(2.0), 0.06)
     current, current_weights = np.empty((CHAINS, target.dimension)), np.empty(CHAINS)
     seen: list[Array] = []
+    tried: list[Array] = []
     accepted = 0
 
     def extend(length: int) -> Array:
@@ -108,6 +131,7 @@ def sample_independence(
             first = (log_weights + rng.gumbel(size=(CHAINS, len(points)))).argmax(axis=1)
             current[:], current_weights[:] = points[first], log_weights[first]
         seen.append(log_weights)
+        tried.append(points)
         chains = []
         for chain in range(CHAINS):
             offered = np.vstack([current[chain], points[chain::CHAINS]])
@@ -125,7 +149,9 @@ def sample_independence(
     log_weights = np.concatenate(seen)
     doubt = _doubt(log_weights)
     if doubt and strict:
-        raise UnsafeProposalError(doubt)
+        failure = UnsafeProposalError(doubt)
+        failure.points, failure.log_weights = np.concatenate(tried), log_weights
+        raise failure
     statistics = {
         "acceptance": accepted / len(log_weights),
         "pareto_k": importance.pareto_k(log_weights),

@@ -23,10 +23,23 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def panels(count: int, columns: int = 3, height: float = 2.5) -> tuple[Figure, list[Axes]]:
+def panels(
+    count: int, columns: int = 3, height: float = 2.5, fitted: bool = False
+) -> tuple[Figure, list[Axes]]:
+    """Margins are fixed unless `fitted` to the labels, which takes twice as long to draw."""
     columns = min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure((_WIDTH, height * rows), dpi=110, layout="constrained")
+    figure = Figure((_WIDTH, height * rows), dpi=110, layout="constrained" if fitted else None)
+    if not fitted:
+        side, above, below = 0.75, 0.3, 0.62  # inches
+        figure.subplots_adjust(
+            left=side / _WIDTH,
+            right=0.98,
+            top=1 - above / (height * rows),
+            bottom=below / (height * rows),
+            wspace=side / (_WIDTH / columns - side),
+            hspace=(above + below) / (height - above - below),
+        )
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
     for panel in axes:
         panel.spines[["top", "right"]].set_visible(False)
@@ -38,7 +51,7 @@ def panels(count: int, columns: int = 3, height: float = 2.5) -> tuple[Figure, l
 def label(panel: Axes, x: str = "", y: str = "", title: str = "") -> None:
     panel.set_xlabel(literal(x), fontsize=9)
     panel.set_ylabel(literal(y), fontsize=9)
-    panel.set_title(literal(title), fontsize=10, loc="left")
+    panel.set_title(literal(title), fontsize=10, loc="left", y=1.0)
 
 
 def legend(panel: Axes) -> None:

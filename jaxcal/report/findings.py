@@ -32,7 +32,7 @@ def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
 
 
 def comparison(results: Mapping[str, Any]) -> Figure:
-    figure, axes = canvas.panels(4, columns=4, height=1.3 + 0.35 * len(results))
+    figure, axes = canvas.panels(4, columns=4, height=1.3 + 0.35 * len(results), fitted=True)
     unit, rows = next(iter(results.values()))["unit"], np.arange(len(results))
     titles = {
         "rmse": with_unit("RMSE", unit),

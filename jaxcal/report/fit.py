@@ -88,7 +88,7 @@ def emulator(fit: Fit) -> Figure:
 def rows(fit: Fit) -> Figure:
     account = fit.summary["data"]
     counts = {"used": account["rows_used"], **account["dropped"]}
-    figure, (panel,) = canvas.panels(1, height=0.7 + 0.3 * len(counts))
+    figure, (panel,) = canvas.panels(1, height=0.7 + 0.3 * len(counts), fitted=True)
     colours = [canvas.BLUE] + [canvas.GREY] * len(account["dropped"])
     bars = panel.barh(list(counts), list(counts.values()), color=colours)
     panel.bar_label(bars, [f"{count:,}" for count in counts.values()], padding=3, fontsize=8)

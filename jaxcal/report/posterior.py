@@ -12,7 +12,7 @@ _MOST_PAIRED = 6
 
 
 def prior_and_posterior(fit: Fit) -> Figure:
-    figure, axes = canvas.panels(len(fit.draws), height=2.1)
+    figure, axes = canvas.panels(len(fit.draws), height=2.3)
     for panel, (name, values) in zip(axes, fit.draws.items(), strict=True):
         prior = fit.prior_draws[name].ravel()
         low, high = np.quantile(values, [0.001, 0.999])
@@ -62,7 +62,7 @@ def pairs(fit: Fit) -> Figure:
 
 
 def traces(fit: Fit) -> Figure:
-    figure, axes = canvas.panels(len(fit.draws), height=1.7)
+    figure, axes = canvas.panels(len(fit.draws), height=2.0)
     for panel, (name, chains) in zip(axes, fit.draws.items(), strict=True):
         shown = spread_indices(chains.shape[1], 300)
         for chain, colour in zip(chains, canvas.PALETTE, strict=False):
