@@ -1,0 +1,47 @@
+import sys
+import warnings
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from hypothesis import settings
+
+from jaxcal.cli import main
+from jaxcal.runtime.compute import computing
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture
+def float64():
+    with computing():
+        yield
+
+
+@pytest.fixture
+def cli(capsys, monkeypatch, tmp_path):
+    """Runs the command line in this process, from a scratch folder."""
+    monkeypatch.setenv("JAXCAL_CACHE", "off")
+    monkeypatch.chdir(tmp_path)
+
+    def call(*arguments):
+        monkeypatch.setattr(sys, "argv", ["jaxcal", *map(str, arguments)])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ended:
+            main.main()
+        out, err = capsys.readouterr()
+        return SimpleNamespace(status=ended.value.code, out=out, err=err)
+
+    return call
+
+
+@pytest.fixture
+def reference_data():
+    from benchmarks.plants import REFERENCE
+
+    def path(name) -> Path:
+        if not (REFERENCE / name).exists():
+            pytest.skip(f"{name} is not shipped; set JAXCAL_DATA to a folder that holds it")
+        return REFERENCE / name
+
+    return path

@@ -1,0 +1,132 @@
+"""The model written from its equations in NumPy and SciPy, sharing no code with jaxcal."""
+
+import numpy as np
+from scipy import stats
+from scipy.spatial.distance import cdist
+
+
+def kernel(name, a, b, lengthscale):
+    d = cdist(a / lengthscale, b / lengthscale)
+    return {
+        "gaussian": np.exp(-(d**2) / 2),
+        "matern32": (1 + 3**0.5 * d) * np.exp(-(3**0.5) * d),
+        "matern52": (1 + 5**0.5 * d + 5 * d**2 / 3) * np.exp(-(5**0.5) * d),
+    }[name]
+
+
+def _basis(emulator, x, theta):
+    left = np.column_stack([np.ones(len(x)), x - 0.5])
+    carriers = left if emulator.mean == "interactions" else left[:, :1]
+    return np.column_stack([left, *(c[:, None] * (theta - 0.5) for c in carriers.T)])
+
+
+def _emulator_kernel(emulator, a, b):
+    if emulator.isotropic:
+        return emulator.variance * kernel(
+            emulator.kernel, np.hstack(a), np.hstack(b), emulator.lengthscales
+        )
+    scales = np.split(emulator.lengthscales, [a[0].shape[1]])
+    over_x, over_theta = (kernel(emulator.kernel, *part) for part in zip(a, b, scales, strict=True))
+    return emulator.variance * over_x * over_theta
+
+
+def emulator_prior(emulator, x, unit_theta):
+    """The covariance and the trend's basis over the rows, then the runs."""
+    points = (
+        np.vstack([x, emulator.x]),
+        np.vstack([np.tile(unit_theta, (len(x), 1)), emulator.theta]),
+    )
+    nugget = np.diag(np.append(np.zeros(len(x)), emulator.variance * emulator.nugget))
+    return _emulator_kernel(emulator, points, points) + nugget, _basis(emulator, *points)
+
+
+def emulator_given_runs(emulator, x, unit_theta):
+    """Universal kriging, by its bordered system."""
+    n, (covariance, basis) = len(x), emulator_prior(emulator, x, unit_theta)
+    zeros = np.zeros((basis.shape[1],) * 2)
+    system = np.block([[covariance[n:, n:], basis[n:]], [basis[n:].T, zeros]])
+    links = np.hstack([covariance[:n, n:], basis[:n]])
+    weights = np.linalg.solve(system, links.T).T
+    return weights[:, : len(emulator.x)] @ emulator.outputs, covariance[:n, :n] - weights @ links.T
+
+
+def errors(model, rows, values):
+    """The covariance of discrepancy and noise over `rows`, which begin with the field's."""
+    n, form = len(model.observed), model.form
+    total = np.diag(values["noise_sd"] ** 2 + rows.known_variance)
+    if form.discrepancy_kernel:
+        x, lengths = (
+            rows.discrepancy_x,
+            np.array([values[k] for k in form.discrepancy_lengthscales]),
+        )
+        r = kernel(form.discrepancy_kernel, x, x, lengths)
+        if form.constraint == "orthogonal":
+            along = r[:, :n] @ model.slopes
+            r = r - along @ np.linalg.solve(model.slopes.T @ along[:n], along.T)
+        if form.constraint == "scaled":
+            r = r - r[:, :n] @ np.linalg.solve(r[:n, :n] + n / model.scaling * np.eye(n), r[:n])
+        total = total + values["discrepancy_sd"] ** 2 * r
+        if model.trend_sd is not None:
+            total = total + model.trend_sd**2 * (1 + (x - 0.5) @ (x - 0.5).T)
+    if form.correlated:
+        lag = abs(rows.days[:, None] - rows.days)
+        relative = (
+            values["noise_relative_sd"] ** 2 * np.eye(len(lag))
+            + values["noise_correlated_sd"] ** 2
+            * np.exp(-24 * lag / values["noise_correlated_hours"])
+            + values["noise_slow_sd"] ** 2 * np.exp(-lag / values["noise_slow_days"])
+        )
+        total = total + np.outer(rows.level, rows.level) * relative
+    return total
+
+
+def _unit(model, values):
+    return (np.array([values["a"], values["b"]]) - model.theta_box.low) / model.theta_box.width
+
+
+def moments(model, rows, values):
+    rho, covariance = values.get("discrepancy_rho", 1.0), errors(model, rows, values)
+    if model.emulator is None:
+        code = values["a"] * np.exp(-values["b"] * rows.code["u"]) + 0.5 * rows.code["v"]
+        return rho * code, covariance
+    mean, emulated = emulator_given_runs(model.emulator, rows.emulator_x, _unit(model, values))
+    return rho * mean, covariance + rho**2 * emulated
+
+
+def conditional_log_likelihood(model, values):
+    return stats.multivariate_normal(*moments(model, model.rows, values)).logpdf(model.observed)
+
+
+def full_log_likelihood(model, values):
+    """Of the field data and the runs together, with the trend integrated out."""
+    n, emulator = len(model.observed), model.emulator
+    covariance, basis = emulator_prior(emulator, model.rows.emulator_x, _unit(model, values))
+    scale = np.append(np.full(n, values.get("discrepancy_rho", 1.0)), np.ones(len(emulator.x)))
+    covariance, basis = np.outer(scale, scale) * covariance, scale[:, None] * basis
+    covariance[:n, :n] += errors(model, model.rows, values)
+    data, solved = np.append(model.observed, emulator.outputs), np.linalg.solve(covariance, basis)
+    residuals = data - basis @ np.linalg.solve(basis.T @ solved, solved.T @ data)
+    determinants = np.linalg.slogdet(covariance)[1] + np.linalg.slogdet(basis.T @ solved)[1]
+    freedom = len(data) - basis.shape[1]
+    return -0.5 * (
+        residuals @ np.linalg.solve(covariance, residuals)
+        + determinants
+        + freedom * np.log(2 * np.pi)
+    )
+
+
+def condition(mean, covariance, known, values):
+    rest = np.setdiff1d(np.arange(len(mean)), known)
+    gain = np.linalg.solve(covariance[np.ix_(known, known)], covariance[np.ix_(known, rest)]).T
+    return mean[rest] + gain @ (values - mean[known]), covariance[
+        np.ix_(rest, rest)
+    ] - gain @ covariance[np.ix_(known, rest)]
+
+
+def linear_posterior(design, y, prior_mean, prior_sd, covariance):
+    """The mean, the covariance and the log evidence of a linear code with Gaussian priors."""
+    prior = np.diag(np.square(prior_sd))
+    marginal = design @ prior @ design.T + covariance
+    gain = prior @ design.T @ np.linalg.inv(marginal)
+    evidence = stats.multivariate_normal(design @ prior_mean, marginal).logpdf(y)
+    return prior_mean + gain @ (y - design @ prior_mean), prior - gain @ design @ prior, evidence

@@ -1,0 +1,72 @@
+"""The paths that a GPU takes, checked on CPU devices and by lowering for CUDA."""
+
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+from jaxcal.gp import emulator_fit
+from jaxcal.model import deletion, likelihood, predictor
+from jaxcal.model.probe import probe_of
+from jaxcal.runtime.compute import computing, devices
+from tests.cases import ROOT
+from tests.test_model import built, separated, with_every_anchor
+
+
+def compare_with_sequential(name):
+    with computing():
+        assembly, values = built(name)
+        hyper, theta = separated(values, 5)
+        hyper["noise_sd"] *= [1, 1, 1.2, 1.4, 0.9]
+        theta["a"] += np.linspace(0, 0.2, 5)
+        one_by_one, batched = (
+            likelihood.Likelihood(assembly.model, None, mode) for mode in (False, True)
+        )
+        batched.batch = 2 * len(devices())
+        np.testing.assert_allclose(batched(hyper, theta), one_by_one(hyper, theta), rtol=1e-9)
+        return len(devices())
+
+
+@pytest.mark.parametrize("name", ["m1 correlated", "m3", "m4"])
+def test_batched_factorisations_equal_sequential_ones(name):
+    assert compare_with_sequential(name) >= 1
+
+
+def test_a_batch_sharded_over_devices_equals_the_sequence():
+    code = "from tests.test_devices import *; print(compare_with_sequential('m3'))"
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
+    done = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=ROOT,
+        env=environment,
+        capture_output=True,
+        text=True,
+        timeout=300,
+    )
+    assert done.stdout.strip() == "2", done.stderr
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    ("name", "solver"), [("m3", "dense"), ("m4 correlated", "dense"), ("m4 correlated", "linear")]
+)
+def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
+    assembly, values = built(name)
+    model = with_every_anchor(assembly.model) if solver == "linear" else assembly.model
+    hyper, theta = separated(values, 2)
+    one = jax.tree.map(lambda column: column[0], (hyper, theta))
+    groups = (hyper, {key: column[:, None] for key, column in theta.items()}, None)
+    folds = np.array([[0, 1]])
+    calls = [
+        (likelihood.in_batch(devices()[:1]), (model, groups)),
+        (predictor.predict_one, (model, *one, None, probe_of(model.rows, None), False, 48)),
+        (deletion.delete, (model, *one, None, folds, folds >= 0)),
+        *([(emulator_fit._descend, (model.emulator, np.zeros(5)))] if model.emulator else []),
+    ]
+    for function, arguments in calls:
+        text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        assert "callback" not in text and "lapack" not in text
+        assert "cholesky" in text or "potrf" in text

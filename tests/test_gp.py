@@ -1,0 +1,130 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import integrate, stats
+from scipy.spatial.distance import pdist
+
+from jaxcal.gp import designs, kernels
+from jaxcal.gp.dense import Factor
+from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.gp.emulator_fit import fit_emulator, without_padding
+from jaxcal.model.mixture import Mixture
+from jaxcal.model.priors import Prior
+from jaxcal.model.space import Space
+from jaxcal.settings.priors import NamedPrior
+from tests import plain
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+
+@pytest.mark.parametrize(("name", "bend"), [("gaussian", 1), ("matern32", 3), ("matern52", 5 / 3)])
+def test_kernels_and_their_curvature_at_zero(name, bend):
+    x = np.random.default_rng(0).uniform(size=(6, 2))
+    for lengths in (0.4, np.array([0.2, 0.9])):
+        np.testing.assert_allclose(
+            kernels.correlation(name, x, x, lengths), plain.kernel(name, x, x, lengths)
+        )
+    assert jax.hessian(lambda d: kernels.KERNELS[name](d * d))(0.0) == pytest.approx(-bend)
+
+
+def test_inverse_by_halves():
+    root = np.random.default_rng(0).normal(size=(231, 231))
+    factor = Factor.of(root @ root.T + np.eye(231))
+    np.testing.assert_allclose(
+        jax.jit(Factor.inverse)(factor), np.linalg.inv(factor.lower), atol=1e-10
+    )
+
+
+def test_emulator_predicts_and_its_left_out_values_equal_true_deletion():
+    rng = np.random.default_rng(0)
+    x, theta = np.split(designs.maximin_hypercube(24, 4, rng), 2, axis=1)
+    code = lambda x, t: np.sin(2 * x[:, 0] + t[..., 0]) + x[:, 1] * t[..., 1]  # noqa: E731
+    options = {
+        "kernel": "matern52",
+        "mean": "interactions",
+        "isotropic": False,
+        "starts": 3,
+        "seed": 0,
+    }
+    fit = fit_emulator(x, theta, code(x, theta), capacity=27, **options)
+    emulator, new, at = (
+        without_padding(fit.emulator),
+        rng.uniform(size=(20, 2)),
+        np.array([0.4, 0.6]),
+    )
+    means = emulated_means(fit.emulator, new, at[None])[0]
+    np.testing.assert_allclose(means, plain.emulator_given_runs(emulator, new, at)[0], atol=1e-6)
+    assert np.sqrt(np.mean((means - code(new, at)) ** 2)) < 0.03
+    arrays = (emulator.x, emulator.theta, emulator.outputs, emulator.nugget)
+    rest = GaussianEmulator(
+        *(a[1:] for a in arrays),
+        emulator.lengthscales,
+        emulator.variance,
+        "matern52",
+        "interactions",
+        False,
+    )
+    assert plain.emulator_given_runs(rest, x[:1], theta[0])[0][0] == pytest.approx(
+        fit.left_out_mean[0], abs=1e-5
+    )
+
+
+def test_maximin_is_a_latin_hypercube_with_more_room():
+    points = designs.maximin_hypercube(30, 3, np.random.default_rng(0))
+    assert (np.arange(30) == np.sort(np.floor(30 * points), axis=0).T).all()
+    assert pdist(points).min() > 1.5 * np.median(
+        [pdist(stats.qmc.LatinHypercube(3, rng=s).random(30)).min() for s in range(9)]
+    )
+
+
+def test_pca_design_follows_correlated_inputs():
+    rng = np.random.default_rng(0)
+    inputs = rng.multivariate_normal([5, 500], [[1, 95], [95, 10_000]], 400)
+    points = designs.along_principal_axes(inputs, designs.maximin_hypercube(40, 2, rng))
+    assert np.corrcoef(points.T)[0, 1] > 0.85
+
+
+@pytest.mark.parametrize(
+    ("settings", "law"),
+    [
+        ({"prior": "normal", "mean": 1, "sd": 2, "bounds": (0, 3)}, stats.truncnorm(-0.5, 1, 1, 2)),
+        (
+            {"prior": "normal", "mean": 1, "sd": 2, "bounds": (None, 1)},
+            stats.truncnorm(-np.inf, 0, 1, 2),
+        ),
+        ({"prior": "half_normal", "sd": 2}, stats.halfnorm(0, 2)),
+        ({"prior": "lognormal", "median": 3, "sigma": 0.5}, stats.lognorm(0.5, 0, 3)),
+        ({"prior": "gamma", "shape": 2, "scale": 169}, stats.gamma(2, 0, 169)),
+        ({"prior": "uniform", "bounds": (1, 4)}, stats.uniform(1, 3)),
+    ],
+)
+def test_priors_match_scipy_and_integrate_to_one_once_unconstrained(settings, law):
+    prior, values = Prior.of(NamedPrior(**settings), "p"), law.ppf([0.1, 0.5, 0.9])
+    np.testing.assert_allclose(prior.quantile([0.1, 0.5, 0.9]), values, atol=1e-12)
+    np.testing.assert_allclose(prior.log_density(values), law.logpdf(values))
+    grid = np.linspace(-30, 15, 9001)
+    for space in (
+        Space({"p": prior}),
+        *([Space({"p": prior.of_square_root()})] if prior.low >= 0 else []),
+    ):
+        assert np.trapezoid(np.exp(space.log_prior(grid[:, None])), grid) == pytest.approx(
+            1, abs=1e-6
+        )
+
+
+@given(st.integers(0, 10**6), st.floats(0.005, 0.995))
+def test_mixture_quantile_inverts_its_distribution(seed, level):
+    rng = np.random.default_rng(seed)
+    mixture = Mixture.even(rng.normal(0, 5, (4, 3)), rng.uniform(0.01, 2, (4, 3)))
+    np.testing.assert_allclose(mixture.cdf(mixture.quantile(level)), level, atol=1e-4)
+
+
+def test_crps_equals_its_integral():
+    mixture = Mixture.even(np.array([[0.0], [2.0]]), np.array([[1.0], [0.3]]))
+    pieces = ((-12, 0.7, 0), (0.7, 12, 1))
+    area = sum(
+        integrate.quad(lambda v, s=s: (mixture.cdf(v)[0] - s) ** 2, a, b)[0] for a, b, s in pieces
+    )
+    assert mixture.crps(np.array([0.7]))[0] == pytest.approx(area)

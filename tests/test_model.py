@@ -1,0 +1,168 @@
+"""Likelihood, prediction and block deletion against plain linear algebra, for both solvers."""
+
+from dataclasses import replace
+from functools import cache
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcal.model import deletion, linear, probe
+from jaxcal.model.likelihood import Likelihood
+from jaxcal.model.predictor import Predictor
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.model import Discrepancy, Emulator, Noise
+from tests import cases, plain
+
+pytestmark = pytest.mark.usefixtures("float64")
+
+CORRELATED = Noise(kind="correlated")
+RUNS = Emulator(runs=24, mean="interactions")
+MODELS = {
+    "m1": {},
+    "m1 correlated": {"noise": CORRELATED},
+    "m2": {"emulator": RUNS},
+    "m2 isotropic": {"emulator": Emulator(runs=24, mean="linear", isotropic=True, design="pca")},
+    "m3": {"discrepancy": Discrepancy()},
+    "m3 rich": {
+        "discrepancy": Discrepancy(kernel="matern32", isotropic=False, mean="linear", rho=0.9)
+    },
+    "m3 orthogonal": {"discrepancy": Discrepancy(constraint="orthogonal", kernel="matern52")},
+    "m3 scaled": {"discrepancy": Discrepancy(constraint="scaled"), "noise": CORRELATED},
+    "m4": {"emulator": RUNS, "discrepancy": Discrepancy()},
+    "m4 correlated": {"emulator": RUNS, "discrepancy": Discrepancy(rho=1.1), "noise": CORRELATED},
+}
+NEW = cases.inputs(18, seed=5, start="2020-03-07 01:00")  # among the field's times, and after
+
+
+@cache
+def built(name):
+    assembly = cases.assembled(cases.problem(**MODELS[name]))
+    point = np.random.default_rng(0).normal(0, 0.3, len(assembly.space.names))
+    values = {key: float(value) for key, value in assembly.space.values(point).items()}
+    return assembly, values | {"noise_sd": 0.07}
+
+
+def separated(values, count=1):
+    columns = {key: np.full(count, value) for key, value in values.items()}
+    return {k: v for k, v in columns.items() if k not in "ab"}, {k: columns[k] for k in "ab"}
+
+
+def with_every_anchor(model):
+    """Anchored at all its rows, the linear solver is exact."""
+    x = None if model.emulator is None else np.vstack([model.emulator.x, model.rows.emulator_x])
+    return replace(
+        model,
+        form=replace(model.form, solver="linear"),
+        emulator_anchors=None if x is None else np.unique(x, axis=0),
+        discrepancy_anchors=model.rows.discrepancy_x,
+    )
+
+
+def expected_log_likelihood(model, values):
+    is_full = model.emulator is not None and model.form.likelihood == "full"
+    return (plain.full_log_likelihood if is_full else plain.conditional_log_likelihood)(
+        model, values
+    )
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_likelihood_equals_the_plain_one(name):
+    assembly, values = built(name)
+    hyper, theta = separated(values, 3)
+    theta["a"] += [0.0, 0.1, -0.2]  # these share a factorisation
+    expected = [expected_log_likelihood(assembly.model, values | {"a": a}) for a in theta["a"]]
+    np.testing.assert_allclose(Likelihood(assembly.model, None)(hyper, theta), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["m2", "m4"])
+def test_full_and_conditional_likelihoods_differ_by_a_constant(name):
+    assembly, values = built(name)
+    full = assembly.model
+    conditional = replace(full, form=replace(full.form, likelihood="conditional"))
+    hyper, theta = separated(values, 3)
+    theta["b"] += [0.0, 0.3, -0.2]
+    hyper["noise_sd"] *= [1.0, 2.0, 0.7]
+    found = Likelihood(conditional, None)(hyper, theta)
+    assert found[0] == pytest.approx(plain.conditional_log_likelihood(full, values), rel=1e-8)
+    assert np.ptp(Likelihood(full, None)(hyper, theta) - found) < 1e-6 < np.ptp(found)
+
+
+@pytest.mark.parametrize("name", ["m2", "m3 rich", "m3 orthogonal", "m3 scaled", "m4 correlated"])
+def test_linear_solver_equals_the_plain_likelihood(name, monkeypatch):
+    monkeypatch.setattr(linear, "_CHUNK", 20)  # several chunks, the last one padded
+    assembly, values = built(name)
+    found = Likelihood(with_every_anchor(assembly.model), None)(*separated(values))[0]
+    assert found == pytest.approx(expected_log_likelihood(assembly.model, values), rel=1e-4)
+
+
+def predictor_and_truth(name, solver="as built"):
+    assembly, values = built(name)
+    model = assembly.model
+    predictor = Predictor(
+        model, assembly.encoder, assembly.reference, *separated(values), Workspace()
+    )
+    rows = predictor.rows(NEW, assembly.encoder.simulator.prepare(NEW))
+    both = jax.tree.map(lambda *parts: np.concatenate(parts), model.rows, rows)
+    if solver == "linear":
+        anchored = with_every_anchor(replace(model, rows=both))
+        predictor = replace(predictor, model=replace(anchored, rows=model.rows))
+    truth = plain.condition(
+        *plain.moments(model, both, values), np.arange(cases.ROWS), model.observed
+    )
+    return predictor, rows, truth
+
+
+@pytest.mark.parametrize(
+    ("name", "solver"),
+    [
+        *(
+            (n, "as built")
+            for n in ("m1", "m1 correlated", "m3 rich", "m3 orthogonal", "m3 scaled")
+        ),
+        ("m4 correlated", "as built"),
+        ("m4 correlated", "linear"),
+    ],
+)
+def test_rows_and_sums_equal_gaussian_conditioning(name, solver):
+    predictor, rows, (mean, covariance) = predictor_and_truth(name, solver)
+    tolerance = 2e-3 if solver == "linear" else 1e-6
+    means, variances = next(predictor.of_rows(rows))
+    np.testing.assert_allclose(means[0], mean, rtol=tolerance)
+    np.testing.assert_allclose(variances[0], np.diag(covariance), rtol=tolerance)
+    groups = np.split(np.arange(len(NEW)), [5, 7])
+    means, covariances = predictor.of_sums(rows, groups)
+    np.testing.assert_allclose(means[0], [mean[g].sum() for g in groups], rtol=tolerance)
+    joint = [covariance[np.ix_(g, g)].sum() for g in groups]
+    np.testing.assert_allclose(covariances[0].sum(axis=(1, 2)), joint, rtol=tolerance)
+
+
+def test_a_long_sum_over_centroids_is_close_to_the_exact_one(monkeypatch):
+    predictor = predictor_and_truth("m3")[0]
+    many = cases.inputs(1500, seed=3)
+    rows = predictor.rows(many, predictor.encoder.simulator.prepare(many))
+    merged = predictor.of_sums(rows, [np.arange(1500)])
+    monkeypatch.setattr(probe, "EXACT_ROWS", 2000)
+    mean, covariance = predictor.of_sums(rows, [np.arange(1500)])
+    assert 0 < abs(merged[0] - mean).item() < 0.02 * covariance.sum() ** 0.5
+    assert merged[1].sum() == pytest.approx(covariance.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("name", "low_rank"), [("m1 correlated", False), ("m4", False), ("m3", True)]
+)
+def test_block_deletion_equals_conditioning_on_the_rest(name, low_rank):
+    assembly, values = built(name)
+    model = with_every_anchor(assembly.model) if low_rank else assembly.model
+    fold, padded = [3, 4, 20], np.array([[3, 4, 20, 20]])
+    hyper, theta = jax.tree.map(lambda column: column[0], separated(values))
+    found = deletion.delete(model, hyper, theta, None, padded, np.arange(4)[None] < 3)
+    rest = np.setdiff1d(np.arange(cases.ROWS), fold)
+    mean, covariance = plain.condition(
+        *plain.moments(model, model.rows, values), rest, model.observed[rest]
+    )
+    np.testing.assert_allclose(found.errors[0, :3], model.observed[fold] - mean, atol=1e-6)
+    np.testing.assert_allclose(found.variances[0, :3], np.diag(covariance), rtol=1e-5)
+    density = stats.multivariate_normal(mean, covariance).logpdf(model.observed[fold])
+    assert found.held_out[0] == pytest.approx(density, abs=1e-4)

@@ -1,0 +1,132 @@
+"""Each sampler against a closed form, and `auto` against quadrature on hard posteriors."""
+
+import numpy as np
+import pytest
+
+import jaxcal
+from jaxcal.inference.diagnostics import diagnose
+from jaxcal.inference.importance import pareto_k
+from jaxcal.inference.mode import Mode, find_mode
+from jaxcal.inference.sampling import sample
+from jaxcal.inference.target import Goal, Target
+from tests import cases, plain
+
+X = cases.inputs()
+Y = 1 + 0.5 * X["u"].to_numpy() + np.random.default_rng(3).normal(0, 0.2, len(X))
+DESIGN = np.column_stack([np.ones(len(X)), X["u"]])
+
+
+def assert_close(fit, name, mean, sd):
+    row = fit.summary().loc[name]
+    assert abs(row["mean"] - mean) < 4 * sd / row["ess_bulk"] ** 0.5
+    assert row["sd"] == pytest.approx(sd, rel=0.12)
+
+
+@pytest.mark.parametrize("method", ["auto", "independence", "nuts", "smc", "metropolis"])
+def test_posterior_and_evidence_match_the_closed_form(method):
+    mean, covariance, evidence = plain.linear_posterior(
+        DESIGN, Y, np.array([1.0, 0]), [2, 2], 0.04 * np.eye(len(Y))
+    )
+    fit = jaxcal.calibrate(
+        cases.line, X, Y, cases.LINE_PRIORS, noise={"sd": 0.2}, inference={"method": method}
+    )
+    assert fit.converged and fit.info["sampler"] == method.replace("auto", "independence")
+    for index, name in enumerate("ab"):
+        assert_close(fit, name, mean[index], covariance[index, index] ** 0.5)
+    found = fit.info["evidence"]
+    assert abs(found["log"] - evidence) < 4 * found["error"] < 0.2
+
+
+def test_shared_factorisations_leave_the_posterior_exact():
+    """With a discrepancy, 16 θ share each proposal of the noise; quadrature gives the truth."""
+    unit = ((X - X.min()) / (X.max() - X.min())).to_numpy()
+    delta, grid = 0.01 * plain.kernel("gaussian", unit, unit, 0.3), np.linspace(0.08, 0.4, 120)
+    parts = [
+        plain.linear_posterior(DESIGN, Y, np.array([1.0, 0]), [2, 2], delta + s**2 * np.eye(len(Y)))
+        for s in grid
+    ]
+    means, covariances, logs = map(np.array, zip(*parts, strict=True))
+    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    noise = {"sd": {"prior": "uniform", "bounds": [0.08, 0.4]}}
+    fit = jaxcal.calibrate(
+        cases.line,
+        X,
+        Y,
+        cases.LINE_PRIORS,
+        noise=noise,
+        discrepancy={"sd": 0.1, "lengthscale": 0.3},
+    )
+    assert_close(fit, "noise_sd", weights @ grid, (weights @ (grid - weights @ grid) ** 2) ** 0.5)
+    slope = weights @ means[:, 1]
+    assert_close(
+        fit, "b", slope, (weights @ (covariances[:, 1, 1] + (means[:, 1] - slope) ** 2)) ** 0.5
+    )
+
+
+HARD = {
+    "two modes": (lambda x, t: t["a"] ** 2 + t["b"] * x["u"], (-3, 3)),
+    "banana": (lambda x, t: t["a"] + t["b"] ** 2 + 0.5 * x["u"], (-3, 3)),
+    "bound": (cases.line, (1.15, 3)),
+}
+
+
+@pytest.mark.parametrize("shape", HARD)
+def test_auto_matches_quadrature_on_hard_posteriors(shape):
+    code, bounds = HARD[shape]
+    a, b = np.meshgrid(
+        np.linspace(*bounds, 1501)[:-1] + np.ptp(bounds) / 3000, np.linspace(-4, 4, 801)
+    )
+    squares = sum(
+        (y - code({"u": u}, {"a": a, "b": b})) ** 2 for u, y in zip(X["u"], Y, strict=True)
+    )
+    logs = -0.5 * (squares / 0.04 + (a - 0.3) ** 2 + b**2)
+    weights = np.exp(logs - logs.max()) / np.exp(logs - logs.max()).sum()
+    priors = {
+        "a": {"prior": "normal", "mean": 0.3, "sd": 1, "bounds": bounds},
+        "b": {"prior": "normal", "mean": 0, "sd": 1},
+    }
+    fit = jaxcal.calibrate(code, X, Y, priors, noise={"sd": 0.2}, inference={"min_ess": 1000})
+    assert fit.converged
+    for name, grid in (("a", a), ("b", b)):
+        mean = (weights * grid).sum()
+        assert_close(fit, name, mean, (weights * (grid - mean) ** 2).sum() ** 0.5)
+    assert any("piles up" in warning for warning in fit.warnings) == (shape == "bound")
+
+
+@pytest.mark.usefixtures("float64")
+def test_auto_falls_back_when_its_proposal_is_useless():
+    target = Target(
+        1,
+        log_prior=lambda p: -0.5 * p[:, 0] ** 2,
+        log_likelihood=lambda p: np.where(p[:, 0] < 3, -50 * (p[:, 0] + 1) ** 2, -np.inf),
+        sample_prior=lambda rng, count: rng.normal(size=(count, 1)),
+    )
+    astray = Mode(np.array([5.0]), 0.0, np.array([[1e-6]]), True)
+    draws, reason = sample(target, [astray], "auto", Goal(400, 40_000), np.random.default_rng(0))
+    assert draws.sampler == "smc" and "unsafe" in reason
+    assert draws.points.mean() == pytest.approx(-100 / 101, abs=0.02)
+
+
+def test_mode_search_finds_a_badly_scaled_gaussian():
+    covariance = np.array([[1e-8, 9e-6], [9e-6, 1e-2]])
+    precision = np.linalg.inv(covariance)
+    mode = find_mode(lambda p: -0.5 * (((p - 1) @ precision) * (p - 1)).sum(axis=1), np.zeros(2))
+    assert mode.converged and mode.log_density > -0.02
+    np.testing.assert_allclose(mode.covariance, covariance, rtol=0.02)
+
+
+def test_diagnostics_match_arviz_and_reject_stuck_chains():
+    import arviz
+    from scipy.signal import lfilter
+
+    chains = lfilter([1], [1, -0.7], np.random.default_rng(0).normal(size=(4, 1000)), axis=1)
+    found = diagnose(chains[..., None])
+    assert found.ess_bulk[0] == pytest.approx(float(arviz.ess(chains)), rel=0.05)
+    assert found.r_hat[0] == pytest.approx(float(arviz.rhat(chains)), abs=1e-4)
+    assert not diagnose(np.ones((4, 500, 1))).passed(10).any()
+    assert not diagnose((chains + np.arange(4)[:, None])[..., None]).passed(1).any()
+
+
+def test_pareto_k_recovers_a_known_tail():
+    uniform = np.random.default_rng(0).uniform(size=100_000)
+    assert pareto_k(-0.8 * np.log(uniform)) == pytest.approx(0.8, abs=0.12)
