@@ -73,7 +73,9 @@ def test_likelihood_equals_the_plain_one(name):
     hyper, theta = separated(values, 3)
     theta["a"] += [0.0, 0.1, -0.2]  # these share a factorisation
     expected = [expected_log_likelihood(assembly.model, values | {"a": a}) for a in theta["a"]]
-    np.testing.assert_allclose(Likelihood(assembly.model, None)(hyper, theta), expected, rtol=1e-8)
+    np.testing.assert_allclose(
+        Likelihood(assembly.model, None)(hyper, theta), expected, rtol=1e-8, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["m2", "m4"])

@@ -45,7 +45,8 @@ def test_sun_and_power_match_pvlib(site):
         np.sin(bearing) * np.array(own.east) + np.cos(bearing) * np.array(own.north)
     )
     assert (
-        np.degrees(np.arccos((cosine + np.cos(zenith) * np.array(own.up)).clip(max=1))).max() < 0.05
+        np.degrees(np.arccos((cosine + np.cos(zenith) * np.array(own.up)).clip(upper=1))).max()
+        < 0.05
     )
 
     sun, rng = sun[sun["zenith"] < 87], np.random.default_rng(0)
@@ -77,8 +78,7 @@ def test_sun_and_power_match_pvlib(site):
     simulator = PVSimulator(*site, 1.0, "ghi_dhi")
     thetas = {name: np.array([value]) for name, value in THETA.items()}
     found = simulator.evaluate(simulator.prepare(weather), thetas, Workspace())[0]
-    # Perez's model jumps between bins, so a row on an edge may fall either side.
-    assert np.quantile(abs(found - expected), 0.995) < 0.002 * 160
+    assert abs(found - expected).max() < 0.002 * 160
 
 
 @given(

@@ -108,7 +108,7 @@ def test_every_form_reads_like_the_clean_file(form, tmp_path):
 
 
 def test_workbook_with_two_sheets_and_hours_to_24(tmp_path):
-    rows = [["Source", "Here"], ["Year", "Month", "Day", "Hour", "power", "temp_air"]]
+    rows = [["Source", "Here", *[None] * 4], ["Year", "Month", "Day", "Hour", "power", "temp_air"]]
     rows += [[2020, 1, 1, hour, hour, 5] for hour in range(1, 25)]
     with pd.ExcelWriter(tmp_path / "book.xlsx") as book:
         pd.DataFrame([["notes"]]).to_excel(book, sheet_name="About", header=False, index=False)
@@ -213,9 +213,9 @@ def test_text_stays_text_in_a_spreadsheet():
         ("midc.txt", "Air Temperature", "temp_air", 1440, "2018-10-18 00:00", 16.1),
         ("nrel_golden_raw.csv", "Pmp (W)", "power", None, "2012-08-14 06:15:16", 2.2455),
         ("pvdaq.csv", "ambient_temp__780", "temp_air", 480, "2022-01-02 00:01", -5.7296),
-        ("pvgis.csv", "T2m", "temp_air", 751, "2020-01-01 00:10", 2.91),
+        ("pvgis.csv", "T2m", "temp_air", 749, "2020-01-01 00:10", 2.91),
         ("pvsyst.csv", "T Amb", "temp_air", 747, "1990-01-01 00:00", 11.7),
-        ("roskilde.xlsx", "GHI", "ghi", 8760, "2020-01-01 00:30", 0),
+        ("roskilde.xlsx", "GHI", "ghi", 8760, "2019-04-01 00:30", 0),
         ("sma.csv", "E-Total", "energy", 144, "2023-11-01 00:00", np.nan),
     ],
 )

@@ -138,7 +138,9 @@ def _workbook(path: Path, raw: bytes, reading: Reading, wanted: Sequence[str]) -
         if not chosen:
             hint = suggestion(str(reading.sheet), names)
             raise InputError(f"{path}: there is no sheet '{reading.sheet}' (data.sheet). {hint}")
-    cells = pd.DataFrame(rows(chosen[0]) or [[""]], dtype=str).fillna("")
+    found = rows(chosen[0]) or [[""]]
+    width = max(map(len, found))
+    cells = pd.DataFrame([row + [""] * (width - len(row)) for row in found], dtype=str)
     cells.index += 1
     return Grid(cells, f"workbook, sheet '{chosen[0]}'")
 

@@ -104,7 +104,8 @@ class TableFile:
             if table.step_seconds is None:
                 raise InputError(f"{self.path}: one row shows no time step. Set data.time.step.")
             table.to_centre = pd.Timedelta(seconds=_TO_CENTRE[label] * table.step_seconds)
-        table.values = table.values.set_axis(index + table.to_centre).sort_index(kind="stable")
+        table.values = table.values.set_axis((index + table.to_centre).as_unit("us"))
+        table.values = table.values.sort_index(kind="stable")
         columns = ", ".join(f"'{self.sheet.name(position)}'" for position in parts.values())
         table.account["time"] = f"column {columns}, zone {index.tz}, label {label}"
 
