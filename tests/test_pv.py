@@ -78,7 +78,12 @@ def test_sun_and_power_match_pvlib(site):
     simulator = PVSimulator(*site, 1.0, "ghi_dhi")
     thetas = {name: np.array([value]) for name, value in THETA.items()}
     found = simulator.evaluate(simulator.prepare(weather), thetas, Workspace())[0]
-    assert abs(found - expected).max() < 0.002 * 160
+    # Perez's model jumps between bins of clearness, so a row on an edge may fall either side.
+    bend = 1.041 * np.radians(sun["zenith"]) ** 3
+    clearness = ((1 + dni / dhi + bend) / (1 + bend)).to_numpy()[:, None]
+    clear_of_edges = abs(clearness / [1.065, 1.23, 1.5, 1.95, 2.8, 4.5, 6.2] - 1).min(axis=1) > 2e-3
+    assert clear_of_edges.mean() > 0.97
+    assert abs(found - expected)[clear_of_edges].max() < 0.002 * 160
 
 
 @given(

@@ -14,6 +14,7 @@ from jaxcal.arrays import Array, normalised
 from jaxcal.inference import importance
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
+from jaxcal.inference.particles import explored
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 from jaxcal.runtime.compute import jit
@@ -67,21 +68,19 @@ def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[
 
 def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Proposal:
     """Refit the proposal to pilot draws."""
-    size = 128 if target.costly else 1024
-    good_enough = 0.5 if target.costly else 0.7
-    for _ in range(4):
+    size, good_enough, bent = (128, 0.5, 0.3) if target.costly else (1024, 0.7, 0.5)
+    for turn in range(3):
         points, log_weights = importance.weigh(target, proposal, rng, size)
         effective = importance.effective_size(importance.group_weights(log_weights))
         if effective == 0:
             raise UnsafeProposalError("no proposed point has a finite density")
-        weights = normalised(log_weights.ravel())
-        proposal = proposal.refitted(points.reshape(len(weights), -1), weights, effective)
+        points, weights = points.reshape(-1, target.dimension), normalised(log_weights.ravel())
+        if turn == 0 and effective < bent * size:
+            # Weights cannot show mass where nothing was proposed, as in the arms of a banana.
+            return explored(target, rng.choice(points, min(size, 384), p=weights), rng)
+        proposal = proposal.refitted(points, weights, effective)
         if effective > good_enough * size:
             break
-        if not target.costly and effective > 0.1 * size and len(proposal.weights) == 1:
-            # One ellipsoid fits a skewed posterior badly, and here pilot draws are cheap.
-            resampled = rng.choice(len(weights), size, p=weights)
-            proposal = Proposal.around(points.reshape(len(weights), -1)[resampled], 3, rng)
     return proposal
 
 

@@ -4,8 +4,6 @@ The loop runs on the host so that it also serves codes that JAX cannot trace. Th
 start and tune the chains, whose draws can be diagnosed like any others.
 """
 
-from typing import NamedTuple
-
 import jax
 import numpy as np
 
@@ -13,36 +11,10 @@ from jaxcal.arrays import Array
 from jaxcal.errors import JaxcalError
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_from
+from jaxcal.inference.particles import COMPONENTS, Particles, move
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 from jaxcal.runtime.compute import jit
-
-_COMPONENTS = 10
-
-
-class _Particles(NamedTuple):
-    points: Array
-    log_prior: Array
-    log_likelihood: Array
-
-    @classmethod
-    def at(cls, target: Target, points: Array) -> "_Particles":
-        return cls(points, target.log_prior(points), target.log_likelihood(points))
-
-    def log_density(self, power: float) -> Array:
-        return self.log_prior + power * self.log_likelihood
-
-    def take(self, index: Array) -> "_Particles":
-        return _Particles(*(part[index] for part in self))
-
-    def accept(
-        self, offered: "_Particles", log_ratio: Array, rng: np.random.Generator
-    ) -> "_Particles":
-        moved = -rng.exponential(size=len(log_ratio)) < log_ratio
-        index = np.arange(len(moved)) + len(moved) * moved
-        return _Particles(
-            *(np.concatenate(pair)[index] for pair in zip(self, offered, strict=True))
-        )
 
 
 @jit
@@ -61,32 +33,9 @@ def _temper(seed: Array, log_likelihood: Array, room: Array) -> tuple[Array, Arr
     return rise, resampling.systematic(jax.random.key(seed), weights, len(weights))
 
 
-def _move(
-    target: Target,
-    particles: _Particles,
-    power: float,
-    proposal: Proposal,
-    archive: Array,
-    rng: np.random.Generator,
-) -> tuple[_Particles, Array]:
-    """One independence step and one local step; also returns the first one's log weights."""
-    count = len(particles.points)
-    offered = _Particles.at(target, proposal.sample(rng, count)[:, 0])
-    log_weights = offered.log_density(power) - proposal.log_density(offered.points)
-    held = particles.log_density(power) - proposal.log_density(particles.points)
-    particles = particles.accept(offered, log_weights - held, rng)
-
-    # Differences between archived points are symmetric steps with the posterior's own shape.
-    first, second = archive[rng.integers(len(archive), size=(2, count))]
-    lengths = 10 ** rng.uniform(-1.5, 0.1, (count, 1))
-    offered = _Particles.at(target, particles.points + lengths * (first - second))
-    log_ratio = offered.log_density(power) - particles.log_density(power)
-    return particles.accept(offered, log_ratio, rng), log_weights
-
-
 def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
     count = 256 if target.costly else 2048
-    particles = _Particles.at(target, target.sample_prior(rng, count))
+    particles = Particles.at(target, target.sample_prior(rng, count))
     if not np.isfinite(particles.log_likelihood).any():
         raise JaxcalError("The likelihood is zero at every draw from the priors. Check the priors.")
     power, stages = 0.0, 0
@@ -96,13 +45,13 @@ def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
         particles, stages = particles.take(np.asarray(survivors)), stages + 1
         if stages > 300:
             raise JaxcalError("Tempering makes no headway. Narrow the priors or raise the noise.")
-        proposal = Proposal.around(particles.points, _COMPONENTS, rng)
+        proposal = Proposal.around(particles.points, COMPONENTS, rng)
         for _ in range(2 if target.costly else 4):
-            particles = _move(target, particles, power, proposal, particles.points, rng)[0]
+            particles = move(target, particles, power, proposal, particles.points, rng)[0]
         goal.report(0.0, f"tempering, power {power:.2g}")
 
     archive = particles.points
-    proposal = Proposal.around(archive, _COMPONENTS, rng)
+    proposal = Proposal.around(archive, COMPONENTS, rng)
     particles = particles.take(rng.choice(count, CHAINS, replace=False))
     seen = []
 
@@ -110,7 +59,7 @@ def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
         nonlocal particles
         draws = []
         for _ in range(length):
-            particles, log_weights = _move(target, particles, 1.0, proposal, archive, rng)
+            particles, log_weights = move(target, particles, 1.0, proposal, archive, rng)
             seen.append(log_weights)
             draws.append(particles.points)
         return np.stack(draws, axis=1)

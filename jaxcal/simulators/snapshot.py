@@ -164,7 +164,8 @@ def export(
     x = dict.fromkeys(columns, jax.ShapeDtypeStruct((rows,), np.float64))
     theta = dict.fromkeys(parameters, jax.ShapeDtypeStruct((), np.float64))
     try:
-        program = jax.export.export(jax.jit(function), platforms=("cpu", "cuda"))(x, theta)
+        with jax.enable_x64(True):
+            program = jax.export.export(jax.jit(function), platforms=("cpu", "cuda"))(x, theta)
         return base64.b64encode(program.serialize()).decode()
     except Exception:
         return None  # not every traceable function works for any number of rows
