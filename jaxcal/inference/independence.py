@@ -68,7 +68,9 @@ def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[
 
 def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Proposal:
     """Refit the proposal to pilot draws."""
-    size, good_enough, bent = (128, 0.5, 0.3) if target.costly else (1024, 0.7, 0.5)
+    size, good_enough = (128, 0.5) if target.costly else (1024, 0.7)
+    # Exploring cannot share factorisations, so where those dominate it takes more to call for it.
+    bent = 0.25 if target.costly and target.group > 1 else 0.55
     for turn in range(3):
         points, log_weights = importance.weigh(target, proposal, rng, size)
         effective = importance.effective_size(importance.group_weights(log_weights))
@@ -77,7 +79,7 @@ def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Propo
         points, weights = points.reshape(-1, target.dimension), normalised(log_weights.ravel())
         if turn == 0 and effective < bent * size:
             # Weights cannot show mass where nothing was proposed, as in the arms of a banana.
-            return explored(target, rng.choice(points, min(size, 384), p=weights), rng)
+            return explored(target, rng.choice(points, 384, p=weights), rng)
         proposal = proposal.refitted(points, weights, effective)
         if effective > good_enough * size:
             break

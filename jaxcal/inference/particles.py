@@ -1,14 +1,18 @@
 """A population of points that Metropolis steps move, all in one batch."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Array, normalised
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Target
 
 COMPONENTS = 10
+
+_FINE_COMPONENTS = 16
+_FLATTENING = 0.4
 
 
 class Particles(NamedTuple):
@@ -57,14 +61,36 @@ def move(
     return particles.accept(offered, log_ratio, rng), log_weights
 
 
-def explored(target: Target, points: Array, rng: np.random.Generator) -> Proposal:
-    """A mixture fitted to where the points spread. Local steps follow a curved ridge to its ends."""
-    particles, kept = Particles.at(target, points), [points]
-    for _ in range(6):
-        archive = np.concatenate(kept[-6:])
-        proposal = Proposal.around(archive, COMPONENTS, rng).widened(1.2)
-        for _ in range(3):
-            # Flattening the posterior a little sends more points into its tails.
-            particles = move(target, particles, 0.8, proposal, archive, rng)[0]
+def _settled(target: Target, points: Array, rng: np.random.Generator, rounds: int) -> Array:
+    """Move the points until their range stops growing; returns their last few positions."""
+    particles, kept, calm = Particles.at(target, points), [points], 0
+    reach = np.zeros(target.dimension)
+    for _ in range(rounds):
+        archive = np.concatenate(kept[-4:])
+        proposal = Proposal.around(archive, _FINE_COMPONENTS, rng).widened(1.2)
+        for _ in range(2):
+            particles = move(target, particles, 1.0, proposal, archive, rng)[0]
             kept.append(particles.points)
-    return Proposal.around(np.concatenate(kept[-6:]), COMPONENTS, rng)
+        spread = particles.points.std(axis=0)
+        calm = 0 if (spread > 1.03 * reach).any() else calm + 1
+        reach = np.maximum(reach, spread)
+        if calm == 3:
+            break
+    return np.concatenate(kept[-4:])
+
+
+def explored(target: Target, points: Array, rng: np.random.Generator) -> Proposal:
+    """A proposal for a bent posterior, with a share fitted to a flattened copy of it.
+
+    The flattened copy reaches further along a curved ridge, and so covers the real one's tails.
+    """
+    flat = replace(
+        target,
+        log_prior=lambda points: _FLATTENING * target.log_prior(points),
+        log_likelihood=lambda points: _FLATTENING * target.log_likelihood(points),
+    )
+    wide = _settled(flat, points, rng, 25)
+    weights = normalised((1 - _FLATTENING) * target.log_density(wide[-len(points) :]))
+    core = _settled(target, rng.choice(wide[-len(points) :], len(points), p=weights), rng, 3)
+    parts = [Proposal.around(sample, _FINE_COMPONENTS, rng) for sample in (core, wide)]
+    return parts[0].joined(parts[1], 0.4)

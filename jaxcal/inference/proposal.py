@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
@@ -56,6 +57,10 @@ class Proposal:
             mixture = mixture.refitted(points, np.full(len(points), 1 / len(points)), len(points))
         return mixture.joined(whole, 0.1)
 
+    @cached_property
+    def _roots(self) -> Array:
+        return np.array([_root(covariance) for covariance in self.covariances])
+
     def joined(self, other: "Proposal", share: float) -> "Proposal":
         return Proposal(
             np.concatenate([(1 - share) * self.weights, share * other.weights]),
@@ -75,11 +80,10 @@ class Proposal:
             - size / 2 * np.log(freedom * np.pi)
         )
         rows = []
-        for centre, covariance in zip(self.centres, self.covariances, strict=True):
-            root = _root(covariance)
-            squares = (solve_triangular(root, (points - centre).T, lower=True) ** 2).sum(axis=0)
+        for centre, inverse in zip(self.centres, np.linalg.inv(self._roots), strict=True):
+            squares = (((points - centre) @ inverse.T) ** 2).sum(axis=1)
             tail = (freedom + size) / 2 * np.log1p(squares / freedom)
-            rows.append(constant - np.log(np.diag(root)).sum() - tail)
+            rows.append(constant + np.log(np.diag(inverse)).sum() - tail)
         return np.array(rows) + np.log(self.weights)[:, None]
 
     def log_density(self, points: Array) -> Array:
@@ -96,7 +100,7 @@ class Proposal:
         own *= np.sqrt(stretch / rng.chisquare(self.freedom + slow, (count, group, 1)))
         standard = np.concatenate([np.repeat(shared, group, axis=1), own], axis=2)
         chosen = rng.choice(len(self.weights), count, p=self.weights)
-        roots = np.array([_root(covariance) for covariance in self.covariances])[chosen]
+        roots = self._roots[chosen]
         points = self.centres[chosen][:, None] + standard @ roots.swapaxes(1, 2)
         points[:, :, :slow] = points[:, :1, :slow]  # equal to the last bit
         return points

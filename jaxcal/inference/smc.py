@@ -11,7 +11,7 @@ from jaxcal.arrays import Array
 from jaxcal.errors import JaxcalError
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_from
-from jaxcal.inference.particles import COMPONENTS, Particles, move
+from jaxcal.inference.particles import COMPONENTS, Particles, explored, move
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 from jaxcal.runtime.compute import jit
@@ -51,7 +51,7 @@ def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
         goal.report(0.0, f"tempering, power {power:.2g}")
 
     archive = particles.points
-    proposal = Proposal.around(archive, COMPONENTS, rng)
+    proposal = explored(target, archive[rng.permutation(count)[:512]], rng)
     particles = particles.take(rng.choice(count, CHAINS, replace=False))
     seen = []
 
