@@ -51,7 +51,10 @@ def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
         goal.report(0.0, f"tempering, power {power:.2g}")
 
     archive = particles.points
-    proposal = explored(target, archive[rng.permutation(count)[:512]], rng)
+    if target.costly and target.group > 1:
+        proposal = Proposal.around(archive, COMPONENTS, rng)  # exploring would double the cost
+    else:
+        proposal = explored(target, archive[rng.permutation(count)[:512]], rng)
     particles = particles.take(rng.choice(count, CHAINS, replace=False))
     seen = []
 
