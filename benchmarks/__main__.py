@@ -80,6 +80,7 @@ def main() -> None:
     parser.add_argument(
         "--part", choices=("reported", "tuning"), default="reported", help="of the backtest"
     )
+    parser.add_argument("--peer-models", nargs="+", choices=("m3", "m4"), default=("m3", "m4"))
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
@@ -89,7 +90,7 @@ def main() -> None:
         parser.error(str(error))
     suites: dict[str, Callable[[bool, str], Tables]] = {
         "speed": speed.measure,
-        "peers": partial(peers.measure, length=options.peer_draws),
+        "peers": partial(peers.measure, length=options.peer_draws, models=options.peer_models),
         "table1": table1.measure,
         "backtest": partial(backtest.measure, part=options.part),
         "agreement": scale.agreement,

@@ -43,9 +43,11 @@ def _against(fit: Fit, chains: Sequence[peer_samplers.Chain], own_rate: float) -
     }
 
 
-def measure(quick: bool, device: str, length: int = 150) -> dict[str, pd.DataFrame]:
+def measure(
+    quick: bool, device: str, length: int = 150, models: Sequence[str] = ("m3", "m4")
+) -> dict[str, pd.DataFrame]:
     tables = {}
-    for name in ("m3",) if quick else ("m3", "m4"):
+    for name in ("m3",) if quick else models:
         fit, own = sampling_rate(problem_of(name, **({"data__end": "2015-08-10"} if quick else {})))
         model, start = PeerModel.of(fit), np.array([np.median(fit.draws[key]) for key in NAMES])
         rows = {"jaxcal": {key: own[key] for key in ("lowest ESS", "s per draw")}}

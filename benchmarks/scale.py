@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,10 @@ import pandas as pd
 from benchmarks.plants import CONFIGS, PLANTS, is_available, problem_of
 from benchmarks.speed import likelihood_cost
 from benchmarks.timing import command, unit
+from jaxcal.arrays import normalised, spread_indices
 from jaxcal.calibration.calibrate import calibrate
+from jaxcal.calibration.posterior import Posterior
+from jaxcal.inference.importance import effective_size
 from jaxcal.runtime.workspace import Workspace
 
 TRUTH = {"eta": 0.15, "mu_t": -0.45, "a_r": 0.2}
@@ -55,25 +59,27 @@ def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) 
 
 
 def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    """The exact posterior, by reweighting draws of the linear one with the exact likelihood."""
     if not (quick or is_available("nicosia_decade")):
         return {}
     plant, count = ("nicosia", 300) if quick else ("nicosia_decade", 4000)
-    found = {}
-    for solver in ("linear", "exact"):
-        effort = (
-            {"inference__min_ess": 300, "inference__max_draws": 480} if solver == "exact" else {}
-        )
-        problem = problem_of(
-            "m3", plant, data__start="2015-01-01", inference__solver=solver, **effort
-        )
-        fit = calibrate(problem.on_rows(np.arange(count)), Workspace())
-        found[solver] = pd.DataFrame(fit.summary["parameters"]).T
-    exact, linear = found["exact"], found["linear"]
+    problem = problem_of("m3", plant, data__start="2015-01-01", inference__solver="linear")
+    fit = calibrate(problem.on_rows(np.arange(count)), Workspace())
+    assert fit.posterior is not None
+    dense = replace(fit.model, form=replace(fit.model.form, solver="dense"))
+    exact = Posterior(dense, fit.posterior.space, fit.theta_names, problem.simulator, Workspace())
+    draws = pd.DataFrame({name: values.ravel() for name, values in fit.draws.items()})
+    draws = draws.iloc[spread_indices(len(draws), 200)]
+    points = exact.space.points({name: draws[name].to_numpy() for name in draws})
+    log_weights = exact.log_likelihood(points) - fit.posterior.log_likelihood(points)
+    weights = normalised(log_weights)
+    mean = draws.T @ weights
+    sd = np.sqrt(((draws - mean) ** 2).T @ weights)
     columns = {
-        "gap in means, exact sd": (linear["mean"] - exact["mean"]) / exact["sd"],
-        "sd ratio": linear["sd"] / exact["sd"],
-        "exact ESS": exact["ess_bulk"],
-        "exact R-hat": exact["r_hat"],
+        "gap in means, exact sd": (draws.mean() - mean) / sd,
+        "sd ratio": draws.std(ddof=0) / sd,
+        "effective of 200 draws": effective_size(log_weights),
+        "anchors": fit.summary["solver"]["rank"],
     }
     return {f"linear against exact, {count} rows": pd.DataFrame(columns)}
 

@@ -19,19 +19,8 @@ THETA = ("eta", "mu_t", "a_r")
 WINDOWS: dict[str, dict[str, Any]] = {"nicosia": {}, "golden": {"data__end": "2013-05-16"}}
 
 
-def _on_golden(config: str) -> dict[str, Any]:
-    """The paper's inputs, and its variance priors scaled to a module of 45 W."""
-    inputs, scale = ["hour", "ghi", "dhi", "temp_air"], (45 / 1000) ** 2
-    changes: dict[str, Any] = {"noise__variance__scale": 169 * scale}
-    if config.startswith(("paper/m3", "paper/m4")):
-        changes |= {"discrepancy__inputs": inputs, "discrepancy__variance__scale": 50 * scale}
-    return changes | {"emulator__inputs": inputs}
-
-
 def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict[str, Any]:
     changes = {"data__end": "2015-08-14"} if quick else WINDOWS[plant]
-    if plant == "golden" and config in PAPER:
-        changes = changes | _on_golden(config)
     problem = problem_of(config, plant, seed=seed, **changes)
     with working(device) as workspace:
         workspace.executor = None  # the benchmark's own processes already fill the cores
@@ -102,8 +91,8 @@ def _honesty(rows: pd.DataFrame) -> pd.DataFrame:
 def measure(quick: bool, device: str, seeds: int = 5) -> dict[str, pd.DataFrame]:
     plants = ["nicosia"] if quick else list(filter(is_available, WINDOWS))
     runs = [(config, seed) for seed in range(1 if quick else seeds) for config in DEFAULTS]
-    runs += [(config, 0) for config in (PAPER[:1] if quick else PAPER)]
     tasks = [(plant, config, seed, quick, device) for config, seed in runs for plant in plants]
+    tasks += [("nicosia", config, 0, quick, device) for config in (PAPER[:1] if quick else PAPER)]
     with LocalProcesses() as pool:
         rows = pd.DataFrame(dict(each_finished(pool, assess, tasks))).T.sort_index().infer_objects()
     rows = rows.sort_values("plant", ascending=False, kind="stable")
