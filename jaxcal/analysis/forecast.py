@@ -126,6 +126,12 @@ class Forecast:
             self.workspace.warn(
                 "The calibration did not converge, so these intervals are doubtful."
             )
+        own, new = self.fit.data.step_seconds, self.new.step_seconds
+        if self.simulator.needs_time and own and new and not 0.6 < new / own < 1.6:
+            self.workspace.warn(
+                f"These rows are {new:g} s apart, but the noise was learnt on rows {own:g} s "
+                "apart. Average one to the other's step (data.average)."
+            )
         if missing := int((~self.known).sum()):
             self.workspace.warn(
                 f"{missing} rows have a missing input and are left without a prediction."

@@ -132,6 +132,11 @@ class _Stage:
 def emulate(problem: Problem, workspace: Workspace) -> Emulation:
     assert problem.emulator is not None
     extra, progress = problem.emulator.sequential_runs, workspace.progress
+    if extra and isinstance(problem.simulator, RunsSimulator):
+        extra = 0
+        workspace.notes.append(
+            "With no code to call, `jaxcal design` proposes the sequential runs."
+        )
     with progress.stage("design runs"):
         stage = _Stage(problem, workspace, extra)
     with progress.stage("emulator"):

@@ -97,6 +97,8 @@ def to_field(
     average_seconds: float | None = None,
 ) -> FieldData:
     """Drops and counts the rows that cannot be used."""
+    for name in table.values.columns[table.values.isna().all()] if len(table.values) else ():
+        table.warnings.append(f"The column for {name} has no values. Check data.columns.")
     table.drop("missing", ~np.isfinite(table.values.to_numpy()).all(axis=1))
     is_pv = isinstance(simulator, PVSimulator) and len(table.values) > 0
     if is_pv:

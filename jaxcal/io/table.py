@@ -75,7 +75,6 @@ class TableFile:
             if coded:
                 table.account[name] += f", {coded} missing-value codes"
         if sheet.skipped:
-            table.dropped["not_data"] = len(sheet.skipped)
             table.warnings.append(
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
             )

@@ -127,7 +127,10 @@ class FunctionSimulator(Simulator):
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
         if self.traced is not None:
-            return evaluate_compiled(self.traced, prepared, thetas)
+            try:
+                return evaluate_compiled(self.traced, prepared, thetas)
+            except KeyError as error:
+                raise InputError(f"The simulator asks for {error}, which the data lacks.") from None
         tasks = [(self.function, prepared, theta) for theta in as_points(thetas)]
         executor = workspace.executor if self._is_slow else None
         outputs = np.full((len(tasks), len(next(iter(prepared.values())))), np.nan)

@@ -13,10 +13,7 @@ from jaxcal.simulators.base import Simulator
 
 
 def _refuse() -> NoReturn:
-    raise InputError(
-        "A table of runs has no code to call. Use model m2 or m4 without emulator."
-        "sequential_runs; `jaxcal design` proposes the next runs to make."
-    )
+    raise InputError("A table of runs has no code to call. Use model m2 or m4.")
 
 
 class RunsSimulator(Simulator):
