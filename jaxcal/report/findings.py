@@ -62,13 +62,18 @@ def screening(findings: Mapping[str, Any], prior: pd.DataFrame, output: str) -> 
     band.tick_params(labelsize=8)
     table, unit = pd.DataFrame(findings["parameters"]).T, findings["unit"]
     floor = 1e-4 * table["mu_star"].max() or 1.0
-    for name, row in table.iterrows():
+    for rank, (name, row) in enumerate(table.iterrows()):
         point = max(row["mu_star"], floor), max(row["sigma"], floor)
         morris.loglog(*point, "o", color=canvas.BLUE if row["influential"] else canvas.GREY)
         morris.annotate(
-            canvas.literal(name), point, xytext=(5, 2), textcoords="offset points", fontsize=9
+            canvas.literal(name),
+            point,
+            xytext=(5, -10 if rank % 2 else 4),
+            textcoords="offset points",
+            fontsize=9,
         )
     morris.margins(0.2)
+    morris.tick_params(which="minor", labelleft=False, labelbottom=False)
     canvas.label(
         morris, with_unit("μ*: size of the effect", unit), "σ: curvature and interaction", "Morris"
     )
