@@ -37,10 +37,7 @@ def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict
         for name in THETA
         for key in ("mean", "sd")
     }
-    print(
-        f"{plant}, {config}, seed {seed}: RMSE {row['rmse']:.4g}, coverage {row['coverage_90']:.3f}, {row['refits']} refits",
-        flush=True,
-    )
+    print(plant, config, seed, *(f"{key} {row[key]:.4g}" for key in list(row)[3:9]), flush=True)
     return row
 
 

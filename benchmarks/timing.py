@@ -43,7 +43,7 @@ class Usage(NamedTuple):
 
 
 def command(arguments: Sequence[object], cache_folder: object = "off") -> Usage:
-    """Of a whole `jaxcal` process, which must end converged. Memory is sampled 20 times a second."""
+    """Of a whole `jaxcal` process, which must end converged. Memory is sampled at 20 Hz."""
     environment = os.environ | {"JAXCAL_CACHE": str(cache_folder)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     words = [sys.executable, "-m", "jaxcal", *map(str, arguments), "--quiet"]

@@ -26,7 +26,7 @@ def test_init_run_move_and_predict(cli, tmp_path):
     shutil.move("results/config", "moved")
     pd.read_csv("demo/nicosia.csv")[2208:2280].to_csv("new.csv", index=False)
     shutil.rmtree("demo")
-    assert sorted(os.listdir("moved")) == [
+    assert sorted(path.name for path in (tmp_path / "moved").iterdir()) == [
         "posterior.nc",
         "report.html",
         "resolved_config.yaml",
