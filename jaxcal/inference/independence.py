@@ -5,6 +5,7 @@ and accepts on the group's mean weight. That is a pseudo-marginal step, so the c
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,7 @@ from jaxcal.runtime.compute import jit
 
 _BLOCK = 256
 _RETRIES = 2
+_HEAVY_TAILS = 4.0
 _LEAST_EFFICIENCY = 0.08
 
 
@@ -70,7 +72,7 @@ def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Propo
     """Refit the proposal to pilot draws."""
     size, good_enough = (128, 0.5) if target.costly else (1024, 0.7)
     # Exploring cannot share factorisations, so where those dominate it takes more to call for it.
-    bent = 0.25 if target.costly and target.group > 1 else 0.55
+    bent, explorers = (0.1, 96) if target.costly and target.group > 1 else (0.55, 384)
     for turn in range(3):
         points, log_weights = importance.weigh(target, proposal, rng, size)
         effective = importance.effective_size(importance.group_weights(log_weights))
@@ -79,7 +81,7 @@ def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Propo
         points, weights = points.reshape(-1, target.dimension), normalised(log_weights.ravel())
         if turn == 0 and effective < bent * size:
             # Weights cannot show mass where nothing was proposed, as in the arms of a banana.
-            return explored(target, rng.choice(points, 384, p=weights), rng)
+            return explored(target, rng.choice(points, explorers, p=weights), rng)
         proposal = proposal.refitted(points, weights, effective)
         if effective > good_enough * size:
             break
@@ -110,6 +112,7 @@ def sample_independence(
             weights = normalised(0.7 * failure.log_weights)
             resampled = failure.points[rng.choice(len(weights), 2000, p=weights)]
             proposal = proposal.joined(Proposal.around(resampled, 4, rng).widened(1.15), 0.8)
+            proposal = replace(proposal, freedom=_HEAVY_TAILS)
     return _attempt(target, proposal, goal, rng, strict=strict)
 
 

@@ -120,4 +120,6 @@ class Proposal:
             centres.append(centre)
             covariances.append(trust * (gaps.T * share) @ gaps / mass + (1 - trust) * old)
         masses = np.maximum(masses, 0.02)
-        return Proposal(masses / masses.sum(), np.array(centres), np.array(covariances))
+        return Proposal(
+            masses / masses.sum(), np.array(centres), np.array(covariances), self.freedom
+        )
