@@ -46,8 +46,8 @@ def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
         yield model
         return
     rows = len(model.observed)
-    most = int(np.clip(1.1e5 / np.sqrt(rows), 128, 768))
-    ladder = [count for count in (32, 128, 320) if count < 0.8 * most]
+    most = int(np.clip(5.2e4 / np.sqrt(rows), 96, 768))
+    ladder = [count for count in (16, 48, 128, 320) if count < 0.8 * most]
     for count in [rank] if rank else [*ladder, most]:
         if model.emulator is not None:
             # With the runs' inputs among the anchors, the covariance with the runs is exact.

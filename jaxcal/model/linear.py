@@ -30,8 +30,11 @@ Features = Callable[[Array], tuple[Array, Array]]
 def _anchored(kernel: str, anchors: Array, lengthscales: Array) -> Features:
     factor = Factor.of(add_diagonal(correlation(kernel, anchors, anchors, lengthscales), _JITTER))
 
+    # Multiplying by the inverse is several times faster than a triangular solve for each chunk.
+    whitening = factor.whiten(jnp.eye(len(anchors))).T
+
     def features(x: Array) -> tuple[Array, Array]:
-        carried = factor.whiten(correlation(kernel, x, anchors, lengthscales).T).T
+        carried = correlation(kernel, x, anchors, lengthscales) @ whitening
         return carried, jnp.maximum(1 - (carried**2).sum(axis=1), 0.0)
 
     return features
