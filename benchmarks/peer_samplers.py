@@ -77,14 +77,18 @@ def numpyro_nuts(model: PeerModel, start: Array, length: int, seed: int) -> Chai
     with jax.enable_x64(True), threadpool_limits(1):
         begin = infer.init_to_value(values=dict(zip(NAMES, start, strict=True)))
         kernel = infer.NUTS(graph, init_strategy=begin, step_size=0.02, max_tree_depth=5)
-        sampler = infer.MCMC(kernel, num_warmup=length, num_samples=length, progress_bar=False)
-        started = time.perf_counter()
-        sampler.warmup(jax.random.key(seed))
-        jax.block_until_ready(sampler.post_warmup_state)
-        warm = time.perf_counter()
-        sampler.run(sampler.post_warmup_state.rng_key)
-        draws = np.column_stack([sampler.get_samples()[name] for name in NAMES])
-    return Chain(draws, warm - started, time.perf_counter() - warm)
+        state = kernel.init(jax.random.key(seed), length, None, (), {})
+        # Stepped by hand, so that compilation stays out of the timing.
+        step = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile()
+        clock, positions = [], []
+        for _ in range(2 * length):
+            clock.append(time.perf_counter())
+            state = jax.block_until_ready(step(state))
+            positions.append(state.z)
+        ended, kept = time.perf_counter(), jax.tree.map(lambda *z: np.array(z), *positions[length:])
+        values = jax.vmap(kernel.postprocess_fn((), {}))(kept)
+    draws = np.column_stack([values[name] for name in NAMES])
+    return Chain(draws, clock[length] - clock[0], ended - clock[length])
 
 
 def _log_posterior(model: PeerModel, point: Array) -> float:
