@@ -1,4 +1,7 @@
+import os
+import shutil
 import sys
+import tempfile
 import warnings
 from pathlib import Path
 from types import SimpleNamespace
@@ -7,14 +10,25 @@ import pytest
 from hypothesis import settings
 
 from jaxcal.cli import main
-from jaxcal.runtime.compute import computing
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
 
 
+def pytest_configure(config):
+    """The suite's time is mostly compilation, so its processes share one fresh cache."""
+    if "PYTEST_XDIST_WORKER" not in os.environ:
+        cache = tempfile.mkdtemp()
+        config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+        os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
+        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+
+
 @pytest.fixture
 def float64():
+    from jaxcal.runtime.compute import computing
+
     with computing():
         yield
 
