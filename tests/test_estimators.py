@@ -67,6 +67,7 @@ def test_map_maximises_the_density_of_the_values_themselves():
     ],
     ids=["full mle", "smle", "two-step", "virtual residuals", "full bayes", "expected improvement"],
 )
+@pytest.mark.slow
 def test_each_variant_recovers_theta(settings):
     assert_recovers(jaxcal.calibrate(cases.curve, X, Y, cases.PRIORS, **settings))
 
