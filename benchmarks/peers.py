@@ -48,7 +48,7 @@ def measure(
 ) -> dict[str, pd.DataFrame]:
     tables = {}
     for name in ("m3",) if quick else models:
-        fit, own = sampling_rate(problem_of(name, **({"data__end": "2015-08-10"} if quick else {})))
+        fit, own = sampling_rate(problem_of(name, **({"data__end": "2015-08-25"} if quick else {})))
         model, start = PeerModel.of(fit), np.array([np.median(fit.draws[key]) for key in NAMES])
         rows = {"jaxcal": {key: own[key] for key in ("lowest ESS", "s per draw")}}
         for peer, sampler in PEERS.items():

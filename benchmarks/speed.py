@@ -114,6 +114,6 @@ def _commands(quick: bool, device: str) -> pd.DataFrame:
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     whole = _commands(quick, device)
-    window = {"data__end": "2015-08-10"} if quick else {}
+    window = {"data__end": "2015-08-25"} if quick else {}
     rates = {name: sampling_rate(problem_of(name, **window))[1] for name in MODELS}
     return {"whole command": whole, "effective draws": pd.DataFrame(rates).T, **_pieces(quick)}

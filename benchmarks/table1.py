@@ -20,7 +20,7 @@ WINDOWS: dict[str, dict[str, Any]] = {"nicosia": {}, "golden": {"data__end": "20
 
 
 def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict[str, Any]:
-    changes = {"data__end": "2015-08-14"} if quick else WINDOWS[plant]
+    changes = {"data__end": "2015-08-25"} if quick else WINDOWS[plant]
     problem = problem_of(config, plant, seed=seed, **changes)
     with working(device) as workspace:
         workspace.executor = None  # the benchmark's own processes already fill the cores
