@@ -27,7 +27,7 @@ def simulated(rows: int) -> pd.DataFrame:
     times = pd.date_range(
         "2015-03-01", periods=4 * rows + 9000, freq="10s", tz="+02:00", name="time"
     )
-    facing = simulator.prepare(pd.DataFrame(0.0, times, list(simulator.inputs)))["cos_incidence"]
+    facing = simulator.sun_at(times)["cos_incidence"]
     lit = np.flatnonzero(facing > 0.3)[:rows]
     light = 1050 * facing[lit] * rng.uniform(0.4, 1.0, rows)
     table = pd.DataFrame({"poa_global": light, "temp_air": rng.uniform(10, 35, rows)}, times[lit])

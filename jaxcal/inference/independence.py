@@ -48,9 +48,8 @@ def _walk(seed: Array, log_weights: Array) -> Array:
 
     indices = jnp.arange(len(log_weights))
     start = random_walk.RWState(indices[0], log_weights[0])
-    return jax.lax.scan(step, start, (jax.random.split(jax.random.key(seed), _BLOCK), indices[1:]))[
-        1
-    ]
+    keys = jax.random.split(jax.random.key(seed), _BLOCK)
+    return jax.lax.scan(step, start, (keys, indices[1:]))[1]
 
 
 def _held(rng: np.random.Generator, log_weights: Array) -> Array:
