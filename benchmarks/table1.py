@@ -1,5 +1,6 @@
 """The paper's Table 1, with its own choices and with jaxcal's defaults."""
 
+import json
 from typing import Any
 
 import pandas as pd
@@ -37,7 +38,7 @@ def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict
         for name in THETA
         for key in ("mean", "sd")
     }
-    print(plant, config, seed, *(f"{key} {row[key]:.4g}" for key in list(row)[3:9]), flush=True)
+    print(json.dumps(row), flush=True)
     return row
 
 
