@@ -74,9 +74,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="small sizes, to see that it all runs")
     parser.add_argument("--device", default="auto")
     parser.add_argument("--output", type=Path, default=Path("results/benchmarks"))
-    parser.add_argument(
-        "--peer-draws", type=int, default=150, help="for each chain; as many warm up"
-    )
+    parser.add_argument("--peer-draws", type=int, default=100, help="NUTS draws for each chain")
     parser.add_argument(
         "--part", choices=("reported", "tuning"), default="reported", help="of the backtest"
     )

@@ -1,4 +1,9 @@
-"""The peers. Each runs one chain, starts at `start`, and times its draws apart from its warm-up."""
+"""The peers. Each runs one chain, and times its draws apart from its warm-up.
+
+`pilot` holds jaxcal's draws (draw × parameter). Every peer starts at their median, and NumPyro,
+which adapts slowly, also takes its mass matrix from them, and the paper's sampler its first step
+sizes. Compilation is never timed.
+"""
 
 import time
 from typing import NamedTuple
@@ -17,7 +22,11 @@ class Chain(NamedTuple):
     draw_seconds: float
 
 
-def pymc_nutpie(model: PeerModel, start: Array, length: int, seed: int) -> Chain:
+def _start(pilot: Array) -> dict[str, float]:
+    return dict(zip(NAMES, np.median(pilot, axis=0), strict=True))
+
+
+def pymc_nutpie(model: PeerModel, pilot: Array, length: int, seed: int) -> Chain:
     import nutpie
     import pymc as pm
     import pytensor.tensor as pt
@@ -34,13 +43,11 @@ def pymc_nutpie(model: PeerModel, start: Array, length: int, seed: int) -> Chain
         )
         mean, covariance = model.moments(pt, dict(zip(NAMES, priors, strict=True)))
         pm.MvNormal("power", mean, cov=covariance, observed=model.observed)
-    compiled = nutpie.compile_pymc_model(
-        graph, initial_points=dict(zip(NAMES, start, strict=True)), jitter_rvs=set()
-    )
+    compiled = nutpie.compile_pymc_model(graph, initial_points=_start(pilot), jitter_rvs=set())
     with threadpool_limits(1):
         started = time.perf_counter()
         trace = nutpie.sample(
-            compiled, draws=length, tune=length, chains=1, seed=seed, progress_bar=False, maxdepth=5
+            compiled, draws=length, tune=length, chains=1, seed=seed, progress_bar=False
         )
         spent = time.perf_counter() - started
     steps = [
@@ -50,45 +57,48 @@ def pymc_nutpie(model: PeerModel, start: Array, length: int, seed: int) -> Chain
     return Chain(draws, spent * steps[0] / sum(steps), spent * steps[1] / sum(steps))
 
 
-def numpyro_nuts(model: PeerModel, start: Array, length: int, seed: int) -> Chain:
+def numpyro_nuts(model: PeerModel, pilot: Array, length: int, seed: int) -> Chain:
     import jax
     import numpyro
     from numpyro import distributions as dist
     from numpyro import infer
 
-    spread = model.observed.std()
-
     def graph() -> None:
-        priors = (
-            dist.TruncatedNormal(0.143, 0.05, low=0.04, high=0.25),
-            dist.Normal(-0.4, 0.1),
-            dist.TruncatedNormal(0.17, 0.06, low=0.02, high=0.4),
-            dist.HalfNormal(spread),
-            dist.HalfNormal(0.5 * spread),
-            dist.LogNormal(np.log(0.3), 0.7),
-        )
-        values = {
-            name: numpyro.sample(name, prior) for name, prior in zip(NAMES, priors, strict=True)
-        }
+        values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
         numpyro.sample(
             "power", dist.MultivariateNormal(*model.moments(jax.numpy, values)), obs=model.observed
         )
 
+    spread, warmup = model.observed.std(), length // 3
     with jax.enable_x64(True), threadpool_limits(1):
-        begin = infer.init_to_value(values=dict(zip(NAMES, start, strict=True)))
-        kernel = infer.NUTS(graph, init_strategy=begin, step_size=0.02, max_tree_depth=5)
-        state = kernel.init(jax.random.key(seed), length, None, (), {})
+        priors = {
+            "eta": dist.TruncatedNormal(0.143, 0.05, low=0.04, high=0.25),
+            "mu_t": dist.Normal(-0.4, 0.1),
+            "a_r": dist.TruncatedNormal(0.17, 0.06, low=0.02, high=0.4),
+            "noise_sd": dist.HalfNormal(spread),
+            "discrepancy_sd": dist.HalfNormal(0.5 * spread),
+            "discrepancy_lengthscale": dist.LogNormal(np.log(0.3), 0.7),
+        }
+        maps = {name: dist.biject_to(priors[name].support) for name in NAMES}
+        free = [maps[name].inv(column) for name, column in zip(NAMES, pilot.T, strict=True)]
+        kernel = infer.NUTS(
+            graph,
+            init_strategy=infer.init_to_value(values=_start(pilot)),
+            step_size=0.7,
+            dense_mass=[NAMES],
+            inverse_mass_matrix={NAMES: np.cov(free)},
+            adapt_mass_matrix=False,
+        )
+        state = kernel.init(jax.random.key(seed), warmup, None, (), {})
         # Stepped by hand, so that compilation stays out of the timing.
         step = jax.jit(lambda state: kernel.sample(state, (), {})).lower(state).compile()
-        clock, positions = [], []
-        for _ in range(2 * length):
+        clock, draws = [], []
+        for _ in range(warmup + length):
             clock.append(time.perf_counter())
-            state = jax.block_until_ready(step(state))
-            positions.append(state.z)
-        ended, kept = time.perf_counter(), jax.tree.map(lambda *z: np.array(z), *positions[length:])
-        values = jax.vmap(kernel.postprocess_fn((), {}))(kept)
-    draws = np.column_stack([values[name] for name in NAMES])
-    return Chain(draws, clock[length] - clock[0], ended - clock[length])
+            state = step(state)
+            draws.append([float(maps[name](state.z[name])) for name in NAMES])
+    drawing = time.perf_counter() - clock[warmup]
+    return Chain(np.array(draws[warmup:]), clock[warmup] - clock[0], drawing)
 
 
 def _log_posterior(model: PeerModel, point: Array) -> float:
@@ -106,10 +116,10 @@ def _log_posterior(model: PeerModel, point: Array) -> float:
     return fit + prior.sum() + stats.lognorm.logpdf(point[5], 0.7, scale=0.3)
 
 
-def paper_sampler(model: PeerModel, start: Array, length: int, seed: int) -> Chain:
+def paper_sampler(model: PeerModel, pilot: Array, length: int, seed: int) -> Chain:
     """Metropolis within Gibbs, then Metropolis-Hastings with the covariance that it learnt."""
-    rng, point, size = np.random.default_rng(seed), start, len(start)
-    density, widths = _log_posterior(model, start), 0.05 * np.abs(start)
+    rng, point, size = np.random.default_rng(seed), np.median(pilot, axis=0), len(NAMES)
+    density, widths = _log_posterior(model, point), pilot.std(axis=0)
 
     def step(offset: Array) -> bool:
         nonlocal point, density

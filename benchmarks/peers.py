@@ -1,5 +1,6 @@
 """jaxcal against its peers, on the same data, model and cores."""
 
+import json
 from collections.abc import Sequence
 from importlib.util import find_spec
 
@@ -44,12 +45,12 @@ def _against(fit: Fit, chains: Sequence[peer_samplers.Chain], own_rate: float) -
 
 
 def measure(
-    quick: bool, device: str, length: int = 150, models: Sequence[str] = ("m3", "m4")
+    quick: bool, device: str, length: int = 100, models: Sequence[str] = ("m3", "m4")
 ) -> dict[str, pd.DataFrame]:
-    tables = {}
+    tables, length = {}, min(length, 20) if quick else length
     for name in ("m3",) if quick else models:
         fit, own = sampling_rate(problem_of(name, **({"data__end": "2015-08-25"} if quick else {})))
-        model, start = PeerModel.of(fit), np.array([np.median(fit.draws[key]) for key in NAMES])
+        model, pilot = PeerModel.of(fit), np.column_stack([fit.draws[key].ravel() for key in NAMES])
         rows = {"jaxcal": {key: own[key] for key in ("lowest ESS", "s per draw")}}
         for peer, sampler in PEERS.items():
             if sampler is peer_samplers.pymc_nutpie and not find_spec("nutpie"):
@@ -57,9 +58,9 @@ def measure(
                 continue
             with LocalProcesses() as pool:
                 chains = [
-                    pool.submit(sampler, model, start, length, seed) for seed in range(cores())
+                    pool.submit(sampler, model, pilot, length, seed) for seed in range(cores())
                 ]
                 rows[peer] = _against(fit, [chain.result() for chain in chains], own["s per draw"])
-            print(f"{name}, {peer}: {rows[peer]['times slower']:.1f} times slower", flush=True)
+            print(name, peer, json.dumps(rows[peer]), flush=True)
         tables[f"peers, {name}"] = pd.DataFrame(rows).T
     return tables

@@ -27,7 +27,7 @@ def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict
         workspace.executor = None  # the benchmark's own processes already fill the cores
         fit = calibrate(problem, workspace)
         folds = make_folds(problem, Validation(repeats=4, days=1) if quick else Validation())
-        scores = cross_validate(fit, folds, False, workspace)[0]
+        scores = cross_validate(fit, folds, workspace)[0]
         workspace.warnings.clear()
     seconds = scores["seconds"]
     row = {"plant": plant, "config": config, "seed": seed}

@@ -1,6 +1,5 @@
 """The jobs that a config describes. The command line is a thin layer over these."""
 
-import io
 import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -21,6 +20,7 @@ from jaxcal.config.loading import ConfigSource, as_yaml, load_config
 from jaxcal.config.schema import Config, RunsCode
 from jaxcal.errors import InputError
 from jaxcal.io import files
+from jaxcal.report.canvas import as_png
 from jaxcal.result import Findings, Result, screened, validated
 from jaxcal.runtime.executors import dask_cluster
 from jaxcal.runtime.workspace import Workspace, working
@@ -41,14 +41,9 @@ class _Job:
 
     def save_findings(self, stem: str, findings: Findings) -> Findings:
         if self.output is not None:
-            self.save({f"{stem}.json": files.as_json(findings), f"{stem}.png": as_png(findings)})
+            figure = as_png(plot(findings))
+            self.save({f"{stem}.json": files.as_json(findings), f"{stem}.png": figure})
         return findings
-
-
-def as_png(answer: Any) -> bytes:
-    buffer = io.BytesIO()
-    plot(answer).savefig(buffer, format="png")
-    return buffer.getvalue()
 
 
 @contextmanager
@@ -102,8 +97,8 @@ def validate(
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress) as job:
         problem = build_problem(settings, job.workspace)
-        make_folds(problem, settings.validation)  # a refusal must come before the work
-        findings = validated(calibrate(problem, job.workspace), settings.validation, job.workspace)
+        folds = make_folds(problem, settings.validation)  # a refusal must come before the work
+        findings = validated(calibrate(problem, job.workspace), folds, job.workspace)
         job.workspace.warnings[:] = findings["warnings"]
         return job.save_findings("validation", findings)
 

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import prior_band, residuals
-from jaxcal.analysis.folds import make_folds
+from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.forecast import Forecast, NewData
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.totals import totals
@@ -54,10 +54,8 @@ def screened(problem: Problem, workspace: Workspace) -> Findings:
     )
 
 
-def validated(fit: Fit, settings: Validation, workspace: Workspace) -> Findings:
-    assert fit.problem is not None
-    folds = make_folds(fit.problem, settings)
-    scores, table = cross_validate(fit, folds, settings.refit == "always", workspace)
+def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
+    scores, table = cross_validate(fit, folds, workspace)
     return Findings(scores, "validation", table)
 
 
@@ -182,9 +180,9 @@ class Result:
 
     def validate(self, *, executor: Executor | None = None, **settings: Any) -> dict[str, Any]:
         """Cross-validate; the settings are those of a config's `validation` section."""
-        self._problem()
+        folds = make_folds(self._problem(), Validation(**settings))
         with working(self._device, executor) as workspace:
-            return validated(self._fit, Validation(**settings), workspace)
+            return validated(self._fit, folds, workspace)
 
     def screen(self) -> dict[str, Any]:
         """Rank the parameters by their influence."""

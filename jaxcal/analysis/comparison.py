@@ -33,12 +33,10 @@ def _require_same_rows(problems: Mapping[str, Problem]) -> None:
             )
 
 
-def _assess(
-    problem: Problem, folds: Folds, always_refit: bool, folder: Path | None, device: str
-) -> Scores:
+def _assess(problem: Problem, folds: Folds, folder: Path | None, device: str) -> Scores:
     with compute.computing(device), closing(Workspace(folder)) as workspace:
         fit = calibrate(problem, workspace)
-        scores = cross_validate(fit, folds, always_refit, workspace)[0]
+        scores = cross_validate(fit, folds, workspace)[0]
     return scores | {"evidence": fit.summary["evidence"]}
 
 
@@ -86,8 +84,7 @@ def compare(
     device, root = compute.devices()[0].platform, workspace.folder and workspace.folder.resolve()
     folders = [root and root / digest(name)[:8] for name in names]
     tasks = [
-        (problems[name], folds, settings.refit == "always", folder, device)
-        for name, folder in zip(names, folders, strict=True)
+        (problems[name], folds, folder, device) for name, folder in zip(names, folders, strict=True)
     ]
     done = {}
     with (

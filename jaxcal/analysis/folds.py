@@ -18,6 +18,7 @@ class Folds(NamedTuple):
     held_out: list[Array]
     unit: Array  # for each row, the day or the set of replicates that it belongs to
     scheme: str
+    always_refit: bool
 
 
 def make_folds(problem: Problem, settings: Validation) -> Folds:
@@ -41,4 +42,5 @@ def make_folds(problem: Problem, settings: Validation) -> Folds:
         if folds > count:
             raise InputError(f"validation.folds: there are only {count} {word} for {folds} folds.")
         sets, scheme = np.array_split(rng.permutation(count), folds), f"{folds} folds of {word}"
-    return Folds([np.flatnonzero(np.isin(unit, chosen)) for chosen in sets], unit, scheme)
+    held_out = [np.flatnonzero(np.isin(unit, chosen)) for chosen in sets]
+    return Folds(held_out, unit, scheme, settings.refit == "always")

@@ -56,7 +56,7 @@ def _refitted(
 
 
 def cross_validate(
-    fit: Fit, folds: Folds, always_refit: bool, workspace: Workspace
+    fit: Fit, folds: Folds, workspace: Workspace
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, and the held-out predictions that they come from."""
     problem = fit.problem
@@ -66,7 +66,7 @@ def cross_validate(
     mixtures: dict[int, Mixture] = {}
     shapes: list[float] = []
     with workspace.progress.stage("validation"):
-        if is_bayesian and not always_refit and can_reweight(fit.model, folds.held_out):
+        if is_bayesian and not folds.always_refit and can_reweight(fit.model, folds.held_out):
             mixtures, shapes = reweighted(fit, folds.held_out, problem.random("validation"))
         rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in mixtures}
         refits = _refitted(fit, problem, rest, workspace)

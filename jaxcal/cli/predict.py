@@ -6,12 +6,12 @@ from typing import Any
 from pydantic import ValidationError
 
 from jaxcal.analysis.totals import PERIODS
-from jaxcal.api import load
+from jaxcal.api import load, plot
 from jaxcal.cli import tables
 from jaxcal.config.loading import overridden
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io import files
-from jaxcal.jobs import as_png
+from jaxcal.report.canvas import as_png
 from jaxcal.runtime.workspace import working
 from jaxcal.settings.base import Finite, Settings, first_fault
 from jaxcal.settings.data import Selection
@@ -58,9 +58,8 @@ def predict_files(
                 raise InputError(
                     f"{output / name} is an input, and would be overwritten. Set --output."
                 )
-        files.write_files(
-            output, contents | {f"{name}.png": as_png(table) for name, table in answers.items()}
-        )
+        figures = {f"{name}.png": as_png(plot(table)) for name, table in answers.items()}
+        files.write_files(output, contents | figures)
         tables.forecast(next(iter(answers.values())))
         for note in workspace.notes:
             tables.say(note)

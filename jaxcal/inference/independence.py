@@ -6,6 +6,7 @@ and accepts on the group's mean weight. That is a pseudo-marginal step, so the c
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,9 +30,11 @@ _LEAST_EFFICIENCY = 0.08
 class UnsafeProposalError(Exception):
     """The proposal misses too much of the posterior."""
 
-    # Weighted points from the failed attempt, which show where the missed mass lies.
-    points: Array = None
-    log_weights: Array = None
+
+class _Attempt(NamedTuple):
+    draws: Draws
+    proposed: Array
+    log_weights: Array
 
 
 @jit
@@ -101,23 +104,30 @@ def sample_independence(
 ) -> Draws:
     """With `strict`, raise UnsafeProposalError instead of returning doubtful draws."""
     proposal = Proposal.at_modes(modes)
-    for _ in range(_RETRIES):
-        try:
-            return _attempt(target, proposal, goal, rng, strict=True)
-        except UnsafeProposalError as failure:
-            if failure.points is None:
-                raise
-            # Flattened weights reach further into the tail that was missed.
-            weights = normalised(0.7 * failure.log_weights)
-            resampled = failure.points[rng.choice(len(weights), 2000, p=weights)]
-            proposal = proposal.joined(Proposal.around(resampled, 4, rng).widened(1.15), 0.8)
-            proposal = replace(proposal, freedom=_HEAVY_TAILS)
-    return _attempt(target, proposal, goal, rng, strict=strict)
+    for retries_left in range(_RETRIES, -1, -1):
+        attempt = _attempt(target, proposal, goal, rng, stop_on_doubt=strict or retries_left > 0)
+        doubt = _doubt(attempt.log_weights)
+        if doubt is None:
+            return attempt.draws
+        if retries_left:
+            proposal = _reaching_further(proposal, attempt, rng)
+    if strict:
+        raise UnsafeProposalError(doubt)
+    warning = f"The independence sampler is unsafe here: {doubt}. Use method auto or smc."
+    return replace(attempt.draws, doubts=[warning])
+
+
+def _reaching_further(proposal: Proposal, failed: _Attempt, rng: np.random.Generator) -> Proposal:
+    # Flattened weights reach further into the tail that was missed.
+    weights = normalised(0.7 * failed.log_weights)
+    resampled = failed.proposed[rng.choice(len(weights), 2000, p=weights)]
+    proposal = proposal.joined(Proposal.around(resampled, 4, rng).widened(1.15), 0.8)
+    return replace(proposal, freedom=_HEAVY_TAILS)
 
 
 def _attempt(
-    target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator, *, strict: bool
-) -> Draws:
+    target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator, *, stop_on_doubt: bool
+) -> _Attempt:
     tuned = _tune(target, proposal, rng)
     # A wide share bounds the weights in the tails, and may find mass that the modes missed.
     proposal = tuned.joined(tuned.widened(2.0), 0.06)
@@ -147,18 +157,15 @@ def _attempt(
 
     first = max(goal.min_ess * 3 // 2 // CHAINS, 40 if target.costly else 1000)
     chains = extend_until_converged(
-        extend, goal, first, give_up=lambda: strict and _doubt(np.concatenate(seen)) is not None
+        extend,
+        goal,
+        first,
+        give_up=lambda: stop_on_doubt and _doubt(np.concatenate(seen)) is not None,
     )
     log_weights = np.concatenate(seen)
-    doubt = _doubt(log_weights)
-    if doubt and strict:
-        failure = UnsafeProposalError(doubt)
-        failure.points, failure.log_weights = np.concatenate(tried), log_weights
-        raise failure
     statistics = {
         "acceptance": accepted / len(log_weights),
         "pareto_k": importance.pareto_k(log_weights),
     }
-    doubts = [f"The independence sampler is unsafe here: {doubt}. Use method auto or smc."]
-    evidence = importance.evidence_from(log_weights)
-    return Draws(chains, "independence", evidence, statistics, doubts if doubt else [])
+    draws = Draws(chains, "independence", importance.evidence_from(log_weights), statistics)
+    return _Attempt(draws, np.concatenate(tried), log_weights)

@@ -12,6 +12,7 @@ from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrat
 from jaxcal.gp.kernels import correlation
 from jaxcal.model.model import Model, noise_process, rho, white_variance
 from jaxcal.model.probe import Probe, Weighted
+from jaxcal.runtime.compute import map_skipping_repeats
 
 
 class _Discrepancy(NamedTuple):
@@ -111,8 +112,7 @@ def _full_log_likelihood(model: Model, hyper: Columns, thetas: Columns) -> Array
         log_determinant = field.log_determinant() + rest.log_determinant() + extra
         return gaussian_log_density(squares, log_determinant, len(x) + count - runs.shape[1] + 1)
 
-    # Not vmap: batched factorisations called from several threads deadlock XLA's CPU pool.
-    return jax.lax.map(at, units)
+    return map_skipping_repeats(at, units)
 
 
 def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array) -> Array:

@@ -18,7 +18,7 @@ from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.gp.kernels import correlation
 from jaxcal.model.model import Model, Rows, noise_process, rho, white_variance
 from jaxcal.model.probe import Probe, Weighted
-from jaxcal.runtime.compute import jit
+from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
 _JITTER = 1e-9
@@ -187,7 +187,7 @@ def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array
         return gaussian_log_density(squares[0, 0], log_determinant + more, count)
 
     of_runs = model.emulator_at(hyper).log_marginal() if model.form.likelihood == "full" else 0.0
-    return jax.lax.map(at, model.unit_theta(thetas)) + of_runs
+    return map_skipping_repeats(at, model.unit_theta(thetas)) + of_runs
 
 
 @jit

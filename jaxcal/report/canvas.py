@@ -1,5 +1,6 @@
 """What all figures share. Pyplot is never used, so no global state is touched."""
 
+import io
 import math
 
 import numpy as np
@@ -21,6 +22,12 @@ _MOST_POINTS = 3000
 def literal(text: object) -> str:
     """Matplotlib would read text between dollar signs as mathematics."""
     return str(text).replace("$", r"\$")
+
+
+def as_png(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", metadata={"Software": None})
+    return buffer.getvalue()
 
 
 def panels(

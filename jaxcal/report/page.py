@@ -1,7 +1,6 @@
 """The report: one page that needs nothing else, with the verdict first."""
 
 import base64
-import io
 from collections.abc import Iterator
 
 import pandas as pd
@@ -11,6 +10,7 @@ from matplotlib.figure import Figure
 from jaxcal.calibration.fit import Fit
 from jaxcal.report import fit as against_data
 from jaxcal.report import posterior
+from jaxcal.report.canvas import as_png
 from jaxcal.report.labels import number, parameter_table, rows_sentence, unit_of
 from jaxcal.settings.model import POINT_METHODS
 
@@ -100,9 +100,7 @@ def _findings(fit: Fit) -> Iterator[str]:
 
 
 def _encoded(figure: Figure) -> str:
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
-    return base64.b64encode(buffer.getvalue()).decode()
+    return base64.b64encode(as_png(figure)).decode()
 
 
 def page(fit: Fit, drawn: dict[str, Figure]) -> str:

@@ -8,6 +8,7 @@ from contextvars import ContextVar, copy_context
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
 from loky import cpu_count
@@ -25,6 +26,22 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for outermost functions. On JAX 0.10 the older emitters compile twice as fast."""
     quicker = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
     return jax.jit(function, compiler_options=quicker, **options)
+
+
+def map_skipping_repeats(function: Callable[[Any], Any], rows: Any) -> Any:
+    """One number for each row. A row equal to the one before, as padding is, costs nothing.
+
+    Not vmap: batched factorisations called from several threads deadlock XLA's CPU pool.
+    """
+    if len(rows) == 1:
+        return function(rows[0])[None]
+
+    def step(last: Any, pair: tuple[Any, Any]) -> tuple[Any, Any]:
+        value = jax.lax.cond(pair[0], function, lambda _: last, pair[1])
+        return value, value
+
+    is_new = jnp.append(True, (rows[1:] != rows[:-1]).any(axis=1))
+    return jax.lax.scan(step, jnp.zeros(()), (is_new, rows))[1]
 
 
 def find_devices(name: str) -> tuple[Any, ...]:
