@@ -6,6 +6,7 @@ sizes. Compilation is never timed.
 """
 
 import time
+from inspect import signature
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.peer_model import NAMES, PeerModel
 from jaxcal.arrays import Array
+
+# From 20 steps on, NumPyro restarts the adaptation near its end, which spoils a short one.
+_STEP_SIZE_WARMUP = 19
 
 
 class Chain(NamedTuple):
@@ -44,10 +48,20 @@ def pymc_nutpie(model: PeerModel, pilot: Array, length: int, seed: int) -> Chain
         mean, covariance = model.moments(pt, dict(zip(NAMES, priors, strict=True)))
         pm.MvNormal("power", mean, cov=covariance, observed=model.observed)
     compiled = nutpie.compile_pymc_model(graph, initial_points=_start(pilot), jitter_rvs=set())
+    is_recent = "adaptation" in signature(nutpie.sample).parameters  # not on Python 3.11
+    low_rank = {"adaptation": "low_rank"} if is_recent else {"low_rank_modified_mass_matrix": True}
     with threadpool_limits(1):
         started = time.perf_counter()
         trace = nutpie.sample(
-            compiled, draws=length, tune=length, chains=1, seed=seed, progress_bar=False
+            compiled,
+            draws=length,
+            tune=length,
+            chains=1,
+            seed=seed,
+            progress_bar=False,
+            mass_matrix_eigval_cutoff=1.5,
+            maxdepth=5,
+            **low_rank,
         )
         spent = time.perf_counter() - started
     steps = [
@@ -69,7 +83,7 @@ def numpyro_nuts(model: PeerModel, pilot: Array, length: int, seed: int) -> Chai
             "power", dist.MultivariateNormal(*model.moments(jax.numpy, values)), obs=model.observed
         )
 
-    spread, warmup = model.observed.std(), length // 3
+    spread, warmup = model.observed.std(), _STEP_SIZE_WARMUP
     with jax.enable_x64(True), threadpool_limits(1):
         priors = {
             "eta": dist.TruncatedNormal(0.143, 0.05, low=0.04, high=0.25),

@@ -70,8 +70,8 @@ def expected_log_likelihood(model, values):
 @pytest.mark.parametrize("name", MODELS)
 def test_likelihood_equals_the_plain_one(name):
     assembly, values = built(name)
-    hyper, theta = separated(values, 3)
-    theta["a"] += [0.0, 0.1, -0.2]  # these share a factorisation
+    hyper, theta = separated(values, 5)
+    theta["a"] += [0.0, 0.1, 0.1, -0.2, 0.0]  # these share a factorisation, and some repeat
     expected = [expected_log_likelihood(assembly.model, values | {"a": a}) for a in theta["a"]]
     np.testing.assert_allclose(
         Likelihood(assembly.model, None)(hyper, theta), expected, rtol=1e-8, atol=1e-7
