@@ -110,8 +110,7 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
                 "m3", PLANTS["nicosia_decade"], folder / "m3", device
             )
         if not quick:
-            over_light = large | {"discrepancy.inputs": ["plane"]}
-            runs["simulated, M3"] = _whole_run("m3", over_light, folder / "m3", device)
+            runs["simulated, M3"] = _whole_run("m3", large, folder / "m3", device)
     return {
         "large runs": pd.DataFrame(runs).T,
         f"one likelihood, n = {count}": pd.DataFrame(growth).T,

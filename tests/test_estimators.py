@@ -48,6 +48,7 @@ def test_map_maximises_the_density_of_the_values_themselves():
     [
         {"emulator": RUNS, "inference": {"method": "mle"}},
         {"emulator": RUNS, "inference": {"method": "smle"}},
+        {"discrepancy": {}, "inference": {"method": "map"}},
         {"discrepancy": {}, "inference": {"method": "least_squares", "bootstrap": 50}},
         {
             "discrepancy": {},
@@ -65,11 +66,34 @@ def test_map_maximises_the_density_of_the_values_themselves():
             }
         },
     ],
-    ids=["full mle", "smle", "two-step", "virtual residuals", "full bayes", "expected improvement"],
+    ids=[
+        "full mle",
+        "smle",
+        "map",
+        "two-step",
+        "virtual residuals",
+        "full bayes",
+        "expected improvement",
+    ],
 )
 @pytest.mark.slow
 def test_each_variant_recovers_theta(settings):
     assert_recovers(jaxcal.calibrate(cases.curve, X, Y, cases.PRIORS, **settings))
+
+
+@pytest.mark.slow
+def test_the_papers_sampler_agrees_with_auto():
+    auto, paper = (
+        jaxcal.calibrate(
+            cases.curve, X, Y, cases.PRIORS, discrepancy={}, inference={"method": method}
+        )
+        for method in ("auto", "metropolis")
+    )
+    assert_recovers(paper)
+    ours, theirs = auto.summary(), paper.summary()
+    errors = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
+    assert (abs(ours["mean"] - theirs["mean"]) < 4 * errors).all()
+    np.testing.assert_allclose(theirs["sd"][:2], ours["sd"][:2], rtol=0.15)
 
 
 def test_rho_is_learnt_when_the_code_has_the_wrong_size():
