@@ -1,5 +1,6 @@
 """Evaluate the likelihood at many points, as fast as the device allows."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
@@ -18,6 +19,8 @@ from jaxcal.runtime.compute import jit
 
 # For a code that JAX cannot trace: from θ to the outputs on the field rows.
 Outside = Callable[[Columns], Array]
+
+_SHORT_BATCH = 8
 
 
 def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array = None) -> Array:
@@ -93,7 +96,9 @@ class Likelihood:
             # A power of two, so that the batch does not follow every change in free memory.
             self.batch = 2 ** int(np.log2(each)) * len(compute.devices())
         else:
-            self.batch = int(np.clip(1e8 // self._bytes, 1, 128))
+            # The factorisations of one call reuse its memory, which saves a tenth of their time.
+            least = _SHORT_BATCH if form.solver == "dense" else 1
+            self.batch = int(np.clip(1e8 // self._bytes, least, 128))
 
     def __call__(self, hyper: Columns, theta: Columns) -> Array:
         slots = self._slots(np.column_stack(list(hyper.values())))
@@ -104,13 +109,12 @@ class Likelihood:
             {name: column[slots] for name, column in theta.items()},
             None if outputs is None else outputs[slots],
         )
-        # Cheap batches are not worth a thread each; costly ones are split evenly over the cores.
-        size = self.batch if self.batched or self.batch > 16 else 1
-        starts = range(0, len(slots), size)
+        step = self._step(len(slots))
+        starts = range(0, len(slots), step)
 
         def evaluate(start: int) -> Array:
-            count = min(size, len(slots) - start)
-            part = jax.tree.map(lambda array: pad_rows(array[start : start + count], size), groups)
+            count = min(step, len(slots) - start)
+            part = jax.tree.map(lambda a: pad_rows(a[start : start + count], self.batch), groups)
             if self.batched:
                 return np.asarray(in_batch(compute.devices())(self.model, part))[:count]
             return np.asarray(in_sequence(self.model, part, count))[:count]
@@ -118,6 +122,13 @@ class Likelihood:
         values = np.empty(len(next(iter(hyper.values()))))
         values[slots] = np.concatenate(compute.across_cores(evaluate, starts, self._bytes))
         return values
+
+    def _step(self, count: int) -> int:
+        """Cheap batches are not worth a thread each; costly ones are shared among the cores."""
+        if self.batched or self.batch > 2 * _SHORT_BATCH:
+            return self.batch
+        calls = compute.cores() * math.ceil(count / (self.batch * compute.cores()))
+        return math.ceil(count / calls)
 
     def _slots(self, hyper: Array) -> Array:
         """Point numbers, one row for each factorisation."""

@@ -40,6 +40,8 @@ class LocalProcesses(Executor):
             environment = {
                 "JAXCAL_THREADS": str(max(1, cpu_count() // self.workers)),
                 "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+                # Otherwise loky mistakes JAX's compiled programs for a leak, and restarts workers.
+                "LOKY_MAX_MEMORY_LEAK_SIZE": str(psutil.virtual_memory().total // self.workers),
             }
             self._pool = ProcessPoolExecutor(
                 self.workers, initializer=_exit_with, initargs=(os.getpid(),), env=environment
