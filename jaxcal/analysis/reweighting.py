@@ -23,6 +23,7 @@ from jaxcal.runtime.compute import across_cores
 
 _LEAST_EFFECTIVE = 25
 _COMPONENTS = 64
+_BENT_COMPONENTS = 10
 _ROUNDS = 3
 
 
@@ -109,7 +110,10 @@ def reweighted(
     cheap = not posterior.costly and sum(map(len, folds)) < 20_000
     count = (2000 if fit.model.is_diagonal else 1000) if cheap else 256
     cloud, spread = _Cloud(posterior, folds), np.atleast_2d(np.cov(draws.T))
-    proposal = Proposal.around(draws, 3 if cheap else 1, rng).widened(1.1)
+    # Only a posterior that is far from Gaussian is left to SMC.
+    is_bent = fit.summary["sampler"] == "smc"
+    shape = Proposal.around(draws, _BENT_COMPONENTS if is_bent else 3 if cheap else 1, rng)
+    proposal = shape.widened(1.1)
     for _ in range(_ROUNDS):
         cloud.add(proposal, count, rng)
         log_weights = cloud.log_weights()
@@ -120,6 +124,7 @@ def reweighted(
         centres = np.array([normalised(row) @ cloud.points for row in doubted])
         shares = np.full(len(centres), 1 / len(centres))
         proposal = Proposal(shares, centres, np.repeat(1.2 * spread[None], len(centres), axis=0))
+        proposal = proposal.joined(shape.widened(1.1), 0.7) if is_bent else proposal
         count = count if cheap else min(count, 64 + 32 * len(doubted))
     trusted = {n: cloud.mixture(n, row) for n, row in enumerate(log_weights) if _is_trusted(row)}
     return trusted, [importance.pareto_k(row) for row in log_weights]

@@ -70,7 +70,7 @@ def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[
     return points[np.arange(len(points)), chosen], importance.group_weights(log_weights)
 
 
-def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Proposal:
+def _tune(target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator) -> Proposal:
     """Refit the proposal to pilot draws."""
     size, good_enough = (128, 0.5) if target.costly else (1024, 0.7)
     # Exploring cannot share factorisations, so where those dominate it takes more to call for it.
@@ -82,6 +82,7 @@ def _tune(target: Target, proposal: Proposal, rng: np.random.Generator) -> Propo
             raise UnsafeProposalError("no proposed point has a finite density")
         points, weights = points.reshape(-1, target.dimension), normalised(log_weights.ravel())
         if turn == 0 and effective < bent * size:
+            goal.report(0.0, "exploring a bent posterior")
             # Weights cannot show mass where nothing was proposed, as in the arms of a banana.
             return explored(target, rng.choice(points, explorers, p=weights), rng)
         proposal = proposal.refitted(points, weights, effective)
@@ -128,7 +129,7 @@ def _reaching_further(proposal: Proposal, failed: _Attempt, rng: np.random.Gener
 def _attempt(
     target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator, *, stop_on_doubt: bool
 ) -> _Attempt:
-    tuned = _tune(target, proposal, rng)
+    tuned = _tune(target, proposal, goal, rng)
     # A wide share bounds the weights in the tails, and may find mass that the modes missed.
     proposal = tuned.joined(tuned.widened(2.0), 0.06)
     current, current_weights = np.empty((CHAINS, target.dimension)), np.empty(CHAINS)
