@@ -93,7 +93,8 @@ def test_the_papers_sampler_agrees_with_auto():
     ours, theirs = auto.summary(), paper.summary()
     errors = ours["sd"] * np.sqrt(1 / ours["ess_bulk"] + 1 / theirs["ess_bulk"])
     assert (abs(ours["mean"] - theirs["mean"]) < 4 * errors).all()
-    np.testing.assert_allclose(theirs["sd"][:2], ours["sd"][:2], rtol=0.15)
+    widths = [(table["q95"] - table["q05"])[:2] for table in (theirs, ours)]
+    np.testing.assert_allclose(*widths, rtol=0.15)
 
 
 def test_rho_is_learnt_when_the_code_has_the_wrong_size():

@@ -91,7 +91,8 @@ def _full_log_likelihood(model: Model, hyper: Columns, thetas: Columns) -> Array
     field = Factor.of(_with_errors(model, hyper, jnp.outer(scale, scale) * block))
     runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
     run_covariance, count = emulator.run_covariance(), len(runs)
-
+    # Taken here because, inside the loop over θ, it costs a transposed copy of the factor.
+    field_determinant = field.log_determinant()
     units = model.unit_theta(thetas)
 
     def inner_products(cross: Array) -> Array:
@@ -109,7 +110,7 @@ def _full_log_likelihood(model: Model, hyper: Columns, thetas: Columns) -> Array
         rest = Factor.of(run_covariance - jnp.outer(weights, weights) * gram[-count:, -count:])
         tail = rest.whiten(runs - weights[:, None] * (gram[-count:, :-count] @ mix))
         squares, extra = integrate_trend(mix.T @ gram[:-count, :-count] @ mix + tail.T @ tail)
-        log_determinant = field.log_determinant() + rest.log_determinant() + extra
+        log_determinant = field_determinant + rest.log_determinant() + extra
         return gaussian_log_density(squares, log_determinant, len(x) + count - runs.shape[1] + 1)
 
     return map_skipping_repeats(at, units)

@@ -114,7 +114,9 @@ class Inference(Settings):
 
     @property
     def draw_budget(self) -> int:
-        return self.max_draws or max(40_000, 100 * self.min_ess)
+        # A random walk yields about one effective draw in a hundred, and often fewer.
+        per_effective_draw = 500 if self.method == "metropolis" else 100
+        return self.max_draws or per_effective_draw * max(self.min_ess, 400)
 
 
 class Validation(Settings):
