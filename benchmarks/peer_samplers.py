@@ -79,9 +79,9 @@ def numpyro_nuts(model: PeerModel, pilot: Array, length: int, seed: int) -> Chai
 
     def graph() -> None:
         values = {name: numpyro.sample(name, prior) for name, prior in priors.items()}
-        numpyro.sample(
-            "power", dist.MultivariateNormal(*model.moments(jax.numpy, values)), obs=model.observed
-        )
+        # Rounding leaves M4's covariance a little less symmetric than NumPyro's check allows.
+        power = dist.MultivariateNormal(*model.moments(jax.numpy, values), validate_args=False)
+        numpyro.sample("power", power, obs=model.observed)
 
     spread, warmup = model.observed.std(), _STEP_SIZE_WARMUP
     with jax.enable_x64(True), threadpool_limits(1):
