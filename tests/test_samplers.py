@@ -6,6 +6,7 @@ import pytest
 import jaxcal
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.importance import pareto_k
+from jaxcal.inference.independence import walk
 from jaxcal.inference.mode import Mode, find_mode
 from jaxcal.inference.sampling import sample
 from jaxcal.inference.target import Goal, Target
@@ -61,6 +62,21 @@ def test_shared_factorisations_leave_the_posterior_exact():
     assert_close(
         fit, "b", slope, (weights @ (covariances[:, 1, 1] + (means[:, 1] - slope) ** 2)) ** 0.5
     )
+
+
+@pytest.mark.parametrize("batch", [1, 3, 200])
+def test_the_walk_keeps_its_target_and_its_effective_size_is_true(batch):
+    """Plain resampling of so few, so poor proposals would be biased toward them."""
+    rng, chains = np.random.default_rng(0), np.empty((300, 200 // batch * batch))
+    for chain in chains:
+        current = rng.normal()
+        for start in range(0, len(chain), batch):
+            offered = np.append(current, rng.normal(1, 2, batch))
+            path = offered[walk(rng, (offered - 1) ** 2 / 8 - offered**2 / 2)]
+            chain[start : start + batch], current = path, path[-1]
+    size = diagnose(chains[..., None]).ess_bulk[0]
+    assert abs(chains.mean()) < 4 / size**0.5 and chains.std() == pytest.approx(1, rel=0.03)
+    assert size == pytest.approx(len(chains) / chains.mean(axis=1).var(), rel=0.25)
 
 
 HARD = {

@@ -1,15 +1,13 @@
-"""Independence Metropolis-Hastings, with proposals evaluated in batches ahead of the chain.
+"""An independence sampler, with proposals evaluated in batches ahead of the chain.
 
-Each step proposes a group of points that share their slow coordinates, picks one by its weight,
-and accepts on the group's mean weight. That is a pseudo-marginal step, so the chain is exact.
+A proposal is a group of points that share their slow coordinates. One of them, picked by its
+weight, stands for the group with the group's mean weight. That is pseudo-marginal, so it is exact.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, normalised
@@ -19,9 +17,7 @@ from jaxcal.inference.mode import Mode
 from jaxcal.inference.particles import explored
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
-from jaxcal.runtime.compute import jit
 
-_BLOCK = 256
 _RETRIES = 2
 _HEAVY_TAILS = 4.0
 _LEAST_EFFICIENCY = 0.08
@@ -37,32 +33,19 @@ class _Attempt(NamedTuple):
     log_weights: Array
 
 
-@jit
-def _walk(seed: Array, log_weights: Array) -> Array:
-    """Which proposal the chain holds after each step; number 0 is where it starts."""
-    # Importing BlackJAX starts the backend, which fixes the number of devices.
-    from blackjax.mcmc import random_walk
+def walk(rng: np.random.Generator, log_weights: Array) -> Array:
+    """Which state the chain holds after each step: 0 is its start, the others are proposals.
 
-    kernel = random_walk.build_irmh()
-
-    def step(state: random_walk.RWState, row: tuple[Array, Array]) -> tuple[object, Array]:
-        state = kernel(row[0], state, lambda index: log_weights[index], lambda _: row[1])[0]
-        return state, state.position
-
-    indices = jnp.arange(len(log_weights))
-    start = random_walk.RWState(indices[0], log_weights[0])
-    keys = jax.random.split(jax.random.key(seed), _BLOCK)
-    return jax.lax.scan(step, start, (keys, indices[1:]))[1]
-
-
-def _held(rng: np.random.Generator, log_weights: Array) -> Array:
-    path = [0]
-    for start in range(1, len(log_weights), _BLOCK):
-        offered = np.array([path[-1], *range(start, min(start + _BLOCK, len(log_weights)))])
-        padded = np.full(_BLOCK + 1, -np.inf)
-        padded[: len(offered)] = log_weights[offered]
-        path.extend(offered[np.asarray(_walk(rng.integers(2**31), padded))[: len(offered) - 1]])
-    return np.array(path[1:])
+    The states share a circle by their weights. The chain starts anywhere on its own arc and goes
+    round in equal steps. A rotation keeps the uniform law, so each step keeps the posterior, and
+    fewer proposals are wasted than by accepting or rejecting them one by one.
+    """
+    if not np.isfinite(log_weights).any():
+        return np.zeros(len(log_weights) - 1, dtype=int)
+    ends = np.cumsum(normalised(log_weights))
+    ends /= ends[-1]
+    places = rng.random() * ends[0] + np.arange(1, len(ends)) / len(ends)
+    return np.searchsorted(ends, places % 1, side="right")
 
 
 def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[Array, Array]:
@@ -150,7 +133,7 @@ def _attempt(
         for chain in range(CHAINS):
             offered = np.vstack([current[chain], points[chain::CHAINS]])
             weights = np.append(current_weights[chain], log_weights[chain::CHAINS])
-            path = _held(rng, weights)
+            path = walk(rng, weights)
             accepted += int((np.diff(path, prepend=0) != 0).sum())
             current[chain], current_weights[chain] = offered[path[-1]], weights[path[-1]]
             chains.append(offered[path])
