@@ -15,10 +15,19 @@ from benchmarks.timing import command, unit
 from jaxcal.arrays import normalised, spread_indices
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.posterior import Posterior
+from jaxcal.calibration.problem import Problem
 from jaxcal.inference.importance import effective_size
 from jaxcal.runtime.workspace import Workspace
 
 TRUTH = {"eta": 0.15, "mu_t": -0.45, "a_r": 0.2}
+
+_AGREEMENT_CASES = (
+    ("m3", "white", 2015),
+    ("m3", "white", 2012),
+    ("m3", "white", 2009),
+    ("m4", "white", 2015),
+    ("m3", "correlated", 2015),
+)
 
 
 def simulated(rows: int) -> pd.DataFrame:
@@ -58,13 +67,9 @@ def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) 
     return row
 
 
-def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
-    """The exact posterior, by reweighting draws of the linear one with the exact likelihood."""
-    if not (quick or is_available("nicosia_decade")):
-        return {}
-    plant, count = ("nicosia", 300) if quick else ("nicosia_decade", 4000)
-    problem = problem_of("m3", plant, data__start="2015-01-01", inference__solver="linear")
-    fit = calibrate(problem.on_rows(np.arange(count)), Workspace())
+def _against_exact(problem: Problem) -> dict[str, float]:
+    """The exact posterior is that of the linear one's draws, reweighted by the exact likelihood."""
+    fit = calibrate(problem, Workspace())
     assert fit.posterior is not None
     dense = replace(fit.model, form=replace(fit.model.form, solver="dense"))
     exact = Posterior(dense, fit.posterior.space, fit.theta_names, problem.simulator, Workspace())
@@ -75,13 +80,30 @@ def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     weights = normalised(log_weights)
     mean = draws.T @ weights
     sd = np.sqrt(((draws - mean) ** 2).T @ weights)
-    columns = {
-        "gap in means, exact sd": (draws.mean() - mean) / sd,
-        "sd ratio": draws.std(ddof=0) / sd,
+    theta = list(fit.theta_names)
+    ratios = (draws.std(ddof=0) / sd)[theta]
+    row = {
+        "largest gap in θ, exact sd": ((draws.mean() - mean) / sd)[theta].abs().max(),
+        "lowest sd ratio": ratios.min(),
+        "highest sd ratio": ratios.max(),
         "effective of 200 draws": effective_size(log_weights),
         "anchors": fit.summary["solver"]["rank"],
+        "neighbours": fit.summary["solver"]["neighbours"],
     }
-    return {f"linear against exact, {count} rows": pd.DataFrame(columns)}
+    print(row, flush=True)
+    return row
+
+
+def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    if not (quick or is_available("nicosia_decade")):
+        return {}
+    plant, count = ("nicosia", 300) if quick else ("nicosia_decade", 4000)
+    rows = {}
+    for config, noise, year in _AGREEMENT_CASES[: 1 if quick else None]:
+        changes = {"data__start": f"{year}-01-01", "noise__kind": noise}
+        problem = problem_of(config, plant, inference__solver="linear", **changes)
+        rows[f"{config}, {noise}, from {year}"] = _against_exact(problem.on_rows(np.arange(count)))
+    return {f"linear against exact, {count} rows": pd.DataFrame(rows).T}
 
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:

@@ -32,7 +32,7 @@ def likelihood_cost(
 ) -> tuple[float, float]:
     """Seconds to compile, and for each of `points` values that share no factorisation."""
     assembly = assemble(problem, emulation, Workspace())
-    model = next(rising_ranks(assembly.model, problem.inference.rank))
+    *_, model = rising_ranks(assembly.model, problem.inference.rank)
     posterior = Posterior(
         model, assembly.space, tuple(problem.parameters), problem.simulator, Workspace()
     )

@@ -13,7 +13,7 @@ from jaxcal.model import deletion, likelihood, predictor
 from jaxcal.model.probe import probe_of
 from jaxcal.runtime.compute import computing, devices
 from tests.cases import ROOT
-from tests.test_model import built, separated, with_every_anchor
+from tests.test_model import built, separated, with_every_anchor, with_neighbours
 
 
 def compare_with_sequential(name):
@@ -51,11 +51,18 @@ def test_a_batch_sharded_over_devices_equals_the_sequence():
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
-    ("name", "solver"), [("m3", "dense"), ("m4 correlated", "dense"), ("m4 correlated", "linear")]
+    ("name", "solver"),
+    [
+        ("m3", "dense"),
+        ("m4 correlated", "dense"),
+        ("m4 correlated", "linear"),
+        ("m3", "neighbours"),
+    ],
 )
 def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
     assembly, values = built(name)
     model = with_every_anchor(assembly.model) if solver == "linear" else assembly.model
+    model = with_neighbours(model, 8, anchors=4) if solver == "neighbours" else model
     hyper, theta = separated(values, 2)
     one = jax.tree.map(lambda column: column[0], (hyper, theta))
     groups = (hyper, {key: column[:, None] for key, column in theta.items()}, None)

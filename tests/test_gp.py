@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
-from jaxcal.gp import designs, kernels
+from jaxcal.gp import designs, kernels, vecchia
 from jaxcal.gp.dense import Factor
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.gp.emulator_fit import fit_emulator, without_padding
@@ -128,3 +128,13 @@ def test_crps_equals_its_integral():
         integrate.quad(lambda v, s=s: (mixture.cdf(v)[0] - s) ** 2, a, b)[0] for a, b, s in pieces
     )
     assert mixture.crps(np.array([0.7]))[0] == pytest.approx(area)
+
+
+@given(st.integers(1, 300), st.integers(1, 9), st.integers(1, 40))
+def test_each_row_is_in_one_block_and_conditioned_on_earlier_ones_only(count, size, distinct):
+    points = np.random.default_rng(0).integers(distinct, size=(count, 2)).astype(float)
+    table, seen = vecchia.neighbourhoods(points, size), []
+    for neighbours, own in zip(table[:, :size], table[:, size:], strict=True):
+        assert len(set(neighbours) & set(seen)) == (size if seen else 0)
+        seen += list(own[own != vecchia.PADDING])
+    assert sorted(seen) == list(range(count))

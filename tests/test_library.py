@@ -117,11 +117,15 @@ def test_wrong_arguments(changes, message):
         )
 
 
-def test_many_rows_choose_the_linear_solver_say_so_and_agree(monkeypatch, tmp_path):
+@pytest.mark.parametrize("rank", [None, 4])
+def test_many_rows_choose_the_linear_solver_say_so_and_agree(rank, monkeypatch, tmp_path):
     y = cases.observations(X, bias=0.15)
     exact = jaxcal.calibrate(cases.curve, X, y, cases.PRIORS, discrepancy={})
     monkeypatch.setattr(solvers, "EXACT_ROWS", 40)
-    fit = jaxcal.calibrate(cases.curve, X, y, cases.PRIORS, discrepancy={})
+    fit = jaxcal.calibrate(
+        cases.curve, X, y, cases.PRIORS, discrepancy={}, inference={"rank": rank}
+    )
+    assert ("neighbours" in fit.info["notes"][0]) == (rank == 4)
     assert fit.info["solver"]["kind"] == "linear" and "linear-time" in fit.info["notes"][0]
     assert (
         (fit.summary()["mean"] - exact.summary()["mean"]) / exact.summary()["sd"]

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from jaxcal.gp.vecchia import PADDING, neighbourhoods
 from jaxcal.model import deletion, linear, probe
 from jaxcal.model.likelihood import Likelihood
 from jaxcal.model.predictor import Predictor
@@ -97,6 +98,40 @@ def test_linear_solver_equals_the_plain_likelihood(name, monkeypatch):
     assembly, values = built(name)
     found = Likelihood(with_every_anchor(assembly.model), None)(*separated(values))[0]
     assert found == pytest.approx(expected_log_likelihood(assembly.model, values), rel=1e-4)
+
+
+def with_neighbours(model, size, anchors):
+    """`anchors` is a count; the emulator stays exact."""
+    x = model.rows.discrepancy_x
+    table = neighbourhoods(x, size)
+    return replace(with_every_anchor(model), discrepancy_anchors=x[:anchors], neighbourhoods=table)
+
+
+@pytest.mark.parametrize("name", ["m3", "m3 rich", "m4"])
+def test_two_blocks_of_neighbours_give_the_plain_likelihood_whatever_the_anchors(name):
+    assembly, values = built(name)
+    model = with_neighbours(assembly.model, cases.ROWS // 2 + 3, anchors=3)
+    found = Likelihood(model, None)(*separated(values))[0]
+    assert found == pytest.approx(expected_log_likelihood(assembly.model, values), rel=1e-4)
+
+
+def test_neighbours_give_the_product_of_conditional_densities():
+    assembly, values = built("m3")
+    model = with_neighbours(assembly.model, 7, anchors=4)
+    mean, covariance = plain.moments(model, model.rows, values)
+    x, anchors, length = model.rows.discrepancy_x, slice(4), values["discrepancy_lengthscale"]
+    whole = values["discrepancy_sd"] ** 2 * plain.kernel(
+        model.form.discrepancy_kernel, x, x, length
+    )
+    carried = whole[:, anchors] @ np.linalg.solve(whole[anchors, anchors], whole[anchors])
+    precision = np.zeros_like(covariance)
+    for row in model.neighbourhoods:
+        for sign, index in ((1, row), (-1, row[:7])):
+            block = np.ix_(*[index[index != PADDING]] * 2)
+            precision[block] += sign * np.linalg.inv((covariance - carried)[block])
+    expected = stats.multivariate_normal(mean, carried + np.linalg.inv(precision))
+    found = Likelihood(model, None)(*separated(values))[0]
+    assert found == pytest.approx(expected.logpdf(model.observed), rel=1e-6)
 
 
 def predictor_and_truth(name, solver="as built"):

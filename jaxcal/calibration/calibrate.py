@@ -130,16 +130,23 @@ def _describe_solver(posterior: Posterior, missed: float | None) -> dict[str, An
     model, workspace = posterior.model, posterior.workspace
     anchors = (model.discrepancy_anchors, model.emulator_anchors)
     rank = sum(len(points) for points in anchors if points is not None)
+    neighbours = 0 if model.neighbourhoods is None else model.neighbourhoods.shape[1] // 2
+    detail = (
+        f"Each block of rows is also conditioned on {neighbours} neighbours. Predictions use the "
+        "anchors alone, which can make them less sharp."
+        if neighbours
+        else f"They miss {missed:.2%} of the noise variance."
+    )
     workspace.notes.append(
         f"The likelihood is the linear-time approximation, with {rank} anchors for "
-        f"{len(model.observed):,} rows; they miss {missed:.2%} of the noise variance."
+        f"{len(model.observed):,} rows. {detail}"
     )
     if missed > solvers.MISSED_WARNING:
         workspace.warn(
             f"The linear-time likelihood is coarse here: its anchors miss {missed:.0%} of the "
             "noise variance. Raise inference.rank, or set inference.solver: exact."
         )
-    return {"kind": "linear", "rank": rank, "missed_share": missed}
+    return {"kind": "linear", "rank": rank, "neighbours": neighbours, "missed_share": missed}
 
 
 def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:

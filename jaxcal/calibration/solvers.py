@@ -9,6 +9,7 @@ from jaxcal.arrays import Array, spread_indices
 from jaxcal.calibration.problem import Problem
 from jaxcal.errors import InputError
 from jaxcal.gp.designs import farthest_points
+from jaxcal.gp.vecchia import neighbourhoods
 from jaxcal.model.likelihood import dense_bytes
 from jaxcal.model.model import Model
 from jaxcal.runtime.compute import memory_bytes
@@ -41,14 +42,18 @@ def _anchors(x: Array, count: int) -> Array:
 
 
 def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
-    """The model with ever more anchors, up to what its number of rows can afford."""
+    """The model with ever more anchors, up to what its rows can afford, and then neighbours."""
     if model.form.solver == "dense" or not model.has_process:
         yield model
         return
     rows = len(model.observed)
     most = int(np.clip(5.2e4 / np.sqrt(rows), 96, 768))
-    ladder = [count for count in (16, 48, 128, 320) if count < 0.8 * most]
-    for count in [rank] if rank else [*ladder, most]:
+    ladder = [rank] if rank else [*(n for n in (16, 48, 128, 320) if n < 0.8 * most), most]
+    form = model.form
+    # A Kalman filter needs white errors beneath it, and a constraint reaches only the anchors.
+    has_neighbours = form.discrepancy_kernel and not form.correlated and form.constraint == "none"
+    size = 128 if rows <= 12_000 else 64
+    for count in ladder:
         if model.emulator is not None:
             # With the runs' inputs among the anchors, the covariance with the runs is exact.
             field = _anchors(model.rows.emulator_x, min(count, rank or _EMULATOR_ANCHORS))
@@ -56,4 +61,7 @@ def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
             model = replace(model, emulator_anchors=anchors)
         if model.rows.discrepancy_x is not None:
             model = replace(model, discrepancy_anchors=_anchors(model.rows.discrepancy_x, count))
-        yield model
+        if rank or count <= size or not has_neighbours:  # more anchors cost more than neighbours
+            yield model
+    if has_neighbours:
+        yield replace(model, neighbourhoods=neighbourhoods(model.rows.discrepancy_x, size))

@@ -2,10 +2,12 @@
 
 The noise is exact, by a Kalman filter. The emulator and the discrepancy are each carried by
 their values at a few anchors; the variance that those miss joins the white noise (FITC, Snelson
-and Ghahramani 2006). With neither, nothing here is approximate.
+and Ghahramani 2006). With neither, nothing here is approximate. For a rough discrepancy, the
+likelihood also conditions each block of rows on its neighbours (Vecchia 1988).
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -16,6 +18,7 @@ from jaxcal.arrays import Array, Columns
 from jaxcal.gp import markov
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.gp.kernels import correlation
+from jaxcal.gp.vecchia import PADDING
 from jaxcal.model.model import Model, Rows, noise_process, rho, white_variance
 from jaxcal.model.probe import Probe, Weighted
 from jaxcal.runtime.compute import jit, map_skipping_repeats
@@ -154,6 +157,35 @@ def _summarise(model: Model, hyper: Columns, blocks: _Blocks, data: Array) -> _S
     return _Summary(gram, log_determinant, root, size)
 
 
+def _summarise_by_neighbourhood(model: Model, hyper: Columns, data: Array) -> _Summary:
+    """For white noise. The anchors carry the long range of δ, and the neighbours the rest."""
+    half, kernel = model.neighbourhoods.shape[1] // 2, model.form.discrepancy_kernel
+    assert kernel is not None
+    anchors = model.discrepancy_anchors[:half]
+    blocks = _Blocks.of(replace(model, discrepancy_anchors=anchors), hyper)
+    shapes = jax.eval_shape(blocks.at, model.rows)
+    size, width = shapes[0].shape[1], shapes[0].shape[1] + shapes[1].shape[1] + data.shape[1]
+
+    def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
+        rows, real = model.rows.take(index), index != PADDING
+        of_discrepancy, of_emulator, missed = blocks.at(rows)
+        x, carried = rows.discrepancy_x, of_discrepancy[:, : len(anchors)]
+        whole = correlation(kernel, x, x, model.discrepancy_lengthscales(hyper))
+        rest = hyper["discrepancy_sd"] ** 2 * whole - carried @ carried.T
+        variance = jnp.where(real, white_variance(hyper, rows) + missed, 1.0)
+        covariance = jnp.where(
+            jnp.eye(2 * half, dtype=bool), variance, rest * jnp.outer(real, real)
+        )
+        factor = Factor.of(covariance)
+        columns = jnp.hstack([of_discrepancy, of_emulator, data[index]]) * real[:, None]
+        white = factor.whiten(columns)[half:]
+        own = Factor(factor.lower[half:, half:])
+        return (carry[0] + white.T @ white, carry[1] + own.log_determinant()), None
+
+    start = (jnp.zeros((width, width)), jnp.zeros(()))
+    return _Summary(*jax.lax.scan(step, start, model.neighbourhoods)[0], None, size)
+
+
 def _integrate(gram: Array, size: int, root: Array) -> tuple[Array, Array]:
     """Integrate out the weights of the first `size` columns; also gives the log-determinant."""
     if size == 0:
@@ -174,7 +206,10 @@ def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array
         variance = white_variance(hyper, model.rows)
         squares = (data**2 / variance[:, None]).sum(axis=0)
         return gaussian_log_density(squares, jnp.log(variance).sum(), count)
-    summary = _summarise(model, hyper, _Blocks.of(model, hyper), data)
+    if model.neighbourhoods is None:
+        summary = _summarise(model, hyper, _Blocks.of(model, hyper), data)
+    else:
+        summary = _summarise_by_neighbourhood(model, hyper, data)
     gram, extra = _integrate(summary.gram, summary.discrepancy_size, summary.discrepancy_root)
     log_determinant = summary.log_determinant + extra
     if model.emulator is None:
@@ -192,8 +227,11 @@ def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array
 
 @jit
 def missed_share(model: Model, hyper: Columns, sample: Rows) -> Array:
-    """The variance that the anchors miss on these rows, as a share of the white noise."""
-    return _Blocks.of(model, hyper).at(sample)[2].mean() / white_variance(hyper, sample).mean()
+    """The variance that the likelihood takes for white noise, as a share of the real one."""
+    blocks = _Blocks.of(model, hyper)
+    if model.neighbourhoods is not None:
+        blocks = blocks._replace(discrepancy=None)
+    return blocks.at(sample)[2].mean() / white_variance(hyper, sample).mean()
 
 
 def _of_sums(features: Features | None, new: Weighted | None, sums: int) -> tuple[Array, Array]:

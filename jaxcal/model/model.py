@@ -60,6 +60,7 @@ class Model:
     scaling: Array = None  # λ, for the scaled constraint
     emulator_anchors: Array = None  # the linear solver's inducing points
     discrepancy_anchors: Array = None
+    neighbourhoods: Array = None  # where set, they carry what δ's anchors miss in the likelihood
     emulator_block: Array = None  # the emulator's prior over the rows, when it never changes
 
     @property
