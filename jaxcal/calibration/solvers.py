@@ -41,6 +41,16 @@ def _anchors(x: Array, count: int) -> Array:
     return x[list(dict.fromkeys(farthest_points(x, count)))]
 
 
+def _block_size(model: Model) -> int | None:
+    """For conditioning on neighbours; None where they would do harm."""
+    if model.form.discrepancy_kernel is None or model.form.constraint != "none":
+        return None  # a constraint reaches only what the anchors carry
+    if len(model.observed) <= 12_000:
+        return 128
+    # Small blocks hold too few neighbours in time to stand in for the Kalman filter.
+    return None if model.form.correlated else 64
+
+
 def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
     """The model with ever more anchors, up to what its rows can afford, and then neighbours."""
     if model.form.solver == "dense" or not model.has_process:
@@ -49,10 +59,7 @@ def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
     rows = len(model.observed)
     most = int(np.clip(5.2e4 / np.sqrt(rows), 96, 768))
     ladder = [rank] if rank else [*(n for n in (16, 48, 128, 320) if n < 0.8 * most), most]
-    form = model.form
-    # A Kalman filter needs white errors beneath it, and a constraint reaches only the anchors.
-    has_neighbours = form.discrepancy_kernel and not form.correlated and form.constraint == "none"
-    size = 128 if rows <= 12_000 else 64
+    size = _block_size(model)
     for count in ladder:
         if model.emulator is not None:
             # With the runs' inputs among the anchors, the covariance with the runs is exact.
@@ -61,7 +68,8 @@ def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
             model = replace(model, emulator_anchors=anchors)
         if model.rows.discrepancy_x is not None:
             model = replace(model, discrepancy_anchors=_anchors(model.rows.discrepancy_x, count))
-        if rank or count <= size or not has_neighbours:  # more anchors cost more than neighbours
+        if rank or size is None or count <= size:  # more anchors cost more than neighbours
             yield model
-    if has_neighbours:
-        yield replace(model, neighbourhoods=neighbourhoods(model.rows.discrepancy_x, size))
+    if size is not None:
+        times = model.rows.days if model.form.correlated else None
+        yield replace(model, neighbourhoods=neighbourhoods(model.rows.discrepancy_x, size, times))
