@@ -68,7 +68,7 @@ def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
             model = replace(model, emulator_anchors=anchors)
         if model.rows.discrepancy_x is not None:
             model = replace(model, discrepancy_anchors=_anchors(model.rows.discrepancy_x, count))
-        if rank or size is None or count <= size:  # more anchors cost more than neighbours
+        if rank or size is None or count <= 128:  # more anchors cost more than neighbours
             yield model
     if size is not None:
         times = model.rows.days if model.form.correlated else None
