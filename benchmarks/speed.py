@@ -19,7 +19,7 @@ from jaxcal.calibration.emulation import Emulation, emulate
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.problem import Problem
-from jaxcal.calibration.solvers import rising_ranks
+from jaxcal.calibration.solvers import rising_ranks, with_neighbours
 from jaxcal.gp.dense import Factor
 from jaxcal.runtime.workspace import Workspace
 
@@ -32,7 +32,8 @@ def likelihood_cost(
 ) -> tuple[float, float]:
     """Seconds to compile, and for each of `points` values that share no factorisation."""
     assembly = assemble(problem, emulation, Workspace())
-    *_, model = rising_ranks(assembly.model, problem.inference.rank)
+    rank = problem.inference.rank
+    model = with_neighbours(assembly.model, rank) or next(rising_ranks(assembly.model, rank))
     posterior = Posterior(
         model, assembly.space, tuple(problem.parameters), problem.simulator, Workspace()
     )

@@ -1,4 +1,4 @@
-"""Find the posterior's modes, raising the linear solver's rank until it is high enough."""
+"""Find the posterior's modes, refining the linear solver until it is fine enough."""
 
 from collections.abc import Sequence
 from itertools import product
@@ -13,7 +13,10 @@ from jaxcal.calibration.problem import Problem
 from jaxcal.errors import JaxcalError
 from jaxcal.inference.mode import Mode, distinct, find_mode
 from jaxcal.model.linear import missed_share
+from jaxcal.model.model import Model
 from jaxcal.runtime.workspace import Workspace
+
+_SAME_MODE = 0.25  # in posterior standard deviations
 
 
 def _from_scratch(posterior: Posterior, assembly: Assembly) -> list[Mode]:
@@ -35,27 +38,46 @@ def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
     return [find_mode(function, mode.point, covariance=mode.covariance) for mode in modes]
 
 
+def _missed(posterior: Posterior, mode: Mode) -> float | None:
+    model = posterior.model
+    if model.form.solver == "dense" or not model.has_process:
+        return None
+    hyper = posterior.separate(posterior.space.values(mode.point))[0]
+    sample = model.rows.take(spread_indices(len(model.observed), 3001))
+    return float(missed_share(model, hyper, sample))
+
+
 def find_modes(
     problem: Problem, assembly: Assembly, workspace: Workspace
 ) -> tuple[Posterior, list[Mode], float | None]:
     """Also returns the share of the noise that an approximate solver misses."""
+    names, rank = tuple(problem.parameters), problem.inference.rank
     modes: list[Mode] = []
     evaluations = 0
-    for model in solvers.rising_ranks(assembly.model, problem.inference.rank):
-        names = tuple(problem.parameters)
+
+    def search(model: Model) -> tuple[Posterior, list[Mode]]:
+        nonlocal evaluations
         posterior = Posterior(model, assembly.space, names, problem.simulator, workspace)
-        posterior.evaluations = evaluations
-        modes = distinct(climb(posterior, modes) if modes else _from_scratch(posterior, assembly))
-        if not modes:
+        found = distinct(climb(posterior, modes) if modes else _from_scratch(posterior, assembly))
+        if not found:
             raise JaxcalError(
                 "The likelihood is not finite at the best least-squares fit. Check the fixed "
                 "hyperparameters: a noise sd far too small for the data does this."
             )
-        if model.form.solver == "dense" or not model.has_process:
-            return posterior, modes, None
-        hyper = posterior.separate(assembly.space.values(modes[0].point))[0]
-        sample = model.rows.take(spread_indices(len(model.observed), 3001))
-        missed, evaluations = float(missed_share(model, hyper, sample)), posterior.evaluations
-        if missed < solvers.MISSED_GOAL:
+        evaluations += posterior.evaluations
+        return posterior, found
+
+    for model in solvers.rising_ranks(assembly.model, rank):
+        posterior, modes = search(model)
+        missed = _missed(posterior, modes[0])
+        if missed is None or missed < solvers.MISSED_GOAL:
             break
+    # Anchors can settle on a smooth δ that they carry well, blind to a better, rougher one.
+    if finer_model := solvers.with_neighbours(assembly.model, rank):
+        finer, finer_modes = search(finer_model)
+        gap = finer_modes[0].point - modes[0].point
+        moved = gap @ np.linalg.lstsq(finer_modes[0].covariance, gap)[0] > _SAME_MODE**2
+        if moved or (missed or 0.0) >= solvers.MISSED_GOAL:
+            posterior, modes, missed = finer, finer_modes, _missed(finer, finer_modes[0])
+    posterior.evaluations = evaluations
     return posterior, modes, missed

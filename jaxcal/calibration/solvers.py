@@ -41,9 +41,26 @@ def _anchors(x: Array, count: int) -> Array:
     return x[list(dict.fromkeys(farthest_points(x, count)))]
 
 
+def _most_anchors(model: Model) -> int:
+    return int(np.clip(5.2e4 / np.sqrt(len(model.observed)), 96, 768))
+
+
+def _anchored(model: Model, count: int, rank: int | None) -> Model:
+    if model.emulator is not None:
+        # With the runs' inputs among the anchors, the covariance with the runs is exact.
+        field = _anchors(model.rows.emulator_x, min(count, rank or _EMULATOR_ANCHORS))
+        anchors = np.unique(np.vstack([model.emulator.x, field]), axis=0)
+        model = replace(model, emulator_anchors=anchors)
+    if model.rows.discrepancy_x is not None:
+        model = replace(model, discrepancy_anchors=_anchors(model.rows.discrepancy_x, count))
+    return model
+
+
 def _block_size(model: Model) -> int | None:
-    """For conditioning on neighbours; None where they would do harm."""
-    if model.form.discrepancy_kernel is None or model.form.constraint != "none":
+    """For conditioning on neighbours; None where that is needless or would do harm."""
+    if model.form.solver == "dense" or model.form.discrepancy_kernel is None:
+        return None
+    if model.form.constraint != "none":
         return None  # a constraint reaches only what the anchors carry
     if len(model.observed) <= 12_000:
         return 128
@@ -52,24 +69,22 @@ def _block_size(model: Model) -> int | None:
 
 
 def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
-    """The model with ever more anchors, up to what its rows can afford, and then neighbours."""
+    """The model with ever more anchors, up to what its number of rows can afford."""
     if model.form.solver == "dense" or not model.has_process:
         yield model
         return
-    rows = len(model.observed)
-    most = int(np.clip(5.2e4 / np.sqrt(rows), 96, 768))
-    ladder = [rank] if rank else [*(n for n in (16, 48, 128, 320) if n < 0.8 * most), most]
+    most = _most_anchors(model)
+    if _block_size(model):
+        most = min(most, 128)  # more would cost more than neighbours do
+    ladder = [count for count in (16, 48, 128, 320) if count < 0.8 * most]
+    for count in [rank] if rank else [*ladder, most]:
+        yield _anchored(model, count, rank)
+
+
+def with_neighbours(model: Model, rank: int | None) -> Model | None:
     size = _block_size(model)
-    for count in ladder:
-        if model.emulator is not None:
-            # With the runs' inputs among the anchors, the covariance with the runs is exact.
-            field = _anchors(model.rows.emulator_x, min(count, rank or _EMULATOR_ANCHORS))
-            anchors = np.unique(np.vstack([model.emulator.x, field]), axis=0)
-            model = replace(model, emulator_anchors=anchors)
-        if model.rows.discrepancy_x is not None:
-            model = replace(model, discrepancy_anchors=_anchors(model.rows.discrepancy_x, count))
-        if rank or size is None or count <= 128:  # more anchors cost more than neighbours
-            yield model
-    if size is not None:
-        times = model.rows.days if model.form.correlated else None
-        yield replace(model, neighbourhoods=neighbourhoods(model.rows.discrepancy_x, size, times))
+    if size is None:
+        return None
+    times = model.rows.days if model.form.correlated else None
+    table = neighbourhoods(model.rows.discrepancy_x, size, times)
+    return replace(_anchored(model, rank or _most_anchors(model), rank), neighbourhoods=table)
