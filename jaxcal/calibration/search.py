@@ -16,12 +16,14 @@ from jaxcal.model.linear import missed_share
 from jaxcal.model.model import Model
 from jaxcal.runtime.workspace import Workspace
 
-_SAME_MODE = 0.25  # in posterior standard deviations
+_ROUGH = 0.01  # a quantile of the prior of δ's length scale
 
 
 def _from_scratch(posterior: Posterior, assembly: Assembly) -> list[Mode]:
-    function = posterior.target.log_density
-    levels = (0.1, 0.5, 0.9) if posterior.model.form.discrepancy_kernel else (0.5,)
+    function, model = posterior.target.log_density, posterior.model
+    levels: tuple[float, ...] = (0.1, 0.5, 0.9) if model.form.discrepancy_kernel else (0.5,)
+    if model.neighbourhoods is not None:
+        levels = (_ROUGH,)
     modes = []
     # Errors often persist both over hours and over days, and each gives a mode of its own.
     hours = (0.1, 0.97) if "noise_correlated_hours" in assembly.space.names else (0.5,)
@@ -47,37 +49,38 @@ def _missed(posterior: Posterior, mode: Mode) -> float | None:
     return float(missed_share(model, hyper, sample))
 
 
+def _suffices(posterior: Posterior, mode: Mode) -> bool:
+    return (_missed(posterior, mode) or 0.0) < solvers.MISSED_GOAL
+
+
 def find_modes(
     problem: Problem, assembly: Assembly, workspace: Workspace
 ) -> tuple[Posterior, list[Mode], float | None]:
     """Also returns the share of the noise that an approximate solver misses."""
     names, rank = tuple(problem.parameters), problem.inference.rank
     modes: list[Mode] = []
-    evaluations = 0
+    tried: list[Posterior] = []
 
-    def search(model: Model) -> tuple[Posterior, list[Mode]]:
-        nonlocal evaluations
+    def search(model: Model, starts: list[Mode]) -> tuple[Posterior, list[Mode]]:
         posterior = Posterior(model, assembly.space, names, problem.simulator, workspace)
-        found = distinct(climb(posterior, modes) if modes else _from_scratch(posterior, assembly))
+        found = distinct(climb(posterior, starts) if starts else _from_scratch(posterior, assembly))
         if not found:
             raise JaxcalError(
                 "The likelihood is not finite at the best least-squares fit. Check the fixed "
                 "hyperparameters: a noise sd far too small for the data does this."
             )
-        evaluations += posterior.evaluations
+        tried.append(posterior)
         return posterior, found
 
     for model in solvers.rising_ranks(assembly.model, rank):
-        posterior, modes = search(model)
-        missed = _missed(posterior, modes[0])
-        if missed is None or missed < solvers.MISSED_GOAL:
+        posterior, modes = search(model, modes)
+        if _suffices(posterior, modes[0]):
             break
     # Anchors can settle on a smooth δ that they carry well, blind to a better, rougher one.
     if finer_model := solvers.with_neighbours(assembly.model, rank):
-        finer, finer_modes = search(finer_model)
-        gap = finer_modes[0].point - modes[0].point
-        moved = gap @ np.linalg.lstsq(finer_modes[0].covariance, gap)[0] > _SAME_MODE**2
-        if moved or (missed or 0.0) >= solvers.MISSED_GOAL:
-            posterior, modes, missed = finer, finer_modes, _missed(finer, finer_modes[0])
-    posterior.evaluations = evaluations
-    return posterior, modes, missed
+        finer, finer_modes = search(finer_model, [])
+        is_better = finer_modes[0].log_mass > modes[0].log_mass
+        if not _suffices(posterior, finer_modes[0] if is_better else modes[0]):
+            posterior, modes = finer, distinct(finer_modes + climb(finer, modes))
+    posterior.evaluations = sum(each.evaluations for each in tried)
+    return posterior, modes, _missed(posterior, modes[0])
