@@ -25,6 +25,7 @@ _AGREEMENT_CASES = (
     ("m3", "white", 2015),
     ("m3", "white", 2012),
     ("m3", "white", 2009),
+    ("m3", "white", 2007),
     ("m4", "white", 2015),
     ("m3", "correlated", 2015),
 )

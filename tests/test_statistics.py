@@ -120,3 +120,16 @@ def test_spot_welds_from_35_runs(reference_data):
     scores = jaxcal.validate(config)
     print(scores)
     assert scores["converged"] and 0.8 <= scores["coverage_90"] <= 0.97
+
+
+def test_the_linear_solver_finds_the_rough_mode_that_anchors_alone_miss(reference_data):
+    reference_data("nicosia_2006_2016.parquet")
+    year = {"data.start": "2012-01-01", "data.end": "2013-01-01", "inference.method": "map"}
+    exact, linear = (
+        jaxcal.run(
+            CONFIGS / "m3.yaml",
+            overrides=PLANTS["nicosia_decade"] | year | {"inference.solver": solver},
+        ).summary()
+        for solver in ("exact", "linear")
+    )
+    assert (abs(linear["mean"] - exact["mean"]) / exact["sd"]).max() < 0.25

@@ -62,10 +62,11 @@ def _block_size(model: Model) -> int | None:
         return None
     if model.form.constraint != "none":
         return None  # a constraint reaches only what the anchors carry
-    if len(model.observed) <= 12_000:
-        return 128
-    # Small blocks hold too few neighbours in time to stand in for the Kalman filter.
-    return None if model.form.correlated else 64
+    rows = len(model.observed)
+    if model.form.correlated:
+        # Smaller blocks hold too few neighbours in time to stand in for the Kalman filter.
+        return 128 if rows <= 12_000 else None
+    return 256 if rows <= 6000 else 128 if rows <= 20_000 else 64
 
 
 def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:

@@ -25,6 +25,7 @@ from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
 _JITTER = 1e-9
+_LONG_RANGE_ANCHORS = 128
 
 # From inputs to their features, and to the variance that the features miss.
 Features = Callable[[Array], tuple[Array, Array]]
@@ -161,7 +162,7 @@ def _summarise_by_neighbourhood(model: Model, hyper: Columns, data: Array) -> _S
     """Anchors carry the long range of δ and of the noise, and neighbours carry the rest."""
     length, kernel = model.neighbourhoods.shape[2], model.form.discrepancy_kernel
     assert kernel is not None
-    anchors = model.discrepancy_anchors[:length]
+    anchors = model.discrepancy_anchors[: min(length, _LONG_RANGE_ANCHORS)]
     blocks = _Blocks.of(replace(model, discrepancy_anchors=anchors), hyper)
     knots = length // 2 if model.form.correlated else 0
     shapes = jax.eval_shape(blocks.at, model.rows)
