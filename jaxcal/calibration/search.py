@@ -1,6 +1,7 @@
 """Find the posterior's modes, refining the linear solver until it is fine enough."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -14,6 +15,7 @@ from jaxcal.errors import JaxcalError
 from jaxcal.inference.mode import Mode, distinct, find_mode
 from jaxcal.model.linear import missed_share
 from jaxcal.model.model import Model
+from jaxcal.model.space import Space
 from jaxcal.runtime.workspace import Workspace
 
 _ROUGH = 0.01  # a quantile of the prior of δ's length scale
@@ -40,17 +42,11 @@ def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
     return [find_mode(function, mode.point, covariance=mode.covariance) for mode in modes]
 
 
-def _missed(posterior: Posterior, mode: Mode) -> float | None:
-    model = posterior.model
+def _missed(model: Model, space: Space, mode: Mode) -> float | None:
     if model.form.solver == "dense" or not model.has_process:
         return None
-    hyper = posterior.separate(posterior.space.values(mode.point))[0]
     sample = model.rows.take(spread_indices(len(model.observed), 3001))
-    return float(missed_share(model, hyper, sample))
-
-
-def _suffices(posterior: Posterior, mode: Mode) -> bool:
-    return (_missed(posterior, mode) or 0.0) < solvers.MISSED_GOAL
+    return float(missed_share(model, space.values(mode.point), sample))
 
 
 def find_modes(
@@ -72,15 +68,22 @@ def find_modes(
         tried.append(posterior)
         return posterior, found
 
+    def suffices(model: Model, mode: Mode) -> bool:
+        return (_missed(model, assembly.space, mode) or 0.0) < solvers.MISSED_GOAL
+
     for model in solvers.rising_ranks(assembly.model, rank):
         posterior, modes = search(model, modes)
-        if _suffices(posterior, modes[0]):
+        if suffices(model, modes[0]):
             break
     # Anchors can settle on a smooth δ that they carry well, blind to a better, rougher one.
-    if finer_model := solvers.with_neighbours(assembly.model, rank):
-        finer, finer_modes = search(finer_model, [])
-        is_better = finer_modes[0].log_mass > modes[0].log_mass
-        if not _suffices(posterior, finer_modes[0] if is_better else modes[0]):
-            posterior, modes = finer, distinct(finer_modes + climb(finer, modes))
+    # Neighbours overrate a large, smooth δ, so they serve only where anchors cannot.
+    if finer := solvers.with_neighbours(assembly.model, rank):
+        rough_posterior, rough = search(finer, [])
+        most_anchors = replace(finer, neighbourhoods=None)
+        best = max(modes[0], rough[0], key=lambda mode: mode.log_mass)
+        if best is rough[0] and not suffices(most_anchors, best):
+            posterior, modes = rough_posterior, rough
+        elif not suffices(posterior.model, best):
+            posterior, modes = search(most_anchors, distinct([best, *modes]))
     posterior.evaluations = sum(each.evaluations for each in tried)
-    return posterior, modes, _missed(posterior, modes[0])
+    return posterior, modes, _missed(posterior.model, assembly.space, modes[0])
