@@ -6,7 +6,7 @@ from itertools import product
 
 import numpy as np
 
-from jaxcal.arrays import spread_indices
+from jaxcal.arrays import Columns, spread_indices
 from jaxcal.calibration import solvers
 from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.posterior import Posterior
@@ -15,7 +15,6 @@ from jaxcal.errors import JaxcalError
 from jaxcal.inference.mode import Mode, distinct, find_mode
 from jaxcal.model.linear import missed_share
 from jaxcal.model.model import Model
-from jaxcal.model.space import Space
 from jaxcal.runtime.workspace import Workspace
 
 _ROUGH = 0.01  # a quantile of the prior of δ's length scale
@@ -42,11 +41,16 @@ def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
     return [find_mode(function, mode.point, covariance=mode.covariance) for mode in modes]
 
 
-def _missed(model: Model, space: Space, mode: Mode) -> float | None:
+def _missed(model: Model, values: Columns) -> float | None:
     if model.form.solver == "dense" or not model.has_process:
         return None
     sample = model.rows.take(spread_indices(len(model.observed), 3001))
-    return float(missed_share(model, space.values(mode.point), sample))
+    return float(missed_share(model, values, sample))
+
+
+def _is_rough(model: Model, values: Columns) -> bool:
+    """Whether the anchors miss more than a trace of δ's own variance."""
+    return (_missed(model, values | {"noise_sd": values["discrepancy_sd"]}) or 0.0) > 1e-4
 
 
 def find_modes(
@@ -54,6 +58,7 @@ def find_modes(
 ) -> tuple[Posterior, list[Mode], float | None]:
     """Also returns the share of the noise that an approximate solver misses."""
     names, rank = tuple(problem.parameters), problem.inference.rank
+    values_at = assembly.space.values
     modes: list[Mode] = []
     tried: list[Posterior] = []
 
@@ -69,7 +74,7 @@ def find_modes(
         return posterior, found
 
     def suffices(model: Model, mode: Mode) -> bool:
-        return (_missed(model, assembly.space, mode) or 0.0) < solvers.MISSED_GOAL
+        return (_missed(model, values_at(mode.point)) or 0.0) < solvers.MISSED_GOAL
 
     for model in solvers.rising_ranks(assembly.model, rank):
         posterior, modes = search(model, modes)
@@ -81,9 +86,10 @@ def find_modes(
         rough_posterior, rough = search(finer, [])
         most_anchors = replace(finer, neighbourhoods=None)
         best = max(modes[0], rough[0], key=lambda mode: mode.log_mass)
-        if best is rough[0] and not suffices(most_anchors, best):
-            posterior, modes = rough_posterior, rough
-        elif not suffices(posterior.model, best):
-            posterior, modes = search(most_anchors, distinct([best, *modes]))
+        if not suffices(posterior.model, best):
+            if best is rough[0] and _is_rough(most_anchors, values_at(best.point)):
+                posterior, modes = rough_posterior, rough
+            else:
+                posterior, modes = search(most_anchors, distinct([best, *modes]))
     posterior.evaluations = sum(each.evaluations for each in tried)
-    return posterior, modes, _missed(posterior.model, assembly.space, modes[0])
+    return posterior, modes, _missed(posterior.model, values_at(modes[0].point))
