@@ -56,7 +56,7 @@ def test_a_batch_sharded_over_devices_equals_the_sequence():
         ("m3", "dense"),
         ("m4 correlated", "dense"),
         ("m4 correlated", "linear"),
-        ("m4 correlated", "neighbours"),
+        ("m3", "neighbours"),
     ],
 )
 def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):

@@ -133,9 +133,8 @@ def test_crps_equals_its_integral():
 @given(st.integers(1, 300), st.integers(1, 9), st.integers(1, 40))
 def test_each_row_is_in_one_block_and_conditioned_on_earlier_ones_only(count, size, distinct):
     points = np.random.default_rng(0).integers(distinct, size=(count, 2)).astype(float)
-    seen = []
-    for parts in vecchia.neighbourhoods(points, size, np.arange(count) // 2):
-        neighbours = parts[:-1][parts[:-1] != vecchia.PADDING]
-        assert len(neighbours) == len(set(neighbours) & set(seen)) == min(2 * size, len(seen))
-        seen += list(parts[-1][parts[-1] != vecchia.PADDING])
+    table, seen = vecchia.neighbourhoods(points, size), []
+    for neighbours, own in zip(table[:, :size], table[:, size:], strict=True):
+        assert len(set(neighbours) & set(seen)) == (size if seen else 0)
+        seen += list(own[own != vecchia.PADDING])
     assert sorted(seen) == list(range(count))

@@ -103,11 +103,11 @@ def test_linear_solver_equals_the_plain_likelihood(name, monkeypatch):
 def with_neighbours(model, size, anchors):
     """`anchors` is a count; the emulator stays exact."""
     x = model.rows.discrepancy_x
-    table = neighbourhoods(x, size, model.rows.days if model.form.correlated else None)
+    table = neighbourhoods(x, size)
     return replace(with_every_anchor(model), discrepancy_anchors=x[:anchors], neighbourhoods=table)
 
 
-@pytest.mark.parametrize("name", ["m3 rich", "m4", "m4 correlated"])
+@pytest.mark.parametrize("name", ["m3", "m3 rich", "m4"])
 def test_two_blocks_of_neighbours_give_the_plain_likelihood_whatever_the_anchors(name):
     assembly, values = built(name)
     model = with_neighbours(assembly.model, cases.ROWS // 2 + 3, anchors=3)
@@ -125,8 +125,8 @@ def test_neighbours_give_the_product_of_conditional_densities():
     )
     carried = whole[:, anchors] @ np.linalg.solve(whole[anchors, anchors], whole[anchors])
     precision = np.zeros_like(covariance)
-    for parts in model.neighbourhoods:
-        for sign, index in ((1, parts.ravel()), (-1, parts[0])):
+    for row in model.neighbourhoods:
+        for sign, index in ((1, row), (-1, row[:7])):
             block = np.ix_(*[index[index != PADDING]] * 2)
             precision[block] += sign * np.linalg.inv((covariance - carried)[block])
     expected = stats.multivariate_normal(mean, carried + np.linalg.inv(precision))

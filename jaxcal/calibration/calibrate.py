@@ -130,7 +130,7 @@ def _describe_solver(posterior: Posterior, missed: float | None) -> dict[str, An
     model, workspace = posterior.model, posterior.workspace
     anchors = (model.discrepancy_anchors, model.emulator_anchors)
     rank = sum(len(points) for points in anchors if points is not None)
-    neighbours = 0 if model.neighbourhoods is None else model.neighbourhoods[0, :-1].size
+    neighbours = 0 if model.neighbourhoods is None else model.neighbourhoods.shape[1] // 2
     detail = (
         f"Each block of rows is also conditioned on {neighbours} neighbours. Predictions use the "
         "anchors alone, which can make them less sharp."

@@ -62,10 +62,9 @@ def _block_size(model: Model) -> int | None:
         return None
     if model.form.constraint != "none":
         return None  # a constraint reaches only what the anchors carry
-    rows = len(model.observed)
     if model.form.correlated:
-        # Smaller blocks hold too few neighbours in time to stand in for the Kalman filter.
-        return 128 if rows <= 12_000 else None
+        return None  # the Kalman filter needs white errors beneath it
+    rows = len(model.observed)
     return 256 if rows <= 6000 else 128 if rows <= 20_000 else 64
 
 
@@ -86,6 +85,5 @@ def with_neighbours(model: Model, rank: int | None) -> Model | None:
     size = _block_size(model)
     if size is None:
         return None
-    times = model.rows.days if model.form.correlated else None
-    table = neighbourhoods(model.rows.discrepancy_x, size, times)
+    table = neighbourhoods(model.rows.discrepancy_x, size)
     return replace(_anchored(model, rank or _most_anchors(model), rank), neighbourhoods=table)

@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcal.arrays import Array
-from jaxcal.gp.dense import Factor, add_diagonal
 
 
 class Process(NamedTuple):
@@ -40,16 +39,6 @@ def covariance(process: Process) -> Array:
         jnp.outer(loading, loading) * jnp.exp(-lag / timescale)
         for loading, timescale in zip(process.loading.T, process.timescales, strict=True)
     )
-
-
-def last_state_features(process: Process, knots: Array) -> Array:
-    """Row × knot: the part of the last state that its values at the knots carry."""
-
-    def with_knots(times: Array) -> Array:
-        return jnp.exp(-jnp.abs(knots[:, None] - times) / process.timescales[-1])
-
-    factor = Factor.of(add_diagonal(with_knots(knots), 1e-9))
-    return factor.whiten(with_knots(process.time)).T * process.loading[:, -1:]
 
 
 def _advance(spread: Array, decay: Array) -> Array:

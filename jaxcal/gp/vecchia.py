@@ -21,29 +21,16 @@ def _blocks(points: Array, index: Array, size: int) -> list[Array]:
     return [block for half in halves for block in _blocks(points, half, size)]
 
 
-def _nearest(points: Array, candidates: Array, block: Array) -> Array:
-    """As many candidates as the block has room for, padded."""
-    own, found = block[block != PADDING], np.full(len(block), PADDING)
-    distances = cdist(points[candidates], points[own]).min(axis=1)
-    chosen = candidates[np.argsort(distances, kind="stable")[: len(block)]]
-    found[: len(chosen)] = chosen
-    return found
-
-
-def neighbourhoods(points: Array, size: int, times: Array = None) -> Array:
-    """Row numbers, as block × part × `size`.
-
-    The parts are the nearest rows of earlier blocks, then those nearest in time if there are
-    `times`, then the block's own.
-    """
+def neighbourhoods(points: Array, size: int) -> Array:
+    """Row numbers, block × 2 `size`: the nearest rows of earlier blocks, then the block's own."""
     blocks = _blocks(points, np.arange(len(points)), size)
     centres = np.array([points[block].mean(axis=0) for block in blocks])
-    table = np.full((len(blocks), 2 if times is None else 3, size), PADDING)
-    for number, (block, parts) in enumerate(zip(blocks, table, strict=True)):
-        parts[-1, : len(block)] = block
-        near = np.argsort(cdist(centres[[number]], centres[:number])[0])[:_CANDIDATE_BLOCKS]
-        parts[0] = _nearest(points, table[near, -1].ravel(), parts[-1])
-        if times is not None:
-            others = np.setdiff1d(table[:number, -1], parts[0])
-            parts[1] = _nearest(times[:, None], others, parts[-1])
+    table = np.full((len(blocks), 2 * size), PADDING)
+    for number, block in enumerate(blocks):
+        table[number, size : size + len(block)] = block
+        if number:
+            near = np.argsort(cdist(centres[[number]], centres[:number])[0])[:_CANDIDATE_BLOCKS]
+            candidates = table[near, size:].ravel()
+            distances = cdist(points[candidates], points[block]).min(axis=1)
+            table[number, :size] = candidates[np.argsort(distances, kind="stable")[:size]]
     return table

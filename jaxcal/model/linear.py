@@ -159,36 +159,28 @@ def _summarise(model: Model, hyper: Columns, blocks: _Blocks, data: Array) -> _S
 
 
 def _summarise_by_neighbourhood(model: Model, hyper: Columns, data: Array) -> _Summary:
-    """Anchors carry the long range of δ and of the noise, and neighbours carry the rest."""
-    length, kernel = model.neighbourhoods.shape[2], model.form.discrepancy_kernel
+    """For white noise. The anchors carry the long range of δ, and the neighbours the rest."""
+    half, kernel = model.neighbourhoods.shape[1] // 2, model.form.discrepancy_kernel
     assert kernel is not None
-    anchors = model.discrepancy_anchors[: min(length, _LONG_RANGE_ANCHORS)]
+    anchors = model.discrepancy_anchors[: min(half, _LONG_RANGE_ANCHORS)]
     blocks = _Blocks.of(replace(model, discrepancy_anchors=anchors), hyper)
-    knots = length // 2 if model.form.correlated else 0
     shapes = jax.eval_shape(blocks.at, model.rows)
-    size = knots + shapes[0].shape[1]
-    width = size + shapes[1].shape[1] + data.shape[1]
+    size, width = shapes[0].shape[1], shapes[0].shape[1] + shapes[1].shape[1] + data.shape[1]
 
-    def step(carry: tuple[Array, Array], parts: Array) -> tuple[tuple[Array, Array], None]:
-        index = parts.ravel()
+    def step(carry: tuple[Array, Array], index: Array) -> tuple[tuple[Array, Array], None]:
         rows, real = model.rows.take(index), index != PADDING
-        features, of_emulator, missed = blocks.at(rows)
-        x, carried = rows.discrepancy_x, features[:, : len(anchors)]
+        of_discrepancy, of_emulator, missed = blocks.at(rows)
+        x, carried = rows.discrepancy_x, of_discrepancy[:, : len(anchors)]
         whole = correlation(kernel, x, x, model.discrepancy_lengthscales(hyper))
         rest = hyper["discrepancy_sd"] ** 2 * whole - carried @ carried.T
-        variance = white_variance(hyper, rows) + missed
-        if model.form.correlated:
-            process, days = noise_process(hyper, rows.days, rows.level), model.rows.days
-            slow = markov.last_state_features(process, jnp.linspace(days[0], days[-1], knots))
-            of_noise = markov.covariance(process) - slow @ slow.T
-            features = jnp.hstack([slow, features])
-            rest, variance = rest + of_noise, variance + jnp.diagonal(of_noise)
-        diagonal = jnp.eye(len(index), dtype=bool)
-        factor = Factor.of(
-            jnp.where(diagonal, jnp.where(real, variance, 1.0), rest * jnp.outer(real, real))
+        variance = jnp.where(real, white_variance(hyper, rows) + missed, 1.0)
+        covariance = jnp.where(
+            jnp.eye(2 * half, dtype=bool), variance, rest * jnp.outer(real, real)
         )
-        columns = jnp.hstack([features, of_emulator, data[index]]) * real[:, None]
-        white, own = factor.whiten(columns)[-length:], Factor(factor.lower[-length:, -length:])
+        factor = Factor.of(covariance)
+        columns = jnp.hstack([of_discrepancy, of_emulator, data[index]]) * real[:, None]
+        white = factor.whiten(columns)[half:]
+        own = Factor(factor.lower[half:, half:])
         return (carry[0] + white.T @ white, carry[1] + own.log_determinant()), None
 
     start = (jnp.zeros((width, width)), jnp.zeros(()))
