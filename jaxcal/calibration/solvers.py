@@ -65,7 +65,7 @@ def _block_size(model: Model) -> int | None:
     if model.form.correlated:
         return None  # the Kalman filter needs white errors beneath it
     rows = len(model.observed)
-    return 256 if rows <= 6000 else 128 if rows <= 20_000 else 64
+    return min(256, -(-rows // 2)) if rows <= 6000 else 128 if rows <= 20_000 else 64
 
 
 def rising_ranks(model: Model, rank: int | None) -> Iterator[Model]:
