@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import psutil
 
-from benchmarks import backtest, peers, scale, speed, table1
+from benchmarks import backtest, peers, revision, scale, speed, table1
 from benchmarks.timing import unit
 from jaxcal.errors import InputError
 from jaxcal.report import canvas
@@ -20,10 +20,10 @@ from jaxcal.runtime import compute
 
 Tables = dict[str, pd.DataFrame]
 
-SUITES = ("speed", "peers", "table1", "backtest", "agreement", "scale")
+SUITES = ("speed", "peers", "table1", "backtest", "agreement", "scale", "revision")
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
-_HEADLINES = ("s per draw", "C", "M4 likelihood", "RMSE", "interval score %", "growth")
+_HEADLINES = ("ratio", "s per draw", "C", "M4 likelihood", "RMSE", "interval score %", "growth")
 
 
 def _machine() -> dict[str, Any]:
@@ -79,6 +79,8 @@ def main() -> None:
         "--part", choices=("reported", "tuning"), default="reported", help="of the backtest"
     )
     parser.add_argument("--peer-models", nargs="+", choices=("m3", "m4"), default=("m3", "m4"))
+    parser.add_argument("--revision", default="HEAD", help="the git revision to compare with")
+    parser.add_argument("--jobs", nargs="+", choices=revision.JOBS, help="of the revision suite")
     options = parser.parse_args()
     if unknown := set(options.suites) - set(SUITES):
         parser.error(f"no suite {', '.join(unknown)}; choose from {', '.join(SUITES)}")
@@ -93,6 +95,7 @@ def main() -> None:
         "backtest": partial(backtest.measure, part=options.part),
         "agreement": scale.agreement,
         "scale": scale.measure,
+        "revision": partial(revision.measure, revision=options.revision, jobs=options.jobs),
     }
     tables: Tables = {}
     with compute.computing(options.device):

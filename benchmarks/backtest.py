@@ -10,7 +10,7 @@ import pandas as pd
 
 import jaxcal
 from benchmarks.plants import frame_of, is_available, problem_of
-from jaxcal.calibration.problem import Problem
+from jaxcal.model.problem import Problem
 from jaxcal.runtime.executors import LocalProcesses, each_finished
 
 MODELS: dict[str, dict[str, Any]] = {

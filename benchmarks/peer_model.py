@@ -29,12 +29,13 @@ class PeerModel:
 
     @classmethod
     def of(cls, fit: Fit) -> "PeerModel":
-        rows, emulator, box = fit.model.rows, fit.model.emulator, fit.model.theta_box
-        distances = cdist(rows.discrepancy_x, rows.discrepancy_x, "sqeuclidean")
-        if emulator is None or box is None:
-            return cls(fit.data.observed, distances, dict(rows.code or {}))
-        x, runs = rows.emulator_x / emulator.x_lengthscales, emulator.x / emulator.x_lengthscales
-        scale, basis = rows.emulator_scale[:, None], np.asarray(emulator.run_basis())
+        rows, code = fit.model.rows, fit.model.code
+        distances = cdist(*[rows.sites["discrepancy"].points] * 2, "sqeuclidean")
+        if fit.emulation is None:
+            return cls(fit.data.observed, distances, fit.problem.prepared.columns)
+        emulator, box, (points, weights) = code.fitted, code.parameters.box, rows.sites["emulator"]
+        x, runs = points / emulator.x_lengthscales, emulator.x / emulator.x_lengthscales
+        scale, basis = weights[:, None], np.asarray(emulator.run_basis())
         bordered = np.block(
             [
                 [np.asarray(emulator.run_covariance()), basis],
@@ -51,7 +52,7 @@ class PeerModel:
             * emulator.variance
             * _matern52(np, cdist(x, x, "sqeuclidean")),
             "cross": scale * emulator.variance * _matern52(np, cdist(x, runs, "sqeuclidean")),
-            "trends": scale * np.asarray(emulator.input_basis(rows.emulator_x)) @ maps,
+            "trends": scale * np.asarray(emulator.input_basis(points)) @ maps,
             "inverse": inverse,
             "weights": inverse[:, : len(runs)] @ emulator.outputs,
             "run_theta": emulator.theta,

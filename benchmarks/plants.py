@@ -1,14 +1,15 @@
 """The plants that the benchmarks use. Only Nicosia's short record ships with jaxcal."""
 
+import json
 import os
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from jaxcal.calibration.problem import Problem
 from jaxcal.config.build import build_problem
 from jaxcal.config.loading import load_config
+from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import working
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -39,6 +40,13 @@ PLANTS: dict[str, dict[str, Any]] = {
         "data.columns": {"poa_global": "GPOA (W/m2)", "temp_air": "Tamb (°C)", "power": "Pmpp (W)"},
     },
 }
+
+
+def as_flags(overrides: dict[str, Any]) -> list[str]:
+    return [
+        f"--set={key}={json.dumps(value, default=str, ensure_ascii=False)}"
+        for key, value in overrides.items()
+    ]
 
 
 def is_available(plant: str) -> bool:

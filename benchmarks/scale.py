@@ -9,14 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.plants import CONFIGS, PLANTS, is_available, problem_of
+from benchmarks.plants import CONFIGS, PLANTS, as_flags, is_available, problem_of
 from benchmarks.speed import likelihood_cost
 from benchmarks.timing import command, unit
 from jaxcal.arrays import normalised, spread_indices
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.problem import Problem
 from jaxcal.inference.importance import effective_size
+from jaxcal.model.problem import Problem
+from jaxcal.model.solvers import Dense
 from jaxcal.runtime.workspace import Workspace
 
 TRUTH = {"eta": 0.15, "mu_t": -0.45, "a_r": 0.2}
@@ -47,10 +48,7 @@ def simulated(rows: int) -> pd.DataFrame:
 
 
 def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) -> dict[str, float]:
-    sets = [
-        f"--set={key}={json.dumps(value, default=str, ensure_ascii=False)}"
-        for key, value in changes.items()
-    ]
+    sets = as_flags(changes)
     usage = command(
         ["run", CONFIGS / f"{config}.yaml", *sets, "--output", folder, "--device", device]
     )
@@ -60,7 +58,7 @@ def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) 
         "seconds": usage.seconds,
         "C": usage.seconds / unit(),
         "peak GB": usage.peak_bytes / 1e9,
-        "anchors": summary["solver"].get("rank", 0),
+        "inducing points": summary["solver"].get("rank", 0),
         "lowest ESS": min(entry["ess_bulk"] for entry in summary["parameters"].values()),
         "eta": summary["parameters"]["eta"]["mean"],
     }
@@ -71,24 +69,23 @@ def _whole_run(config: str, changes: dict[str, Any], folder: Path, device: str) 
 def _against_exact(problem: Problem) -> dict[str, float]:
     """The exact posterior is that of the linear one's draws, reweighted by the exact likelihood."""
     fit = calibrate(problem, Workspace())
-    assert fit.posterior is not None
-    dense = replace(fit.model, form=replace(fit.model.form, solver="dense"))
-    exact = Posterior(dense, fit.posterior.space, fit.theta_names, problem.simulator, Workspace())
+    linear = fit.posterior(Workspace())
+    exact = Posterior(problem, replace(fit.model, solver=Dense()), linear.space, Workspace())
     draws = pd.DataFrame({name: values.ravel() for name, values in fit.draws.items()})
     draws = draws.iloc[spread_indices(len(draws), 200)]
     points = exact.space.points({name: draws[name].to_numpy() for name in draws})
-    log_weights = exact.log_likelihood(points) - fit.posterior.log_likelihood(points)
+    log_weights = exact.log_likelihood(points) - linear.log_likelihood(points)
     weights = normalised(log_weights)
     mean = draws.T @ weights
     sd = np.sqrt(((draws - mean) ** 2).T @ weights)
-    theta = list(fit.theta_names)
+    theta = list(problem.parameters)
     ratios = (draws.std(ddof=0) / sd)[theta]
     row = {
         "largest gap in θ, exact sd": ((draws.mean() - mean) / sd)[theta].abs().max(),
         "lowest sd ratio": ratios.min(),
         "highest sd ratio": ratios.max(),
         "effective of 200 draws": effective_size(log_weights),
-        "anchors": fit.summary["solver"]["rank"],
+        "inducing points": fit.summary["solver"]["rank"],
         "neighbours": fit.summary["solver"]["neighbours"],
     }
     print(row, flush=True)

@@ -15,12 +15,13 @@ from benchmarks.timing import command, first_and_typical, unit
 from jaxcal.arrays import Array
 from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation, emulate
+from jaxcal.calibration.emulation import Emulation, code_of, emulate
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.problem import Problem
-from jaxcal.calibration.solvers import rising_ranks, with_neighbours
+from jaxcal.calibration.solver_choice import is_small, rising_ranks, with_neighbours
 from jaxcal.gp.dense import Factor
+from jaxcal.model.problem import Problem
+from jaxcal.model.solvers import Vecchia
 from jaxcal.runtime.workspace import Workspace
 
 MODELS = ("m1", "m2", "m3", "m4")
@@ -31,13 +32,14 @@ def likelihood_cost(
     problem: Problem, emulation: Emulation | None, points: int
 ) -> tuple[float, float]:
     """Seconds to compile, and for each of `points` values that share no factorisation."""
-    assembly = assemble(problem, emulation, Workspace())
-    rank = problem.inference.rank
-    model = with_neighbours(assembly.model, rank) or next(rising_ranks(assembly.model, rank))
-    posterior = Posterior(
-        model, assembly.space, tuple(problem.parameters), problem.simulator, Workspace()
-    )
-    centre = assembly.start(assembly.fits[0], 0.1)[0]
+    assembly = assemble(problem, code_of(problem, emulation, Workspace())[0], Workspace())
+    model, rank = assembly.model, problem.inference.rank
+    if Vecchia.suits(model, is_small(problem)):
+        model = with_neighbours(model, rank)
+    elif not is_small(problem):
+        model = next(rising_ranks(model, rank))
+    posterior = Posterior(problem, model, assembly.space, Workspace())
+    centre = assembly.start(assembly.fits[0], {"lengthscale": 0.1})[0]
     cloud = centre + 1e-3 * np.random.default_rng(0).standard_normal((points, len(centre)))
     compiling, typical = first_and_typical(lambda: posterior.log_likelihood(cloud), 3)
     return compiling, typical / points
@@ -53,9 +55,9 @@ def _pieces(quick: bool) -> dict[str, pd.DataFrame]:
     thetas = problem.theta_space.values(problem.theta_space.sample(np.random.default_rng(0), 1024))
     tasks: dict[str, Callable[[], object]] = {
         "simulator, 1024 θ × 1019 rows": lambda: problem.simulator.evaluate(
-            problem.prepared, thetas, Workspace()
+            problem.prepared.columns, thetas, Workspace()
         ),
-        "emulator, 50 + 10 runs": lambda: emulate(problem, Workspace()).emulator,
+        "emulator, 50 + 10 runs": lambda: emulate(problem, Workspace()).code,
     }
     pieces = {
         name: _row(first_and_typical(task, 1 if quick else 3)) for name, task in tasks.items()
@@ -77,7 +79,7 @@ def sampling_rate(problem: Problem) -> tuple[Fit, dict[str, float]]:
     """Mode search included. A short first run does the compiling, and its excess is reported."""
     brief = replace(problem, inference=problem.inference.model_copy(update={"max_draws": 32}))
     first = calibrate(brief, Workspace())
-    fit = calibrate(problem, Workspace(), first.emulation())
+    fit = calibrate(problem, Workspace(), first.emulation)
     stages = fit.summary["seconds"]
     spent = stages["mode search"] + stages["sampling"]
     worst = min(row["ess_bulk"] for row in fit.summary["parameters"].values())

@@ -28,7 +28,7 @@ def assess(plant: str, config: str, seed: int, quick: bool, device: str) -> dict
         fit = calibrate(problem, workspace)
         folds = make_folds(problem, Validation(repeats=4, days=1) if quick else Validation())
         scores = cross_validate(fit, folds, workspace)[0]
-        workspace.warnings.clear()
+        workspace.topics.clear()
     seconds = scores["seconds"]
     row = {"plant": plant, "config": config, "seed": seed}
     row |= {key: scores[key] for key in ("rmse", "crps", "coverage_90", "refits", "converged")}

@@ -42,13 +42,18 @@ class Usage(NamedTuple):
     peak_bytes: float
 
 
-def command(arguments: Sequence[object], cache_folder: object = "off") -> Usage:
-    """Of a whole `jaxcal` process, which must end converged. Memory is sampled at 20 Hz."""
+def command(
+    arguments: Sequence[object], cache_folder: object = "off", checkout: object = None
+) -> Usage:
+    """Of a whole `jaxcal` process, which must end converged. Memory is sampled at 20 Hz.
+
+    `checkout` is a folder whose `jaxcal` runs in place of the installed one.
+    """
     environment = os.environ | {"JAXCAL_CACHE": str(cache_folder)}
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     words = [sys.executable, "-m", "jaxcal", *map(str, arguments), "--quiet"]
     started, peak = time.perf_counter(), 0
-    process = psutil.Popen(words, env=environment, stdout=subprocess.DEVNULL)
+    process = psutil.Popen(words, env=environment, cwd=checkout, stdout=subprocess.DEVNULL)
     while process.poll() is None:
         peak = max(peak, process.memory_info().rss)
         time.sleep(0.05)

@@ -4,27 +4,28 @@ import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxcal.calibration.problem import Problem
-from jaxcal.errors import InputError, suggestion
-from jaxcal.io import store
-from jaxcal.io.field import to_field
+from jaxcal.data import SERIES, has_time
+from jaxcal.datasets.field import Field
+from jaxcal.datasets.posing import examined
+from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.io.frames import as_observations, as_table
 from jaxcal.io.table import Table
+from jaxcal.model.problem import Problem
 from jaxcal.result import Findings, Result
 from jaxcal.runtime.workspace import working
 from jaxcal.settings.base import Settings, first_fault
-from jaxcal.settings.data import Quality
 from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
 from jaxcal.settings.priors import as_prior_or_number
-from jaxcal.simulators.base import Simulator, has_time
+from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.table import RunsSimulator
+from jaxcal.store import netcdf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -67,7 +68,14 @@ def _with_observations(table: Table, y: Any) -> str:
     return name
 
 
-def _simulator(given: Any, inputs: list[str], observed: str, table: pd.DataFrame) -> Simulator:
+def _simulator(
+    given: Any, table: pd.DataFrame, observed: str, rows: str, series: str | None
+) -> Simulator:
+    inputs = [name for name in table if name not in (series, SERIES)]
+    if rows not in ("auto", "independent", "series"):
+        raise InputError(f"rows must be auto, independent or series, not {rows!r}.")
+    if rows == "series" and not callable(given):
+        raise InputError("rows='series' applies only to a Python function.")
     if isinstance(given, Simulator):
         return given.for_table(table)
     if not inputs and not has_time(table):
@@ -78,7 +86,7 @@ def _simulator(given: Any, inputs: list[str], observed: str, table: pd.DataFrame
         raise InputError(
             "The simulator must be a function f(x, theta), a PVSimulator or a table of runs."
         )
-    return FunctionSimulator(given, inputs)
+    return FunctionSimulator(given, inputs, rows=rows, passed=[n for n in table if n == series])
 
 
 def calibrate(
@@ -91,13 +99,47 @@ def calibrate(
     emulator: Emulator | Mapping[str, Any] | None = None,
     noise: Noise | Mapping[str, Any] | None = None,
     inference: Inference | Mapping[str, Any] | None = None,
+    series: str | None = None,
+    rows: Literal["auto", "independent", "series"] = "auto",
     seed: int = 0,
     device: str = "auto",
     executor: Executor | None = None,
     work_folder: str | os.PathLike[str] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Calibrate `simulator` to the observations `y` at the inputs `x`. See docs/library.md."""
+    """Calibrate `simulator` to the observations `y` at the inputs `x`.
+
+    Args:
+        simulator: A function `f(x, theta)`, which gets a mapping of columns and a mapping of
+            numbers, and returns one value a row. Or a `PVSimulator`. Or a DataFrame of runs, with
+            a column for each input, each calibrated parameter and the output.
+        x: A DataFrame, or a mapping of arrays. Every numeric column is an input. Time is a
+            `DatetimeIndex`, or a column named `time`.
+        y: One value a row, or the name of a column of `x`. NaN is an observation not made.
+        priors: For each parameter, a NumPyro distribution, a mapping such as
+            `{"prior": "normal", "mean": 0, "sd": 1}`, or a number that fixes it.
+        discrepancy: `Discrepancy()`, or a mapping of its keys, adds the code's structural error
+            to the model (M3, or with an emulator M4).
+        emulator: `Emulator()`, or a mapping of its keys, replaces a slow code by a Gaussian
+            process of a few dozen runs (M2, or with a discrepancy M4).
+        noise: `Noise()`, or a mapping of its keys. The default is white noise of unknown size.
+        inference: `Inference()`, or a mapping of its keys, chooses the sampler and its effort.
+        series: The column of `x` whose labels say which rows are simulated together. By default
+            all rows are one series, in order of time if they have any, else as given.
+        rows: `series` if a row's output depends on other rows or on their order, `independent`
+            if not, and `auto` to find out by calling the function.
+        seed: Fixes every random choice.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+        executor: Where slow runs of the code go. The default is a local process for each core.
+        work_folder: Where to keep runs and draws, so that a killed job resumes.
+        progress: Whether to show progress on standard error.
+
+    Returns:
+        The `Result`. Read its `converged` and `warnings` before its numbers.
+
+    Raises:
+        InputError: An argument is wrong; the message says which, and how to mend it.
+    """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.")
     errors = _settings(Noise, noise)
@@ -106,32 +148,32 @@ def calibrate(
     with working(
         device, executor, Path(work_folder) if work_folder else None, progress
     ) as workspace:
-        table = as_table(x, getattr(simulator, "needs_time", False))
+        needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_time
+        table = as_table(x, needs_zone, series)
+        if series is not None and SERIES not in table.values:
+            raise InputError(
+                f"series: x has no column {series!r}. {suggestion(str(series), map(str, x))}"
+            )
         observed = _with_observations(table, y)
         inputs = [name for name in table.values if name not in (observed, errors.sd_column)]
-        code = _simulator(simulator, inputs, observed, table.values[inputs])
+        code = _simulator(simulator, table.values[inputs], observed, rows, series)
         needed = [*code.inputs, *filter(None, [errors.sd_column])]
         for name in set(needed) - set(table.values):
             raise InputError(f"x has no numeric column '{name}'. {suggestion(name, table.values)}")
-        named = [
-            name
-            for part in (delta, stand_in)
-            if part
-            for name in part.inputs or ()
-            if name in inputs
-        ]
-        values = table.values[list(dict.fromkeys([observed, *needed, *named]))]
+        named = [name for part in (delta, stand_in) if part for name in part.inputs or ()]
+        extra = [name for name in [*named, series, SERIES] if name in inputs]
+        values = table.values[list(dict.fromkeys([observed, *needed, *extra]))]
         table.values = (
             values.sort_index(kind="stable") if has_time(values) else values.reset_index(drop=True)
         )
-        data = to_field(table, observed, code, Quality())
-        workspace.warnings += table.warnings
+        field = Field(code, table, observed, series)
+        data, table = field.complete_rows()
+        settings = (stand_in, delta, errors, _settings(Inference, inference), int(seed))
+        problem = examined(Problem(code, data, _parameters(priors), *settings), field, workspace)
+        workspace.warn(Topic.DATA, *table.warnings)
         if missing := data.dropped.get("missing"):
-            workspace.warn(f"{missing} rows with a missing or infinite value were dropped.")
-        method = _settings(Inference, inference)
-        problem = Problem(
-            code, data, _parameters(priors), stand_in, delta, errors, method, int(seed)
-        )
+            fate = "are simulated, but not fitted" if code.is_series else "were dropped"
+            workspace.warn(Topic.DATA, f"{missing} rows with a missing or infinite value {fate}.")
         result = Result._of(problem, workspace, device)
         workspace.finish()
     return result
@@ -143,17 +185,27 @@ def load(
     simulator: Callable[[Any, Any], Any] | None = None,
     device: str = "auto",
 ) -> Result:
-    """Open a stored result. `simulator` is needed only for a function that could not be stored."""
+    """Open a stored result. It may run stored code: treat a stranger's like their script.
+
+    Args:
+        folder: What `run` or `Result.save` wrote, or its `posterior.nc`.
+        simulator: The original function, needed only if it could not be stored.
+        device: Where the result predicts: `auto`, `cpu`, `gpu` or `gpu:0`.
+    """
     path = Path(folder)
     with working(device):
-        fit, reading = store.from_netcdf(
-            path if path.is_file() else path / store.FILE_NAME, simulator
+        fit, reading = netcdf.from_netcdf(
+            path if path.is_file() else path / netcdf.FILE_NAME, simulator
         )
     return Result(fit, device, reading)
 
 
 def plot(answer: pd.DataFrame | Mapping[str, Any]) -> "Figure":
-    """The figure of what `predict`, `totals`, `validate`, `compare` or `screen` returned."""
+    """Draw an answer as a Matplotlib figure.
+
+    Args:
+        answer: What `predict`, `totals`, `validate`, `compare` or `screen` returned.
+    """
     from jaxcal.report import forecasts
 
     if isinstance(answer, Findings):

@@ -1,43 +1,71 @@
-"""Array types, and helpers that need only NumPy."""
+"""Array types, and small helpers for arrays."""
 
-from typing import Any, NamedTuple, TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
+import jax
 import numpy as np
+from numpy.typing import NDArray
 
-# A NumPy array, a JAX array or a tracer: most numerical functions here accept all three.
-Array: TypeAlias = Any
-Columns: TypeAlias = dict[str, Array]
+# On the host.
+Floats: TypeAlias = NDArray[np.floating[Any]]
+Indices: TypeAlias = NDArray[np.integer[Any]]
+Mask: TypeAlias = NDArray[np.bool_]
+Columns: TypeAlias = dict[str, Floats]
+# In compiled code, whose arguments may come from the host.
+Array: TypeAlias = NDArray[Any] | jax.Array
+Values: TypeAlias = Mapping[str, Array]
+
+Record = TypeVar("Record")
+AnyArray = TypeVar("AnyArray", bound=Array)
+
+
+def static(**options: Any) -> Any:
+    """A field of a `pytree` on which compiled code is specialised."""
+    return field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static, field))
+def pytree(cls: type[Record]) -> type[Record]:
+    """Make `cls` a frozen dataclass that compiled functions can take as an argument."""
+    return jax.tree_util.register_dataclass(dataclass(frozen=True)(cls))
 
 
 class UnitBox(NamedTuple):
     """The affine map that takes a reference range to [0, 1], column by column."""
 
-    low: Array
-    width: Array
+    low: Floats
+    width: Floats
 
     @classmethod
-    def around(cls, points: Array) -> "UnitBox":
+    def around(cls, points: Floats) -> "UnitBox":
         width = np.ptp(points, axis=0)
         return cls(points.min(axis=0), np.where(width > 0, width, 1.0))
 
-    def to_unit(self, points: Array) -> Array:
-        return (points - self.low) / self.width
+    def to_unit(self, points: AnyArray) -> AnyArray:
+        return (points - self.low) / self.width  # type: ignore[return-value]
 
-    def from_unit(self, points: Array) -> Array:
-        return self.low + points * self.width
-
-
-def pad_rows(array: Array, length: int) -> Array:
-    """Repeat the last row up to `length`, so that one compiled shape serves every batch."""
-    return array[np.minimum(np.arange(length), len(array) - 1)]
+    def from_unit(self, points: Array) -> Floats:
+        return self.low + np.asarray(points) * self.width
 
 
-def spread_indices(count: int, limit: int) -> Array:
+def length(columns: Values) -> int:
+    """The length that all `columns` share."""
+    return len(next(iter(columns.values())))
+
+
+def pad_rows(array: Array, count: int) -> NDArray[Any]:
+    """Repeat the last row up to `count`, so that one compiled shape serves every batch."""
+    return np.asarray(array)[np.minimum(np.arange(count), len(array) - 1)]
+
+
+def spread_indices(count: int, limit: int) -> Indices:
     """At most `limit` evenly spaced indices below `count`."""
     return np.linspace(0, count - 1, min(count, limit)).round().astype(int)
 
 
-def normalised(log_weights: Array) -> Array:
+def normalised(log_weights: Floats) -> Floats:
     """Weights that sum to one along the last axis."""
     weights = np.exp(log_weights - np.max(log_weights, axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)

@@ -2,6 +2,7 @@
 
 import difflib
 from collections.abc import Iterable
+from enum import StrEnum, auto
 
 
 class JaxcalError(RuntimeError):
@@ -14,6 +15,19 @@ class InputError(JaxcalError, ValueError):
 
 class JaxcalWarning(UserWarning):
     """An answer was produced, but there is a reason to doubt it."""
+
+
+class Topic(StrEnum):
+    """What a warning is about. Code tells warnings apart by this, never by their text."""
+
+    DATA = auto()
+    SIMULATOR = auto()
+    FAILED_RUN = auto()
+    EMULATOR = auto()
+    APPROXIMATION = auto()
+    PRIOR = auto()
+    PREDICTION = auto()
+    CONVERGENCE = auto()  # any of these means that the result is not converged
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -17,8 +17,8 @@ from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import propose_runs
 from jaxcal.config.build import build_problem, remembered_reading
 from jaxcal.config.loading import ConfigSource, as_yaml, load_config
-from jaxcal.config.schema import Config, RunsCode
-from jaxcal.errors import InputError
+from jaxcal.config.schema import Config
+from jaxcal.errors import InputError, Topic
 from jaxcal.io import files
 from jaxcal.report.canvas import as_png
 from jaxcal.result import Findings, Result, screened, validated
@@ -71,7 +71,16 @@ def run(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> Result:
-    """Calibrate. With `output`, the result is saved there and an interrupted job resumes."""
+    """Calibrate. With `output`, the result is saved there and an interrupted job resumes.
+
+    Args:
+        config: The path of a YAML file, or the same content as a mapping.
+        output: A folder to write to. Without one, nothing is written.
+        overrides: Values that replace the config's, by dotted key: `{"data.end": "2015-09-01"}`.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+        executor: Where runs of the code and refits go, in place of the config's `executor`.
+        progress: Whether to show progress on standard error.
+    """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress) as job:
         result = Result._of(build_problem(settings, job.workspace), job.workspace, device)
@@ -80,7 +89,10 @@ def run(
             with job.workspace.progress.stage("report"):
                 report = result._report()
             result._fit.summary["seconds"] = dict(job.workspace.progress.seconds)
-            job.save(result._contents(report) | {"resolved_config.yaml": as_yaml(settings)})
+            job.save(
+                result._contents(report, job.workspace)
+                | {"resolved_config.yaml": as_yaml(settings)}
+            )
     return result
 
 
@@ -93,13 +105,22 @@ def validate(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Calibrate and cross-validate."""
+    """Calibrate and cross-validate: the RMSE, CRPS and 90 % coverage of held-out rows.
+
+    Args:
+        config: The path of a YAML file, or the same content as a mapping.
+        output: A folder to write to. Without one, nothing is written.
+        overrides: Values that replace the config's, by dotted key: `{"data.end": "2015-09-01"}`.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+        executor: Where runs of the code and refits go, in place of the config's `executor`.
+        progress: Whether to show progress on standard error.
+    """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress) as job:
         problem = build_problem(settings, job.workspace)
         folds = make_folds(problem, settings.validation)  # a refusal must come before the work
         findings = validated(calibrate(problem, job.workspace), folds, job.workspace)
-        job.workspace.warnings[:] = findings["warnings"]
+        job.workspace.warn(Topic.CONVERGENCE, *findings["warnings"])
         return job.save_findings("validation", findings)
 
 
@@ -124,7 +145,16 @@ def compare(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Cross-validate several models on the first one's folds, and weigh their evidence."""
+    """Cross-validate several models on the first one's folds, and weigh their evidence.
+
+    Args:
+        configs: A list of YAML files, or a mapping from names to configs or results.
+        output: A folder to write to. Without one, nothing is written.
+        overrides: Values that replace the config's, by dotted key: `{"data.end": "2015-09-01"}`.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+        executor: Where runs of the code and refits go, in place of the config's `executor`.
+        progress: Whether to show progress on standard error.
+    """
     models = {
         name: model if isinstance(model, Result) else load_config(model, overrides)
         for name, model in _by_name(configs).items()
@@ -140,10 +170,13 @@ def compare(
             for name, model in models.items()
         }
         results = comparison.compare(
-            problems, first.validation if first else Validation(), job.workspace
+            problems,
+            {name: own._fit.emulation for name, own in models.items() if isinstance(own, Result)},
+            first.validation if first else Validation(),
+            job.workspace,
         )
         for name, scores in results.items():
-            job.workspace.warnings += [f"{name}: {warning}" for warning in scores["warnings"]]
+            job.workspace.warn(Topic.PREDICTION, *(f"{name}: {w}" for w in scores["warnings"]))
         return job.save_findings("comparison", Findings(results, "comparison"))
 
 
@@ -156,11 +189,20 @@ def screen(
     executor: Executor | None = None,
     progress: bool = False,
 ) -> dict[str, Any]:
-    """Rank the parameters that have a prior by their influence."""
+    """Rank the parameters that have a prior by their influence.
+
+    Args:
+        config: The path of a YAML file, or the same content as a mapping.
+        output: A folder to write to. Without one, nothing is written.
+        overrides: Values that replace the config's, by dotted key: `{"data.end": "2015-09-01"}`.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+        executor: Where runs of the code and refits go, in place of the config's `executor`.
+        progress: Whether to show progress on standard error.
+    """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress) as job:
         return job.save_findings(
-            "screening", screened(build_problem(settings, job.workspace), job.workspace)
+            "screening", screened(build_problem(settings, job.workspace), None, job.workspace)
         )
 
 
@@ -172,14 +214,22 @@ def design(
     overrides: Overrides = None,
     device: str = "auto",
 ) -> pd.DataFrame:
-    """The points to run elsewhere: a first design or, given the runs so far, the next batch."""
+    """The points to run elsewhere: a first design or, given the runs so far, the next batch.
+
+    Args:
+        config: The path of a YAML file, or the same content as a mapping.
+        runs: How many points. The default is the config's `emulator.runs` or `sequential_runs`.
+        output: A folder to write to. Without one, nothing is written.
+        overrides: Values that replace the config's, by dotted key: `{"data.end": "2015-09-01"}`.
+        device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
+    """
     if runs is not None and not 1 <= runs <= 5000:
         raise InputError(f"runs must be from 1 to 5000, not {runs}.")
     settings = load_config(config, overrides)
     with _job(None, output, device, None, False) as job:
-        problem = build_problem(settings, job.workspace, runs_optional=True)
+        problem = build_problem(settings, job.workspace, designing=True)
         points = propose_runs(problem, runs, job.workspace)
-        if isinstance(settings.simulator, RunsCode):
+        if not problem.simulator.has_code:
             points[settings.simulator.output] = np.nan
             target = Path(output or "", "design.csv").resolve()
             if output is not None and target == settings.simulator.path:

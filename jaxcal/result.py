@@ -4,6 +4,7 @@ import copy
 import os
 from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,22 +14,23 @@ import pandas as pd
 
 from jaxcal.analysis import prior_band, residuals
 from jaxcal.analysis.folds import Folds, make_folds
-from jaxcal.analysis.forecast import Forecast, NewData
+from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.totals import totals
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
+from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.problem import Problem
-from jaxcal.errors import InputError
-from jaxcal.io import files, store
+from jaxcal.datasets.new_data import read_new
+from jaxcal.errors import InputError, Topic
+from jaxcal.io import files
 from jaxcal.io.frames import as_table
-from jaxcal.io.new_data import read_new
+from jaxcal.model.problem import Problem
 from jaxcal.report.labels import parameter_table
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.data import Selection
 from jaxcal.settings.model import Validation
-from jaxcal.version import __version__
+from jaxcal.store import netcdf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,8 +49,8 @@ class Findings(dict[str, Any]):
         return getattr(findings, self._drawing)(self, *self._extra)
 
 
-def screened(problem: Problem, workspace: Workspace) -> Findings:
-    findings, outputs = screen(problem, workspace)
+def screened(problem: Problem, emulation: Emulation | None, workspace: Workspace) -> Findings:
+    findings, outputs = screen(problem, emulation, workspace)
     return Findings(
         findings, "screening", prior_band.band(outputs, problem.data), problem.data.name
     )
@@ -60,7 +62,7 @@ def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
 
 
 class Result:
-    """Made by `calibrate`, `run` and `load`. See docs/library.md."""
+    """A finished calibration, made by `calibrate`, `run` or `load`."""
 
     def __init__(
         self, fit: Fit, device: str = "auto", reading: dict[str, Any] | None = None
@@ -74,32 +76,26 @@ class Result:
         with workspace.progress.stage("residuals"):
             result._fitted = residuals.fitted_rows(fit, workspace)
             thetas = prior_band.prior_thetas(fit)
-            prior_total = prior_band.prior_total(
-                fit.model, problem.simulator, data, thetas, workspace
-            )
-        fit.summary = {
-            "format_version": store.FORMAT_VERSION,
-            "jaxcal_version": __version__,
-            **fit.summary,
-            "observed": {"name": data.name, "unit": data.unit},
-            "residuals": residuals.describe_residuals(result._fitted, data.step_seconds),
-            "prior_total": prior_total,
-            "warnings": list(dict.fromkeys(workspace.warnings)),
-            "seconds": dict(workspace.progress.seconds),
-        }
+            prior_total = prior_band.prior_total(problem, fit.model, thetas, workspace)
+        fit.summary["format_version"] = netcdf.FORMAT_VERSION
+        fit.summary["residuals"] = residuals.describe_residuals(result._fitted, data.step_seconds)
+        fit.summary["prior_total"], fit.summary["warnings"] = prior_total, workspace.warnings
+        fit.summary["seconds"] = dict(workspace.progress.seconds)
         return result
 
     @property
     def info(self) -> dict[str, Any]:
         """All that `summary.json` holds."""
-        return copy.deepcopy(self._fit.summary)
+        return copy.deepcopy(dict(self._fit.summary))
 
     @property
     def converged(self) -> bool:
+        """Whether every check of the estimates passed. If not, do not rely on them."""
         return bool(self._fit.summary["converged"])
 
     @property
     def warnings(self) -> list[str]:
+        """Every reason to doubt the result, each with what to do about it."""
         return list(self._fit.summary["warnings"])
 
     @property
@@ -112,11 +108,24 @@ class Result:
         return pd.DataFrame.from_dict(self._fit.summary["parameters"], orient="index", dtype=float)
 
     def predict(
-        self, x: Any, *, plant: Mapping[str, float] | None = None, draws: int | None = None
+        self,
+        x: Any,
+        *,
+        plant: Mapping[str, float] | None = None,
+        draws: int | None = None,
+        history: bool | None = None,
     ) -> pd.DataFrame:
-        """A new measurement at each row of `x`: a table, a file, or a list of files."""
+        """Predict a new measurement at each row, with its `mean`, `sd` and quantiles.
+
+        Args:
+            x: The new inputs: a DataFrame, a mapping of arrays, a file, or a list of files.
+            plant: For another PV plant, its `latitude`, `longitude`, `tilt`, `azimuth` or `area`.
+            draws: How many posterior draws to average over. The default is 32 to 256.
+            history: For a series code, True runs on from the calibration's rows, and False starts
+                afresh from the first new row. With neither it starts afresh, and warns.
+        """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws)(None)
+            return self._forecast(x, workspace, plant, draws, history)(None)
 
     def totals(
         self,
@@ -126,10 +135,20 @@ class Result:
         plant: Mapping[str, float] | None = None,
         draws: int | None = None,
         observed: bool = True,
+        history: bool | None = None,
     ) -> pd.DataFrame:
-        """Sums by `day`, `month`, `year` or `all`; `observed=False` ignores any measurements."""
+        """Predict sums over periods, with P50, P90 and P99, from the rows' joint distribution.
+
+        Args:
+            x: The new inputs, as for `predict`.
+            period: `day`, `month`, `year` or `all`.
+            plant: As for `predict`.
+            draws: As for `predict`.
+            observed: If `x` has measurements, sum over the measured rows only, and compare.
+            history: As for `predict`.
+        """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws, observed)(period)
+            return self._forecast(x, workspace, plant, draws, history, observed)(period)
 
     def _forecast(
         self,
@@ -137,32 +156,35 @@ class Result:
         workspace: Workspace,
         plant: Mapping[str, float] | None = None,
         draws: int | None = None,
+        history: bool | None = None,
         observed: bool = True,
         selection: Selection | None = None,
     ) -> Callable[[str | None], pd.DataFrame]:
         """A function from a period to its totals, or from None to the rows' predictions."""
-        fit, changes = self._fit, dict(plant or {})
+        fit, changes, simulator = self._fit, dict(plant or {}), self._fit.problem.simulator
         if draws is not None and draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
         if isinstance(x, str | os.PathLike | list | tuple):
             paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]
             table = read_new(paths, fit, self._reading, selection or Selection(), changes)
         else:
-            table = as_table(x, fit.encoder.simulator.needs_time)
-        workspace.warnings += table.warnings
-        values = table.values.where(np.isfinite(table.values))
+            table = as_table(x, simulator.domain.needs_time, fit.data.series)
+        workspace.warn(Topic.DATA, *table.warnings)
+        if simulator.is_series:
+            table.require(needed_columns(fit, simulator))
+        values = table.values.mask(table.missing())
         measured = (
             values[fit.data.name].to_numpy() if observed and fit.data.name in values else None
         )
         new = NewData(values, measured, table.step_seconds or fit.data.step_seconds)
-        forecast = Forecast(fit, new, changes, draws, workspace)
+        forecast = Forecast(fit, new, changes, draws, history, workspace)
 
         def answer(period: str | None) -> pd.DataFrame:
             frame = forecast.of_rows() if period is None else totals(forecast, period)
             if period is None and table.to_centre:
                 frame.index -= table.to_centre  # the file's own stamps
             frame.attrs = {"name": fit.data.name, "unit": fit.data.unit}
-            frame.attrs |= {"warnings": list(workspace.warnings), "notes": list(workspace.notes)}
+            frame.attrs |= {"warnings": workspace.warnings, "notes": list(workspace.notes)}
             return frame
 
         return answer
@@ -174,12 +196,18 @@ class Result:
             return prior_band.prior_band(self._fit, rows, workspace)
 
     def _problem(self) -> Problem:
-        if self._fit.problem is None:
-            raise InputError("A loaded result has no priors to work from. Use its config instead.")
+        if any(prior is None for prior in self._fit.problem.parameters.values()):
+            raise InputError("This result was stored with no priors. Use its config instead.")
         return self._fit.problem
 
     def validate(self, *, executor: Executor | None = None, **settings: Any) -> dict[str, Any]:
-        """Cross-validate; the settings are those of a config's `validation` section."""
+        """Cross-validate: the RMSE, CRPS and 90 % coverage of held-out rows.
+
+        Args:
+            executor: Where any refits go. The default is a local process for each core.
+            **settings: `folds`, for k-fold; or `repeats` and `days`, to hold out random days;
+                and `refit`, which is `when_needed` or `always`.
+        """
         folds = make_folds(self._problem(), Validation(**settings))
         with working(self._device, executor) as workspace:
             return validated(self._fit, folds, workspace)
@@ -187,7 +215,7 @@ class Result:
     def screen(self) -> dict[str, Any]:
         """Rank the parameters by their influence."""
         with working(self._device) as workspace:
-            return screened(self._problem(), workspace)
+            return screened(self._problem(), self._fit.emulation, workspace)
 
     @cached_property
     def _fitted(self) -> pd.DataFrame:
@@ -201,8 +229,14 @@ class Result:
         return figures(self._fit, self._fitted, self.prior_band())
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
-        """Write `posterior.nc`, `summary.json` and `report.html`."""
-        contents = self._contents(self._report() if report else None)
+        """Write `posterior.nc` and `summary.json`, and return the folder.
+
+        Args:
+            folder: Made if need be. An earlier result in it stays whole unless this one is.
+            report: Whether to write `report.html` too.
+        """
+        with working(self._device) as workspace:
+            contents = self._contents(self._report() if report else None, workspace)
         files.write_files(Path(folder), contents)
         return Path(folder)
 
@@ -211,10 +245,13 @@ class Result:
 
         return page(self._fit, self.figures())
 
-    def _contents(self, report: str | None) -> dict[str, bytes | str]:
+    def _contents(self, report: str | None, workspace: Workspace) -> dict[str, bytes | str]:
+        summary = self._fit.summary.copy()
+        summary["format_version"] = netcdf.FORMAT_VERSION
+        fit = replace(self._fit, summary=summary)
         return {
-            store.FILE_NAME: store.to_netcdf(self._fit, self._reading),
-            "summary.json": files.as_json(self._fit.summary),
+            netcdf.FILE_NAME: netcdf.to_netcdf(fit, self._reading, workspace),
+            "summary.json": files.as_json(summary),
             **({"report.html": report} if report else {}),
         }
 

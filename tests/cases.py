@@ -8,8 +8,9 @@ import pandas as pd
 import yaml
 
 from jaxcal.calibration.assembly import assemble
-from jaxcal.calibration.emulation import emulate
-from jaxcal.calibration.problem import FieldData, Problem
+from jaxcal.calibration.emulation import code_of
+from jaxcal.data import Data
+from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.function import FunctionSimulator
@@ -48,15 +49,18 @@ def observations(x, noise=0.05, bias=0.0, seed=1):
     ).to_numpy()
 
 
-def problem(x=None, **settings):
+def problem(x=None, y=None, code=curve, **settings):
     x = inputs() if x is None else x
-    data = FieldData(x, observations(x, bias=0.1), step_seconds=4 * 3600)
-    return Problem(FunctionSimulator(curve, ["u", "v"]), data, PRIORS, **settings)
+    y = observations(x, bias=0.1) if y is None else y
+    simulator = FunctionSimulator(code, ["u", "v"])
+    simulator.examine(x, [TRUTH], "emulator" in settings, Workspace())
+    return Problem(
+        simulator, Data(x, np.arange(len(x)), y, step_seconds=4 * 3600), PRIORS, **settings
+    )
 
 
 def assembled(case):
-    emulation = emulate(case, Workspace()) if case.emulator else None
-    return assemble(case, emulation, Workspace())
+    return assemble(case, code_of(case, None, Workspace())[0], Workspace())
 
 
 def write_project(folder, **sections):

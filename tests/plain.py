@@ -50,46 +50,50 @@ def emulator_given_runs(emulator, x, unit_theta):
     return weights[:, : len(emulator.x)] @ emulator.outputs, covariance[:n, :n] - weights @ links.T
 
 
+def term(model, name):
+    return next((each for each in model.terms if each.name == name), None)
+
+
 def errors(model, rows, values):
     """The covariance of discrepancy and noise over `rows`, which begin with the field's."""
-    n, form = len(model.observed), model.form
-    total = np.diag(values["noise_sd"] ** 2 + rows.known_variance)
-    if form.discrepancy_kernel:
-        x, lengths = (
-            rows.discrepancy_x,
-            np.array([values[k] for k in form.discrepancy_lengthscales]),
-        )
-        r = kernel(form.discrepancy_kernel, x, x, lengths)
-        if form.constraint == "orthogonal":
-            along = r[:, :n] @ model.slopes
-            r = r - along @ np.linalg.solve(model.slopes.T @ along[:n], along.T)
-        if form.constraint == "scaled":
-            r = r - r[:, :n] @ np.linalg.solve(r[:n, :n] + n / model.scaling * np.eye(n), r[:n])
+    n, total = len(model.observed), values["noise_sd"] ** 2 * np.eye(len(rows))
+    if delta := term(model, "discrepancy"):
+        x, lengths = rows.sites["discrepancy"].points, [values[k] for k in delta.lengthscales]
+        r = kernel(delta.kernel, x, x, np.array(lengths))
+        if hasattr(delta, "slopes"):
+            along = r[:, :n] @ delta.slopes
+            r = r - along @ np.linalg.solve(delta.slopes.T @ along[:n], along.T)
+        if hasattr(delta, "nugget"):  # the default λ is n / 2
+            r = r - r[:, :n] @ np.linalg.solve(r[:n, :n] + 2 * np.eye(n), r[:n])
         total = total + values["discrepancy_sd"] ** 2 * r
-        if model.trend_sd is not None:
-            total = total + model.trend_sd**2 * (1 + (x - 0.5) @ (x - 0.5).T)
-    if form.correlated:
-        lag = abs(rows.days[:, None] - rows.days)
+        if len(delta.trend_sds):
+            total = total + model.observed.var() * (1 + (x - 0.5) @ (x - 0.5).T)
+    if "noise_slow_sd" in values:
+        days, output = rows.sites["noise_slow"]
+        lag = abs(days[:, None] - days)
         relative = (
             values["noise_relative_sd"] ** 2 * np.eye(len(lag))
             + values["noise_correlated_sd"] ** 2
             * np.exp(-24 * lag / values["noise_correlated_hours"])
             + values["noise_slow_sd"] ** 2 * np.exp(-lag / values["noise_slow_days"])
         )
-        total = total + np.outer(rows.level, rows.level) * relative
+        total = total + np.outer(output, output) * relative
     return total
 
 
-def _unit(model, values):
-    return (np.array([values["a"], values["b"]]) - model.theta_box.low) / model.theta_box.width
+def _emulated(model, rows, values):
+    """The emulator, the rows' inputs and θ, the last two in its unit coordinates."""
+    code, theta = model.code, np.array([values["a"], values["b"]])
+    unit = (theta - code.parameters.box.low) / code.parameters.box.width
+    return code.fitted, rows.sites["emulator"].points, unit
 
 
 def moments(model, rows, values):
     rho, covariance = values.get("discrepancy_rho", 1.0), errors(model, rows, values)
-    if model.emulator is None:
-        code = values["a"] * np.exp(-values["b"] * rows.code["u"]) + 0.5 * rows.code["v"]
-        return rho * code, covariance
-    mean, emulated = emulator_given_runs(model.emulator, rows.emulator_x, _unit(model, values))
+    if term(model, "emulator") is None:
+        x = rows.batch.columns
+        return rho * (values["a"] * np.exp(-values["b"] * x["u"]) + 0.5 * x["v"]), covariance
+    mean, emulated = emulator_given_runs(*_emulated(model, rows, values))
     return rho * mean, covariance + rho**2 * emulated
 
 
@@ -99,8 +103,8 @@ def conditional_log_likelihood(model, values):
 
 def full_log_likelihood(model, values):
     """Of the field data and the runs together, with the trend integrated out."""
-    n, emulator = len(model.observed), model.emulator
-    covariance, basis = emulator_prior(emulator, model.rows.emulator_x, _unit(model, values))
+    n, emulator = len(model.observed), model.code.fitted
+    covariance, basis = emulator_prior(*_emulated(model, model.rows, values))
     scale = np.append(np.full(n, values.get("discrepancy_rho", 1.0)), np.ones(len(emulator.x)))
     covariance, basis = np.outer(scale, scale) * covariance, scale[:, None] * basis
     covariance[:n, :n] += errors(model, model.rows, values)

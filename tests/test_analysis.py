@@ -10,6 +10,7 @@ import jaxcal
 from jaxcal.analysis import screening
 from jaxcal.analysis.folds import make_folds
 from jaxcal.analysis.reweighting import reweighted
+from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.model import Validation
 from tests import cases, plain
 
@@ -35,7 +36,7 @@ def test_held_out_outputs_do_not_inform_their_own_prediction():
     mean = plain.linear_posterior(
         design[rest], y[rest], np.array([1.0, 0]), [2, 2], 0.04 * np.eye(42)
     )[0]
-    mixture = reweighted(fit._fit, [fold], np.random.default_rng(0))[0][0]
+    mixture = reweighted(fit._fit, [fold], Workspace())[0][0]
     np.testing.assert_allclose(mixture.mean(), design[fold] @ mean, atol=0.015)
     assert (fit.predict(X[:6])["mean"] - design[fold] @ mean).mean() > 0.05
 
@@ -108,3 +109,14 @@ def test_screening_the_pv_model(cli, tmp_path):
         < findings["prior_total"]["max"]
     )
     assert (tmp_path / "out/screening.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_two_hour_bench_test_can_be_validated_and_bootstrapped():
+    x = X.set_axis(pd.date_range("2024-05-01 10:00", periods=48, freq="150s", tz="UTC"))
+    arguments = (cases.curve, x, cases.observations(x), cases.PRIORS)
+    scores = jaxcal.calibrate(*arguments).validate()
+    assert scores["scheme"] == "10 folds of stretches" and scores["coverage_90"] > 0.75
+    options = {"noise": {"kind": "correlated"}, "inference": {"method": "least_squares"}}
+    fit = jaxcal.calibrate(*arguments, **options)
+    assert len(np.unique(fit.draws["a"])) > 150
+    assert fit.summary().loc["a", "sd"] == pytest.approx(0.025, rel=0.5)

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import jaxcal
-from jaxcal.calibration import solvers
+from jaxcal.calibration import solver_choice
 from tests.cases import ROOT, write_project
 
 
@@ -33,7 +33,7 @@ def test_init_run_move_and_predict(cli, tmp_path):
         "summary.json",
     ]
     summary = json.loads((tmp_path / "moved/summary.json").read_text())
-    assert (summary["format_version"], summary["converged"], summary["model"]) == (1, True, "m1")
+    assert (summary["format_version"], summary["converged"], summary["model"]) == (2, True, "m1")
     eta = arviz.from_netcdf("moved/posterior.nc").posterior["eta"]
     assert (
         float(eta.mean())
@@ -98,7 +98,7 @@ def test_asking_for_an_absent_gpu(cli):
 
 
 def test_the_exact_solver_is_refused_past_memory(cli, monkeypatch):
-    monkeypatch.setattr(solvers, "memory_bytes", lambda: 1e6)
+    monkeypatch.setattr(solver_choice, "memory_bytes", lambda: 1e6)
     done = cli("run", ROOT / "configs/m3.yaml", "--set", "inference.solver=exact")
     assert done.status == 2 and "GB for 1,010 rows" in done.err
 

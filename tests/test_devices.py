@@ -8,12 +8,12 @@ import jax
 import numpy as np
 import pytest
 
+from jaxcal.analysis import reweighting
 from jaxcal.gp import emulator_fit
-from jaxcal.model import deletion, likelihood, predictor
-from jaxcal.model.probe import probe_of
+from jaxcal.model import likelihood, predictor
 from jaxcal.runtime.compute import computing, devices
 from tests.cases import ROOT
-from tests.test_model import built, separated, with_every_anchor, with_neighbours
+from tests.test_model import built, induced_at_every_row, separated, with_neighbours
 
 
 def compare_with_sequential(name):
@@ -23,7 +23,7 @@ def compare_with_sequential(name):
         hyper["noise_sd"] *= [1, 1, 1.2, 1.4, 0.9]
         theta["a"] += np.linspace(0, 0.2, 5)
         one_by_one, batched = (
-            likelihood.Likelihood(assembly.model, None, mode) for mode in (False, True)
+            likelihood.Likelihood(assembly.model, mode) for mode in (False, True)
         )
         batched.batch = 2 * len(devices())
         np.testing.assert_allclose(batched(hyper, theta), one_by_one(hyper, theta), rtol=1e-9)
@@ -61,17 +61,21 @@ def test_a_batch_sharded_over_devices_equals_the_sequence():
 )
 def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
     assembly, values = built(name)
-    model = with_every_anchor(assembly.model) if solver == "linear" else assembly.model
-    model = with_neighbours(model, 8, anchors=4) if solver == "neighbours" else model
+    model = induced_at_every_row(assembly.model) if solver == "linear" else assembly.model
+    model = with_neighbours(model, 8, inducing=4) if solver == "neighbours" else model
+    model = likelihood.Likelihood(model).model
     hyper, theta = separated(values, 2)
     one = jax.tree.map(lambda column: column[0], (hyper, theta))
-    groups = (hyper, {key: column[:, None] for key, column in theta.items()}, None)
+    groups = (hyper, {key: column[:, None] for key, column in theta.items()})
     folds = np.array([[0, 1]])
     calls = [
         (likelihood.in_batch(devices()[:1]), (model, groups)),
-        (predictor.predict_one, (model, *one, None, probe_of(model.rows, None), False, 48)),
-        (deletion.delete, (model, *one, None, folds, folds >= 0)),
-        *([(emulator_fit._descend, (model.emulator, np.zeros(5)))] if model.emulator else []),
+        (
+            predictor.predict_one,
+            (model, *one, predictor.each_alone(model.rows), predictor.TOTAL, 48),
+        ),
+        (reweighting.delete, (model, hyper, theta, folds, folds >= 0)),
+        *([(emulator_fit._descend, (model.code.fitted, np.zeros(5)))] if model.code.terms else []),
     ]
     for function, arguments in calls:
         text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

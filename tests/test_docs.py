@@ -66,7 +66,9 @@ def test_every_config_key_is_documented_and_every_link_leads_somewhere():
             r"\w+", " ".join(re.findall(r"`([^`]+)`", " ".join(texts.values()).replace("```", "`")))
         )
     )
-    assert set(keys_of(schema.Config)) <= words
+    assert {
+        key for kind in (schema.Config, *schema.CODES.values()) for key in keys_of(kind)
+    } <= words
     for page, text in texts.items():
         for target in re.findall(r"\]\(([^):#]+)[)#]", text):
             assert (page.parent / target).exists(), (page.name, target)

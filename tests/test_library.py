@@ -1,6 +1,5 @@
 """The library: its promises, and results that are stored and opened again."""
 
-import json
 import subprocess
 import sys
 
@@ -10,8 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxcal
-from jaxcal.calibration import solvers
-from jaxcal.io import store
+from jaxcal.calibration import solver_choice
 from jaxcal.model import likelihood
 from tests import cases
 
@@ -121,7 +119,7 @@ def test_wrong_arguments(changes, message):
 def test_many_rows_choose_the_linear_solver_say_so_and_agree(rank, monkeypatch, tmp_path):
     y = cases.observations(X, bias=0.15)
     exact = jaxcal.calibrate(cases.curve, X, y, cases.PRIORS, discrepancy={})
-    monkeypatch.setattr(solvers, "EXACT_ROWS", 40)
+    monkeypatch.setattr(solver_choice, "EXACT_ROWS", 40)
     fit = jaxcal.calibrate(
         cases.curve, X, y, cases.PRIORS, discrepancy={}, inference={"rank": rank}
     )
@@ -159,28 +157,3 @@ def test_a_function_without_source_is_exported_or_asked_for(tmp_path):
     pd.testing.assert_frame_equal(
         jaxcal.load(tmp_path, simulator=in_numpy).predict(X), fit.predict(X)
     )
-
-
-@pytest.mark.parametrize("name", ["pv", "python"])
-def test_format_version_1_opens_whole(name, tmp_path):
-    folder = FIXTURES / "format_1" / name
-    result, expected = jaxcal.load(folder), pd.read_csv(folder / "predictions.csv")
-    assert json.loads(json.dumps(result.info)) == json.loads((folder / "summary.json").read_text())
-    found = jaxcal.load(result.save(tmp_path, report=name == "pv")).predict(
-        folder / "new.csv", draws=1000
-    )
-    np.testing.assert_allclose(
-        found[["mean", "q05", "q95"]], expected[["mean", "q05", "q95"]], rtol=1e-5
-    )
-
-
-def test_later_and_damaged_results_are_refused(tmp_path, monkeypatch):
-    result = jaxcal.load(FIXTURES / "format_1/python")
-    with monkeypatch.context() as patch:
-        patch.setattr(store, "FORMAT_VERSION", 99)
-        result.save(tmp_path, report=False)
-    with pytest.raises(jaxcal.InputError, match="Upgrade"):
-        jaxcal.load(tmp_path)
-    (tmp_path / "posterior.nc").write_bytes((tmp_path / "posterior.nc").read_bytes()[:999])
-    with pytest.raises(jaxcal.InputError, match="damaged"):
-        jaxcal.load(tmp_path)

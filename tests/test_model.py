@@ -9,9 +9,11 @@ import pytest
 from scipy import stats
 
 from jaxcal.gp.vecchia import PADDING, neighbourhoods
-from jaxcal.model import deletion, linear, probe
 from jaxcal.model.likelihood import Likelihood
 from jaxcal.model.predictor import Predictor
+from jaxcal.model.rows import Prepared
+from jaxcal.model.solvers import Dense, LowRank, Vecchia, low_rank
+from jaxcal.model.terms import base
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.model import Discrepancy, Emulator, Noise
 from tests import cases, plain
@@ -50,19 +52,17 @@ def separated(values, count=1):
     return {k: v for k, v in columns.items() if k not in "ab"}, {k: columns[k] for k in "ab"}
 
 
-def with_every_anchor(model):
-    """Anchored at all its rows, the linear solver is exact."""
-    x = None if model.emulator is None else np.vstack([model.emulator.x, model.rows.emulator_x])
-    return replace(
-        model,
-        form=replace(model.form, solver="linear"),
-        emulator_anchors=None if x is None else np.unique(x, axis=0),
-        discrepancy_anchors=model.rows.discrepancy_x,
-    )
+def induced_at_every_row(model):
+    """With all its rows for inducing points, the low-rank solver is exact."""
+    inducing = {
+        term.name: term.inducing_points(model.rows.sites[term.name], 1000, True)
+        for term in model.low_rank
+    }
+    return replace(model, solver=LowRank(inducing))
 
 
 def expected_log_likelihood(model, values):
-    is_full = model.emulator is not None and model.form.likelihood == "full"
+    is_full = bool(model.code.terms) and model.code.is_full
     return (plain.full_log_likelihood if is_full else plain.conditional_log_likelihood)(
         model, values
     )
@@ -75,7 +75,7 @@ def test_likelihood_equals_the_plain_one(name):
     theta["a"] += [0.0, 0.1, 0.1, -0.2, 0.0]  # these share a factorisation, and some repeat
     expected = [expected_log_likelihood(assembly.model, values | {"a": a}) for a in theta["a"]]
     np.testing.assert_allclose(
-        Likelihood(assembly.model, None)(hyper, theta), expected, rtol=1e-8, atol=1e-7
+        Likelihood(assembly.model)(hyper, theta), expected, rtol=1e-8, atol=1e-7
     )
 
 
@@ -83,54 +83,53 @@ def test_likelihood_equals_the_plain_one(name):
 def test_full_and_conditional_likelihoods_differ_by_a_constant(name):
     assembly, values = built(name)
     full = assembly.model
-    conditional = replace(full, form=replace(full.form, likelihood="conditional"))
+    conditional = replace(full, code=replace(full.code, is_full=False), solver=Dense())
     hyper, theta = separated(values, 3)
     theta["b"] += [0.0, 0.3, -0.2]
     hyper["noise_sd"] *= [1.0, 2.0, 0.7]
-    found = Likelihood(conditional, None)(hyper, theta)
+    found = Likelihood(conditional)(hyper, theta)
     assert found[0] == pytest.approx(plain.conditional_log_likelihood(full, values), rel=1e-8)
-    assert np.ptp(Likelihood(full, None)(hyper, theta) - found) < 1e-6 < np.ptp(found)
+    assert np.ptp(Likelihood(full)(hyper, theta) - found) < 1e-6 < np.ptp(found)
 
 
 @pytest.mark.parametrize("name", ["m2", "m3 rich", "m3 orthogonal", "m3 scaled", "m4 correlated"])
 def test_linear_solver_equals_the_plain_likelihood(name, monkeypatch):
-    monkeypatch.setattr(linear, "_CHUNK", 20)  # several chunks, the last one padded
+    monkeypatch.setattr(low_rank, "_CHUNK", 20)  # several chunks, the last one padded
     assembly, values = built(name)
-    found = Likelihood(with_every_anchor(assembly.model), None)(*separated(values))[0]
+    found = Likelihood(induced_at_every_row(assembly.model))(*separated(values))[0]
     assert found == pytest.approx(expected_log_likelihood(assembly.model, values), rel=1e-4)
 
 
-def with_neighbours(model, size, anchors):
-    """`anchors` is a count; the emulator stays exact."""
-    x = model.rows.discrepancy_x
-    table = neighbourhoods(x, size)
-    return replace(with_every_anchor(model), discrepancy_anchors=x[:anchors], neighbourhoods=table)
+def with_neighbours(model, size, inducing):
+    """`inducing` is a count; the emulator stays exact."""
+    points = induced_at_every_row(model).solver.inducing
+    points["discrepancy"] = model.rows.sites["discrepancy"].points[:inducing]
+    return replace(model, solver=Vecchia(points, size))
 
 
 @pytest.mark.parametrize("name", ["m3", "m3 rich", "m4"])
-def test_two_blocks_of_neighbours_give_the_plain_likelihood_whatever_the_anchors(name):
+def test_two_blocks_of_neighbours_give_the_plain_likelihood_whatever_is_induced(name):
     assembly, values = built(name)
-    model = with_neighbours(assembly.model, cases.ROWS // 2 + 3, anchors=3)
-    found = Likelihood(model, None)(*separated(values))[0]
+    model = with_neighbours(assembly.model, cases.ROWS // 2 + 3, inducing=3)
+    found = Likelihood(model)(*separated(values))[0]
     assert found == pytest.approx(expected_log_likelihood(assembly.model, values), rel=1e-4)
 
 
 def test_neighbours_give_the_product_of_conditional_densities():
     assembly, values = built("m3")
-    model = with_neighbours(assembly.model, 7, anchors=4)
+    model = with_neighbours(assembly.model, 7, inducing=4)
     mean, covariance = plain.moments(model, model.rows, values)
-    x, anchors, length = model.rows.discrepancy_x, slice(4), values["discrepancy_lengthscale"]
-    whole = values["discrepancy_sd"] ** 2 * plain.kernel(
-        model.form.discrepancy_kernel, x, x, length
-    )
-    carried = whole[:, anchors] @ np.linalg.solve(whole[anchors, anchors], whole[anchors])
+    x, few = model.rows.sites["discrepancy"].points, slice(4)
+    length = values["discrepancy_lengthscale"]
+    whole = values["discrepancy_sd"] ** 2 * plain.kernel("gaussian", x, x, length)
+    carried = whole[:, few] @ np.linalg.solve(whole[few, few], whole[few])
     precision = np.zeros_like(covariance)
-    for row in model.neighbourhoods:
+    for row in neighbourhoods(x, 7):
         for sign, index in ((1, row), (-1, row[:7])):
             block = np.ix_(*[index[index != PADDING]] * 2)
             precision[block] += sign * np.linalg.inv((covariance - carried)[block])
     expected = stats.multivariate_normal(mean, carried + np.linalg.inv(precision))
-    found = Likelihood(model, None)(*separated(values))[0]
+    found = Likelihood(model)(*separated(values))[0]
     assert found == pytest.approx(expected.logpdf(model.observed), rel=1e-6)
 
 
@@ -138,13 +137,13 @@ def predictor_and_truth(name, solver="as built"):
     assembly, values = built(name)
     model = assembly.model
     predictor = Predictor(
-        model, assembly.encoder, assembly.reference, *separated(values), Workspace()
+        model, assembly.problem.simulator, assembly.reference.theta, *separated(values), Workspace()
     )
-    rows = predictor.rows(NEW, assembly.encoder.simulator.prepare(NEW))
+    rows = predictor.rows(Prepared.of(predictor.simulator, NEW))
     both = jax.tree.map(lambda *parts: np.concatenate(parts), model.rows, rows)
     if solver == "linear":
-        anchored = with_every_anchor(replace(model, rows=both))
-        predictor = replace(predictor, model=replace(anchored, rows=model.rows))
+        induced = induced_at_every_row(replace(model, rows=both))
+        predictor = replace(predictor, model=replace(induced, rows=model.rows))
     truth = plain.condition(
         *plain.moments(model, both, values), np.arange(cases.ROWS), model.observed
     )
@@ -169,32 +168,34 @@ def test_rows_and_sums_equal_gaussian_conditioning(name, solver):
     np.testing.assert_allclose(means[0], mean, rtol=tolerance)
     np.testing.assert_allclose(variances[0], np.diag(covariance), rtol=tolerance)
     groups = np.split(np.arange(len(NEW)), [5, 7])
-    means, covariances = predictor.of_sums(rows, groups)
+    means, variances = predictor.of_sums(rows, groups)
     np.testing.assert_allclose(means[0], [mean[g].sum() for g in groups], rtol=tolerance)
     joint = [covariance[np.ix_(g, g)].sum() for g in groups]
-    np.testing.assert_allclose(covariances[0].sum(axis=(1, 2)), joint, rtol=tolerance)
+    np.testing.assert_allclose(variances["total"][0], joint, rtol=tolerance)
 
 
 def test_a_long_sum_over_centroids_is_close_to_the_exact_one(monkeypatch):
     predictor = predictor_and_truth("m3")[0]
     many = cases.inputs(1500, seed=3)
-    rows = predictor.rows(many, predictor.encoder.simulator.prepare(many))
+    rows = predictor.rows(Prepared.of(predictor.simulator, many))
     merged = predictor.of_sums(rows, [np.arange(1500)])
-    monkeypatch.setattr(probe, "EXACT_ROWS", 2000)
-    mean, covariance = predictor.of_sums(rows, [np.arange(1500)])
-    assert 0 < abs(merged[0] - mean).item() < 0.02 * covariance.sum() ** 0.5
-    assert merged[1].sum() == pytest.approx(covariance.sum(), rel=0.01)
+    monkeypatch.setattr(base, "EXACT_SUM_ROWS", 2000)
+    mean, variances = predictor.of_sums(rows, [np.arange(1500)])
+    assert 0 < abs(merged[0] - mean).item() < 0.02 * variances["total"].item() ** 0.5
+    assert merged[1]["total"] == pytest.approx(variances["total"], rel=0.01)
 
 
 @pytest.mark.parametrize(
-    ("name", "low_rank"), [("m1 correlated", False), ("m4", False), ("m3", True)]
+    ("name", "is_low_rank"), [("m1", False), ("m1 correlated", False), ("m4", False), ("m3", True)]
 )
-def test_block_deletion_equals_conditioning_on_the_rest(name, low_rank):
+def test_block_deletion_equals_conditioning_on_the_rest(name, is_low_rank):
     assembly, values = built(name)
-    model = with_every_anchor(assembly.model) if low_rank else assembly.model
+    model = induced_at_every_row(assembly.model) if is_low_rank else assembly.model
     fold, padded = [3, 4, 20], np.array([[3, 4, 20, 20]])
     hyper, theta = jax.tree.map(lambda column: column[0], separated(values))
-    found = deletion.delete(model, hyper, theta, None, padded, np.arange(4)[None] < 3)
+    found = jax.jit(type(model.solver).delete)(
+        model.solver, model, hyper, theta, padded, np.arange(4)[None] < 3
+    )
     rest = np.setdiff1d(np.arange(cases.ROWS), fold)
     mean, covariance = plain.condition(
         *plain.moments(model, model.rows, values), rest, model.observed[rest]

@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from jaxcal.io.field import to_field
+from jaxcal.data import epoch_seconds
+from jaxcal.datasets.field import Field
 from jaxcal.io.table import Table
 from jaxcal.pv import power
 from jaxcal.pv.diagnosis import diagnose
@@ -19,7 +20,6 @@ from jaxcal.pv.sun import sun_position
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import Quality
-from jaxcal.simulators.base import epoch_seconds
 from tests.cases import ROOT
 
 SITES = [(39.74, -105.18, 40, 180), (-33.9, 151.2, 25, 20), (60.0, 10.0, 90, 250)]
@@ -103,7 +103,8 @@ def test_value_and_gradient_are_finite_at_any_hour_and_light(ghi, dhi, tilt, hor
 
 def test_each_rule_counts_its_own_rows(measured):
     def dropped(frame, **rules):
-        return to_field(Table(frame.copy(), 3600), "power", NICOSIA, Quality(**rules)).dropped
+        field = Field(NICOSIA, Table(frame.copy(), 3600), "power", rules=Quality(**rules))
+        return field.complete_rows()[0].dropped
 
     clean, column = dropped(measured), measured.columns.get_loc("power")
     assert set(clean) == {"night"}

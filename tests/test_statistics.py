@@ -9,9 +9,7 @@ from scipy import stats
 import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.problem import FieldData, Problem
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.function import FunctionSimulator
 from tests import cases, plain
 
 pytestmark = pytest.mark.slow
@@ -32,7 +30,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(model):
     medians = {"noise_sd": 0.1} | (
         {"discrepancy_sd": 0.1, "discrepancy_lengthscale": 0.3} if delta else {}
     )
-    simulator, noise = FunctionSimulator(cases.curve, ["u", "v"]), jaxcal.Noise(sd=lognormal(0.1))
+    noise = jaxcal.Noise(sd=lognormal(0.1))
     for seed in range(150):
         truth = {"a": rng.normal(1.8, 0.5), "b": rng.uniform(0.5, 2.5)}
         truth |= {name: median * rng.lognormal(0, 0.4) for name, median in medians.items()}
@@ -44,7 +42,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(model):
         y = rng.multivariate_normal(
             truth["a"] * np.exp(-truth["b"] * x["u"]) + 0.5 * x["v"], covariance
         )
-        problem = Problem(simulator, FieldData(x, y), cases.PRIORS, None, delta, noise, seed=seed)
+        problem = cases.problem(x, np.asarray(y), discrepancy=delta, noise=noise, seed=seed)
         draws = calibrate(problem, Workspace()).draws
         ranks.append([(draws[name] < value).mean() for name, value in truth.items()])
     assert min(stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks)) > 0.002

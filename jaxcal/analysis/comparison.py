@@ -10,8 +10,9 @@ import numpy as np
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.problem import Problem
+from jaxcal.calibration.emulation import Emulation
 from jaxcal.errors import InputError
+from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
@@ -33,9 +34,11 @@ def _require_same_rows(problems: Mapping[str, Problem]) -> None:
             )
 
 
-def _assess(problem: Problem, folds: Folds, folder: Path | None, device: str) -> Scores:
+def _assess(
+    problem: Problem, emulation: Emulation | None, folds: Folds, folder: Path | None, device: str
+) -> Scores:
     with compute.computing(device), closing(Workspace(folder)) as workspace:
-        fit = calibrate(problem, workspace)
+        fit = calibrate(problem, workspace, emulation)
         scores = cross_validate(fit, folds, workspace)[0]
     return scores | {"evidence": fit.summary["evidence"]}
 
@@ -75,16 +78,19 @@ def _add_bayes_factors(results: dict[str, Scores]) -> None:
 
 
 def compare(
-    problems: Mapping[str, Problem], settings: Validation, workspace: Workspace
+    problems: Mapping[str, Problem],
+    emulations: Mapping[str, Emulation | None],
+    settings: Validation,
+    workspace: Workspace,
 ) -> dict[str, Scores]:
-    for problem in problems.values():
-        problem.check()
+    """`emulations` holds those that are already made."""
     _require_same_rows(problems)
     folds, names = make_folds(next(iter(problems.values())), settings), list(problems)
     device, root = compute.devices()[0].platform, workspace.folder and workspace.folder.resolve()
     folders = [root and root / digest(name)[:8] for name in names]
     tasks = [
-        (problems[name], folds, folder, device) for name, folder in zip(names, folders, strict=True)
+        (problems[name], emulations.get(name), folds, folder, device)
+        for name, folder in zip(names, folders, strict=True)
     ]
     done = {}
     with (

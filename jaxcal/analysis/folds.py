@@ -1,35 +1,48 @@
 """Which rows are held out together."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array
-from jaxcal.calibration.problem import Problem
+from jaxcal.arrays import Indices
+from jaxcal.data import SERIES, has_time, series_of
 from jaxcal.errors import InputError
+from jaxcal.model.problem import Problem
 from jaxcal.settings.model import Validation
-from jaxcal.simulators.base import has_time
 
 _DEFAULT_FOLDS = 10
 
 
 class Folds(NamedTuple):
-    held_out: list[Array]
-    unit: Array  # for each row, the day or the set of replicates that it belongs to
+    held_out: Sequence[Indices]
+    unit: Indices  # for each row, the series, stretch, day or set of replicates that it belongs to
     scheme: str
     always_refit: bool
 
 
+def _units(problem: Problem, settings: Validation) -> tuple[Indices, str]:
+    """What stays together, and its name."""
+    data, simulator = problem.data, problem.simulator
+    if len(series_of(data.inputs.iloc[data.rows])) > 1:
+        return pd.factorize(data.inputs[SERIES].iloc[data.rows])[0], "whole series"
+    if not (simulator.is_series or has_time(data.table)):
+        inputs = data.table[list(simulator.inputs)].to_numpy()
+        return np.unique(inputs, axis=0, return_inverse=True)[1].ravel(), "distinct inputs"
+    least, count = settings.folds or settings.days + 1, len(data.observed)
+    if (
+        not simulator.is_series
+        and (days := simulator.domain.days(data.table.index, least)) is not None
+    ):
+        return days, "days"
+    return np.arange(count) * min(settings.folds or _DEFAULT_FOLDS, count) // count, "stretches"
+
+
 def make_folds(problem: Problem, settings: Validation) -> Folds:
-    table, rng = problem.data.table, problem.random("folds")
-    if has_time(table):
-        unit, word = pd.factorize(table.index.tz_localize(None).normalize())[0], "days"
-    else:
-        inputs = table[list(problem.simulator.inputs)].to_numpy()
-        unit, word = np.unique(inputs, axis=0, return_inverse=True)[1].ravel(), "distinct inputs"
+    (unit, word), rng = _units(problem, settings), problem.random("folds")
     count = int(unit.max()) + 1
-    if settings.folds is None and has_time(table):
+    if settings.folds is None and word == "days":
         if count <= settings.days:
             raise InputError(
                 f"validation.days: {settings.days} days cannot be held out of {count}. "

@@ -5,34 +5,33 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array
+from jaxcal.analysis import history as past
+from jaxcal.arrays import Floats
 from jaxcal.calibration.fit import Fit
-from jaxcal.errors import InputError, shortlist
+from jaxcal.data import has_time
+from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.rows import Prepared
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator, has_time
+from jaxcal.simulators.base import Simulator
 
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
 _RANGE_MARGIN = 0.03
 _MANY_ROWS = 20_000
-# Another plant shares none of this one's soiling or weather spells: its clock is moved far away.
-_UNRELATED_DAYS = 1e5
 
 
 @dataclass(frozen=True)
 class NewData:
     table: pd.DataFrame  # inputs may be missing
-    observed: Array | None = None
+    observed: Floats | None = None
     step_seconds: float | None = None
 
 
 def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
-    encoder = fit.encoder
-    axes = [name for part in (encoder.emulator, encoder.discrepancy) if part for name in part.names]
-    extra = [
-        name for name in axes if name in fit.data.table and name not in encoder.simulator.inputs
-    ]
+    named = [name for term in fit.model.terms for name in term.variables]
+    own = fit.problem.simulator.inputs
+    extra = [name for name in named if name in fit.data.inputs and name not in own]
     return list(dict.fromkeys([*simulator.inputs, *extra]))
 
 
@@ -45,13 +44,14 @@ class Forecast:
         new: NewData,
         plant: dict[str, float] | None,
         draws: int | None,
+        history: bool | None,
         workspace: Workspace,
     ) -> None:
         self.fit, self.new, self.workspace = fit, new, workspace
         table, self.size = new.table, 1.0
-        self.simulator = simulator = fit.encoder.simulator.for_table(table)
+        self.simulator = simulator = fit.problem.simulator.for_table(table)
         if plant:
-            self.simulator, self.size = simulator.moved(plant)
+            self.simulator, self.size = simulator.domain.moved(plant)
             workspace.notes.append(
                 "Another plant: θ, the discrepancy and the size of the noise are carried over, "
                 "scaled by area. The present soiling and drift are not. Differences in modules, "
@@ -63,79 +63,80 @@ class Forecast:
         self.live = order[self.known[order]]
         if not len(self.live):
             raise InputError("No row of the new data has all the inputs. Check its columns.")
-        prepared = self.simulator.prepare(table.iloc[self.live])
-        if (active := self.simulator.is_active(prepared)) is not None:
-            self.live, prepared = self.live[active], {k: v[active] for k, v in prepared.items()}
+        domain = self.simulator.domain
+        self.live = self.live[domain.is_active(self.simulator.prepare(table.iloc[self.live]))]
         if has_time(table) and not self.known.all():
-            self.known[~self.known] = self.simulator.is_idle(table.index[~self.known])
-        many = len(self.live) > _MANY_ROWS and not fit.model.is_diagonal
-        self.predictor = replace(
-            fit.predictor(draws or (32 if many else None), workspace),
-            encoder=fit.encoder.with_simulator(self.simulator),
-        )
+            self.known[~self.known] = domain.is_idle(table.index[~self.known])
+        many = len(self.live) > _MANY_ROWS and (simulator.is_series or not fit.model.is_diagonal)
+        predictor = fit.predictor(draws or (32 if many else None), workspace)
+        self.predictor = replace(predictor, simulator=self.simulator)
         if len(self.live):
-            self.rows = self.predictor.rows(table.iloc[self.live], prepared)
-            if plant and self.rows.days is not None:
-                self.rows = self.rows._replace(days=self.rows.days + _UNRELATED_DAYS)
-            self._fill_known_variance()
+            inputs = self._with_known_sd(table.iloc[self.live])
+            if simulator.is_series:
+                inputs = past.joined(fit.problem, inputs, history, workspace)
+            wanted = np.arange(len(inputs) - len(self.live), len(inputs))
+            prepared = Prepared.of(self.simulator, inputs, wanted)
+            self.rows = self.predictor.rows(prepared)
+            for term in fit.model.terms if plant else ():
+                self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
             self._warn_outside_range(prepared)
-        self._warn_of_doubts()
+        self._warn_of_the_fit()
+
+    def warn(self, message: str) -> None:
+        self.workspace.warn(Topic.PREDICTION, message)
 
     def _check(self, table: pd.DataFrame) -> None:
         absent = [name for name in needed_columns(self.fit, self.simulator) if name not in table]
         if absent:
             raise InputError(f"The new data has no column {shortlist(map(repr, absent))}.")
-        if (self.fit.encoder.timed or self.simulator.needs_time) and not has_time(table):
+        if (self.fit.model.markov or self.simulator.domain.needs_time) and not has_time(table):
             raise InputError("This model needs time stamps, in a column 'time' or the index.")
 
-    def _fill_known_variance(self) -> None:
-        column, known = self.fit.encoder.sd_column, self.rows.known_variance
-        if column is not None and not (known > 0).all():
-            typical = float(self.fit.model.rows.known_variance.mean())
-            self.rows = self.rows._replace(known_variance=np.where(known > 0, known, typical))
-            self.workspace.warn(
-                f"Rows without '{column}' use the calibration's typical sd, {typical**0.5:.4g}."
-            )
+    def _with_known_sd(self, table: pd.DataFrame) -> pd.DataFrame:
+        if (column := self.fit.problem.noise.sd_column) is None:
+            return table
+        known = table.reindex(columns=[column])[column].abs()
+        typical = float((self.fit.data.table[column] ** 2).mean() ** 0.5)
+        if not (known > 0).all():
+            self.warn(f"Rows without '{column}' use the calibration's typical sd, {typical:.4g}.")
+        return table.assign(**{column: known.where(known > 0, typical)})
 
-    def _warn_outside_range(self, prepared: dict[str, Array]) -> None:
-        calibrated, old = self.fit.data.table, self.fit.encoder.simulator
-        new = self.new.table.iloc[self.live]
+    def _warn_outside_range(self, prepared: Prepared) -> None:
+        calibrated, old, new = self.fit.data.inputs, self.fit.problem.simulator, prepared.table
         shared = [name for name in needed_columns(self.fit, self.simulator) if name in calibrated]
         pairs = {name: (calibrated[name], new[name]) for name in shared}
         if old.inputs != self.simulator.inputs:
-            self.workspace.warn(
+            self.warn(
                 f"The model was calibrated on {', '.join(old.inputs)} but predicts from "
                 f"{', '.join(self.simulator.inputs)}. Bias between the two is not in the interval."
             )
-            before, after = (
-                old.coordinates(old.prepare(calibrated)),
-                self.simulator.coordinates(prepared),
-            )
+            before, after = self.fit.problem.prepared.coordinates, prepared.coordinates
             pairs |= {name: (before[name], after[name]) for name in before}
         for name, (known, values) in pairs.items():
             low, high = known.min(), known.max()
             margin = _RANGE_MARGIN * (high - low)
             if outside := int(((values < low - margin) | (values > high + margin)).sum()):
-                self.workspace.warn(
+                self.warn(
                     f"{name} is outside the calibrated range, {low:.4g} to {high:.4g}, in "
                     f"{outside} of {len(values)} rows. The model extrapolates there."
                 )
 
-    def _warn_of_doubts(self) -> None:
+    def _warn_of_the_fit(self) -> None:
         if not self.fit.summary["converged"]:
-            self.workspace.warn(
-                "The calibration did not converge, so these intervals are doubtful."
+            self.warn("The calibration did not converge, so these intervals are doubtful.")
+        if self.simulator.is_series and "rows" not in self.fit.summary:
+            self.warn(
+                "This is a series code, but its calibration took its rows to be independent. If "
+                "any rows were dropped, θ is wrong. Calibrate again."
             )
         own, new = self.fit.data.step_seconds, self.new.step_seconds
-        if self.simulator.needs_time and own and new and not 0.6 < new / own < 1.6:
-            self.workspace.warn(
+        if self.simulator.domain.needs_time and own and new and not 0.6 < new / own < 1.6:
+            self.warn(
                 f"These rows are {new:g} s apart, but the noise was learnt on rows {own:g} s "
                 "apart. Average one to the other's step (data.average)."
             )
         if missing := int((~self.known).sum()):
-            self.workspace.warn(
-                f"{missing} rows have a missing input and are left without a prediction."
-            )
+            self.warn(f"{missing} rows have a missing input and are left without a prediction.")
 
     def of_rows(self) -> pd.DataFrame:
         """One row for each new row, in their order: a new measurement, noise included."""
@@ -150,6 +151,6 @@ class Forecast:
             values[self.live[done : done + count]] = self.size * np.column_stack(columns)
             done += count
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
-        values = np.maximum(values, self.simulator.lowest_output)
+        values = np.maximum(values, self.simulator.domain.lowest_output)
         table = pd.DataFrame(values, index=self.new.table.index, columns=names)
         return table if self.new.observed is None else table.assign(observed=self.new.observed)

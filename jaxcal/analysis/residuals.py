@@ -1,22 +1,22 @@
 """How the fitted model meets its own calibration rows."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Indices
 from jaxcal.calibration.fit import Fit
+from jaxcal.calibration.summary import ResidualSummary
+from jaxcal.data import epoch_seconds, has_time
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.terms.base import NoiseTerm
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import epoch_seconds, has_time
 
 _MOST_ROWS = 5000
 _STRETCHES = 25
 _DRAWS = 16
 
 
-def shown_rows(count: int) -> Array:
+def shown_rows(count: int) -> Indices:
     """All rows, or for a long record a few stretches, so that neighbours stay neighbours."""
     if count <= _MOST_ROWS:
         return np.arange(count)
@@ -30,14 +30,12 @@ def fitted_rows(fit: Fit, workspace: Workspace) -> pd.DataFrame:
     predictor, rows = fit.predictor(_DRAWS, workspace), fit.model.rows.take(index)
     smooth = Mixture.even(*next(predictor.of_rows(rows, noise=False)))
     hyper = {name: values[:, None] for name, values in predictor.hyper.items()}
-    noise = hyper["noise_sd"] ** 2 + rows.known_variance
-    if fit.model.form.correlated:
-        terms = ("noise_relative_sd", "noise_correlated_sd", "noise_slow_sd")
-        noise = noise + sum(hyper[term] ** 2 for term in terms) * rows.level**2
+    terms = fit.model.having(NoiseTerm)
+    noise = np.sum(np.broadcast_arrays(*(t.variance(hyper, rows.sites[t.name]) for t in terms)), 0)
     measured = Mixture.even(smooth.means, smooth.variances + noise)
     columns = {
         "observed": fit.data.observed[index],
-        "code": predictor.code(rows).mean(axis=0),
+        "code": next(predictor.code(rows)).mean(axis=0),
         "smooth": smooth.mean(),
         "q05": measured.quantile(0.05),
         "q95": measured.quantile(0.95),
@@ -45,7 +43,7 @@ def fitted_rows(fit: Fit, workspace: Workspace) -> pd.DataFrame:
     return pd.DataFrame(columns, index=fit.data.table.index[index])
 
 
-def describe_residuals(fitted: pd.DataFrame, step_seconds: float | None) -> dict[str, Any]:
+def describe_residuals(fitted: pd.DataFrame, step_seconds: float | None) -> ResidualSummary:
     residuals = (fitted["observed"] - fitted["smooth"]).to_numpy()
     autocorrelation, correlated = None, False
     if has_time(fitted) and step_seconds:

@@ -5,36 +5,42 @@ it was drawn from. The cloud is wider than the posterior, because leaving rows o
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import numpy as np
 
-from jaxcal.arrays import Array, normalised, pad_rows
+from jaxcal.arrays import Array, Floats, Indices, Values, normalised, pad_rows
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.gp.dense import LOG_2PI
 from jaxcal.inference import importance
 from jaxcal.inference.proposal import Proposal
-from jaxcal.model.deletion import Deletion, delete, is_low_rank
-from jaxcal.model.likelihood import dense_bytes, working_bytes
 from jaxcal.model.mixture import Mixture
-from jaxcal.model.model import Model, white_variance
-from jaxcal.runtime.compute import across_cores
+from jaxcal.model.model import Model
+from jaxcal.model.solvers.base import Deletion
+from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.workspace import Workspace
 
 _LEAST_EFFECTIVE = 25
 _COMPONENTS = 64
 _BENT_COMPONENTS = 10
 _ROUNDS = 3
+_POINTS_A_CALL = 8
 
 
-def can_reweight(model: Model, folds: Sequence[Array]) -> bool:
-    if model.is_diagonal:
-        return True
-    return max(map(len, folds)) <= 1500 if is_low_rank(model) else len(model.observed) <= 5000
+def can_reweight(model: Model, folds: Sequence[Indices]) -> bool:
+    return model.solver.deletion_bytes(model, max(map(len, folds))) < np.inf
+
+
+@jit
+def delete(model: Model, hyper: Values, theta: Values, folds: Array, real: Array) -> Deletion:
+    """At each of several points in turn."""
+    at_one = partial(model.solver.delete, model, folds=folds, real=real)
+    return jax.lax.map(lambda own: at_one(*own), (hyper, theta))
 
 
 class _Cloud:
-    def __init__(self, posterior: Posterior, folds: Sequence[Array]) -> None:
+    def __init__(self, posterior: Posterior, folds: Sequence[Indices]) -> None:
         self.posterior, self.folds = posterior, folds
         self.points = np.zeros((0, posterior.target.dimension))
         self._proposals: list[tuple[Proposal, int]] = []
@@ -43,69 +49,56 @@ class _Cloud:
         self._padded = np.array([pad_rows(fold, length) for fold in folds])
         self._real = np.arange(length) < np.array([len(fold) for fold in folds])[:, None]
 
-    def _independent_rows(self, points: Array) -> Deletion:
-        posterior, model = self.posterior, self.posterior.model
-        hyper, theta = posterior.separate(posterior.space.values(points))
-        errors = model.observed - posterior.outputs(theta)
-        variances = white_variance({k: v[:, None] for k, v in hyper.items()}, model.rows)
-        densities = -0.5 * (errors**2 / variances + np.log(variances) + LOG_2PI)
-        held_out = (densities[:, self._padded] * self._real).sum(axis=2)
-        by_fold = (part[:, self._padded].astype(np.float32) for part in (errors, variances))
-        return Deletion(densities.sum(axis=1), held_out, *by_fold)
+    def _deletions(self, points: Floats) -> list[Deletion]:
+        model = self.posterior.likelihood.model
+        values = self.posterior.arguments(self.posterior.space.values(points))
 
-    def _dependent_rows(self, points: Array) -> Deletion:
-        posterior, model = self.posterior, self.posterior.model
-        hyper, theta = posterior.separate(posterior.space.values(points))
-        values = (hyper, theta, posterior.outputs(theta) if posterior.is_outside else None)
+        def some(start: int) -> Deletion:
+            own = jax.tree.map(lambda column: column[start : start + _POINTS_A_CALL], values)
+            found = jax.device_get(delete(model, *own, self._padded, self._real))
+            small = {key: np.float32(getattr(found, key)) for key in ("errors", "variances")}
+            return found._replace(**small)
 
-        def one(index: int) -> Deletion:
-            own = jax.tree.map(lambda column: column[index], values)
-            arrays = delete(posterior.likelihood.model, *own, self._padded, self._real)
-            return jax.device_get(arrays)
-
-        needed = working_bytes(model) if is_low_rank(model) else dense_bytes(len(model.observed))
-        return jax.tree.map(lambda *a: np.stack(a), *across_cores(one, range(len(points)), needed))
+        needed = model.solver.deletion_bytes(model, self._padded.shape[1])
+        return across_cores(some, range(0, len(points), _POINTS_A_CALL), needed)
 
     def add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
         points = proposal.sample(rng, count)[:, 0]
-        diagonal = self.posterior.model.is_diagonal
         for start in range(0, count, 32):
-            evaluate = self._independent_rows if diagonal else self._dependent_rows
-            self._parts.append(evaluate(points[start : start + 32]))
+            self._parts += self._deletions(points[start : start + 32])
             self.posterior.workspace.progress.update(start / count, f"{len(self.folds)} folds")
         self._parts = [jax.tree.map(lambda *a: np.concatenate(a), *self._parts)]
         self.points = np.vstack([self.points, points])
         self._proposals.append((proposal, count))
 
-    def log_weights(self) -> Array:
+    def log_weights(self) -> Floats:
         """Fold × point."""
         pooled = [np.log(count) + q.log_density(self.points) for q, count in self._proposals]
         ratio = self.posterior.space.log_prior(self.points) - np.logaddexp.reduce(pooled)
         values = ratio + self._parts[0].log_likelihood - self._parts[0].held_out.T
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def mixture(self, number: int, log_weights: Array) -> Mixture:
+    def mixture(self, number: int, log_weights: Floats) -> Mixture:
         """Resampled systematically, in order of the mean error."""
         fold, found = self.folds[number], self._parts[0]
         errors = found.errors[:, number, : len(fold)]
         order = np.argsort(errors.sum(axis=1))
-        levels = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
-        chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), levels)]
+        places = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
+        chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), places)]
         means = self.posterior.model.observed[fold] - errors[chosen]
-        return Mixture.even(means, found.variances[chosen, number, : len(fold)].astype(float))
+        return Mixture.even(means, np.asarray(found.variances[chosen, number, : len(fold)], float))
 
 
-def _is_trusted(log_weights: Array) -> bool:
+def _is_trusted(log_weights: Floats) -> bool:
     enough = importance.effective_size(log_weights) >= _LEAST_EFFECTIVE
     return enough and not importance.are_unreliable(log_weights)
 
 
 def reweighted(
-    fit: Fit, folds: Sequence[Array], rng: np.random.Generator
+    fit: Fit, folds: Sequence[Indices], workspace: Workspace
 ) -> tuple[dict[int, Mixture], list[float]]:
     """The predictions of the folds whose weights can be trusted, and every fold's Pareto k."""
-    posterior = fit.posterior
-    assert posterior is not None
+    posterior, rng = fit.posterior(workspace), fit.problem.random("validation")
     draws = posterior.space.points({name: values.ravel() for name, values in fit.draws.items()})
     cheap = not posterior.costly and sum(map(len, folds)) < 20_000
     count = (2000 if fit.model.is_diagonal else 1000) if cheap else 256

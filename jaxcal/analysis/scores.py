@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.folds import Folds
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
 from jaxcal.model.mixture import Mixture
 
 
-def held_out_table(folds: Folds, mixtures: Sequence[Mixture], observed: Array) -> pd.DataFrame:
+def held_out_table(folds: Folds, mixtures: Sequence[Mixture], observed: Floats) -> pd.DataFrame:
     parts = [
         pd.DataFrame(
             {
@@ -20,7 +20,7 @@ def held_out_table(folds: Folds, mixtures: Sequence[Mixture], observed: Array) -
                 "observed": observed[rows],
                 "mean": mixture.mean(),
                 "sd": mixture.sd(),
-                "level": mixture.cdf(observed[rows]),
+                "probability": mixture.cdf(observed[rows]),
                 "crps": mixture.crps(observed[rows]),
             }
         )
@@ -30,14 +30,14 @@ def held_out_table(folds: Folds, mixtures: Sequence[Mixture], observed: Array) -
 
 
 def _mean_and_error(values: pd.Series, unit: pd.Series) -> tuple[float, float]:
-    """Days or replicate sets are the independent pieces: repeats share them, so are not."""
+    """What folds keep together is taken as independent. Repeats share such units, so are not."""
     sums = (values - values.mean()).groupby(unit).sum()
     error = np.sqrt((sums**2).sum() * len(sums) / max(len(sums) - 1, 1)) / len(values)
     return float(values.mean()), float(error)
 
 
 def score(table: pd.DataFrame) -> dict[str, float]:
-    inside, unit = table["level"].between(0.05, 0.95).astype(float), table["unit"]
+    inside, unit = table["probability"].between(0.05, 0.95).astype(float), table["unit"]
     square, square_error = _mean_and_error((table["observed"] - table["mean"]) ** 2, unit)
     scores = {"rmse": square**0.5, "rmse_se": square_error / (2 * square**0.5 or 1.0)}
     for name, values in (("crps", table["crps"]), ("coverage_90", inside)):

@@ -8,32 +8,33 @@ import numpy as np
 from scipy import stats
 
 from jaxcal.analysis.prior_band import prior_total
-from jaxcal.arrays import Array, Columns, spread_indices
+from jaxcal.arrays import Columns, Floats, spread_indices
 from jaxcal.calibration import least_squares
 from jaxcal.calibration.assembly import assemble
-from jaxcal.calibration.emulation import emulate
-from jaxcal.calibration.problem import Problem
+from jaxcal.calibration.emulation import Emulation, code_of
 from jaxcal.errors import JaxcalError
-from jaxcal.model.predictor import code_means
+from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 
 _TRAJECTORIES = 40
-_LEVELS = 8
+_GRID = 8
 _SOBOL_POINTS = 1024
 _KEPT_VARIANCE = 0.9999
 INFLUENTIAL = 0.02  # of the largest μ*
 CONFOUNDED = 0.9
 
 # From prior probabilities (point × parameter) to outputs (point × row).
-AtLevels = Callable[[Array], Array]
+AtProbabilities = Callable[[Floats], Floats]
 
 
-def morris(outputs: AtLevels, size: int, rng: np.random.Generator) -> tuple[Array, Array, Array]:
+def morris(
+    outputs: AtProbabilities, size: int, rng: np.random.Generator
+) -> tuple[Floats, Floats, Floats]:
     """Elementary effects (trajectory × parameter × component), the axes, and their shares."""
-    grid = rng.integers(_LEVELS, size=(_TRAJECTORIES, 1, size))
-    jumps = np.where(grid < _LEVELS // 2, 1, -1) * (_LEVELS // 2)
+    grid = rng.integers(_GRID, size=(_TRAJECTORIES, 1, size))
+    jumps = np.where(grid < _GRID // 2, 1, -1) * (_GRID // 2)
     turn = np.argsort(rng.random((_TRAJECTORIES, size)), axis=1)
-    paths = (grid + jumps * (np.arange(size + 1)[:, None] > turn[:, None]) + 0.5) / _LEVELS
+    paths = (grid + jumps * (np.arange(size + 1)[:, None] > turn[:, None]) + 0.5) / _GRID
     values = outputs(paths.reshape(-1, size))
     _, lengths, axes = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)
     shares = lengths**2 / max((lengths**2).sum(), 1e-300)
@@ -41,23 +42,27 @@ def morris(outputs: AtLevels, size: int, rng: np.random.Generator) -> tuple[Arra
     # Scaled so that an effect is a root mean square over the rows, in the output's unit.
     axes = axes[:kept].T / np.sqrt(values.shape[1])
     steps = np.diff((values @ axes).reshape(_TRAJECTORIES, size + 1, kept), axis=1)
-    effects = np.take_along_axis(steps, turn[:, :, None], axis=1) * _LEVELS / jumps.swapaxes(1, 2)
+    effects = np.take_along_axis(steps, turn[:, :, None], axis=1) * _GRID / jumps.swapaxes(1, 2)
     return effects, axes, shares[:kept]
 
 
-def sobol(outputs: AtLevels, size: int, axes: Array, rng: np.random.Generator) -> Array:
+def sobol(outputs: AtProbabilities, size: int, axes: Floats, rng: np.random.Generator) -> Floats:
     """First-order and total indices of the whole series: each component's, weighed by variance."""
-    levels = np.clip(stats.qmc.Sobol(2 * size, rng=rng).random(_SOBOL_POINTS), 1e-6, 1 - 1e-6)
-    first, second = levels[:, :size], levels[:, size:]
+    probabilities = np.clip(
+        stats.qmc.Sobol(2 * size, rng=rng).random(_SOBOL_POINTS), 1e-6, 1 - 1e-6
+    )
+    first, second = probabilities[:, :size], probabilities[:, size:]
     mixed = [np.where(chosen, second, first) for chosen in np.eye(size, dtype=bool)]
     a, b, *crossed = ((outputs(points) @ axes).T for points in (first, second, *mixed))
-    found = stats.sobol_indices(func={"f_A": a, "f_B": b, "f_AB": np.array(crossed)}, n=len(levels))
+    found = stats.sobol_indices(
+        func={"f_A": a, "f_B": b, "f_AB": np.array(crossed)}, n=len(probabilities)
+    )
     weights = np.hstack([a, b]).var(axis=1) + 1e-300
     indices = np.reshape([found.first_order, found.total_order], (2, len(weights), size))
     return weights @ indices / weights.sum()
 
 
-def _linearised_posterior(slopes: Array, noise: float) -> tuple[Array, Array]:
+def _linearised_posterior(slopes: Floats, noise: float) -> tuple[Floats, Floats]:
     """With a prior of unit width: each sd, and the correlations."""
     information = slopes.T @ slopes / noise**2
     covariance = np.linalg.inv(information + np.eye(len(information)))
@@ -65,32 +70,33 @@ def _linearised_posterior(slopes: Array, noise: float) -> tuple[Array, Array]:
     return sds, covariance / np.outer(sds, sds)
 
 
-def screen(problem: Problem, workspace: Workspace) -> tuple[dict[str, Any], Array]:
+def screen(
+    problem: Problem, emulation: Emulation | None, workspace: Workspace
+) -> tuple[dict[str, Any], Floats]:
     """The findings, and 100 outputs from the priors on some of the rows."""
-    problem.check()
-    emulation = emulate(problem, workspace) if problem.emulator else None
+    code, emulation = code_of(problem, emulation, workspace)
     space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
     with workspace.progress.stage("screening"):
-        assembly = assemble(problem, emulation, workspace)
+        assembly = assemble(problem, code, workspace)
         model, count = assembly.model, len(problem.data.observed)
         rows = model.rows.take(spread_indices(count, least_squares.MOST_ROWS))
 
-        def at_thetas(thetas: Columns) -> Array:
-            values = code_means(model, problem.simulator, rows, thetas, workspace)
+        def at_thetas(thetas: Columns) -> Floats:
+            values = code.means(problem.simulator, rows, thetas, workspace)
             if not np.isfinite(values).all():
                 raise JaxcalError("The simulator is not finite over the priors. Bound them.")
             return values
 
-        def at_levels(levels: Array) -> Array:
-            return at_thetas(space.values(space.at_levels(levels)))
+        def at_probabilities(probabilities: Floats) -> Floats:
+            return at_thetas(space.values(space.at_probabilities(probabilities)))
 
-        effects, axes, shares = morris(at_levels, len(names), rng)
-        first_order, total = sobol(at_levels, len(names), axes, rng)
+        effects, axes, shares = morris(at_probabilities, len(names), rng)
+        first_order, total = sobol(at_probabilities, len(names), axes, rng)
         slopes = least_squares.slopes(space, at_thetas, assembly.fits[0].point)
         noise = max(assembly.residual_size, 1e-6 * np.abs(slopes).max(), 1e-100)
         sds, correlations = _linearised_posterior(slopes * np.sqrt(count / len(slopes)), noise)
         thetas = space.values(space.sample(rng, 100))
-        prior = prior_total(model, problem.simulator, problem.data, thetas, workspace)
+        prior = prior_total(problem, model, thetas, workspace)
     mu_star = np.linalg.norm(effects, axis=2).mean(axis=0)
     parameters = {
         names[i]: {

@@ -1,13 +1,16 @@
 """Totals over periods, from the joint predictive distribution of their rows."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.forecast import QUANTILES, Forecast
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats, Indices, Mask, length
+from jaxcal.data import has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.mixture import Mixture
-from jaxcal.simulators.base import has_time
+from jaxcal.model.predictor import BY_SOURCE
 
 PERIODS = {"day": "D", "month": "M", "year": "Y", "all": None}
 EXCEEDANCE = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
@@ -18,25 +21,23 @@ _WHOLE_YEAR = 0.97
 _MOST_SLOTS = 2_000_000
 
 
-def _variance_parts(mixture: Mixture, covariances: Array) -> Array:
+def _variance_parts(mixture: Mixture, variances: Mapping[str, Floats]) -> Floats:
     """Sum × source. Parts that the data tie together split their joint variance pro rata."""
-    mean = covariances.mean(axis=0)
+    mean = {part: values.mean(axis=0) for part, values in variances.items()}
 
-    def split(total: Array, first: Array, second: Array) -> tuple[Array, Array]:
+    def split(total: Floats, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         first, second = np.maximum(first, 0), np.maximum(second, 0)
         share = first / np.maximum(first + second, 1e-300)
         return total * share, total * (1 - share)
 
-    within = np.maximum(mean.sum(axis=(1, 2)), 0)
-    latent, noise = split(within, mean[:, :2, :2].sum(axis=(1, 2)), mean[:, 2, 2])
-    parts = [mixture.between(), *split(latent, mean[:, 0, 0], mean[:, 1, 1]), noise, 0 * noise]
-    return np.column_stack(parts)
+    latent, noise = split(np.maximum(mean["total"], 0), mean["latent"], mean["noise"])
+    emulator, discrepancy = split(latent, mean["emulator"], mean["discrepancy"])
+    return np.column_stack([mixture.between(), emulator, discrepancy, noise, 0 * noise])
 
 
-def _describe(mixture: Mixture, parts: Array, factor: float, lowest: float) -> pd.DataFrame:
-    levels = QUANTILES | EXCEEDANCE
+def _describe(mixture: Mixture, parts: Floats, factor: float, lowest: float) -> pd.DataFrame:
     columns = {"mean": mixture.mean(), "sd": mixture.sd()}
-    columns |= {name: mixture.quantile(level) for name, level in levels.items()}
+    columns |= {name: mixture.quantile(at) for name, at in (QUANTILES | EXCEEDANCE).items()}
     shares = parts / np.maximum(parts.sum(axis=1, keepdims=True), 1e-300)
     table = (factor * pd.DataFrame(columns)).clip(lower=lowest)
     return table.assign(**{f"share_{name}": shares[:, i] for i, name in enumerate(SOURCES)})
@@ -48,10 +49,10 @@ def _working_slots(forecast: Forecast, first: pd.Timestamp, last: pd.Timestamp) 
     stride = max(int((last - first) / step / _MOST_SLOTS), 1)
     start = first + (index[len(index) // 2] - first) % step
     slots = pd.date_range(start, last, freq=stride * step, inclusive="left")
-    return stride * float((~forecast.simulator.is_idle(slots)).sum()) if len(slots) else 0.0
+    return stride * float((~forecast.simulator.domain.is_idle(slots)).sum()) if len(slots) else 0.0
 
 
-def _completeness(forecast: Forecast, periods: pd.Index, owner: Array, counted: Array) -> Array:
+def _completeness(forecast: Forecast, periods: pd.Index, owner: Indices, counted: Mask) -> Floats:
     """The share of each period's working time that its total covers."""
     index, step = forecast.new.table.index, forecast.new.step_seconds
     if not (has_time(forecast.new.table) and step):
@@ -64,11 +65,11 @@ def _completeness(forecast: Forecast, periods: pd.Index, owner: Array, counted: 
     else:
         ends = [[index.min(), index.max() + pd.Timedelta(seconds=step / 2)]]
     expected = np.array([_working_slots(forecast, *pair) for pair in ends])
-    present = np.bincount(owner, counted & ~forecast.simulator.is_idle(index))
+    present = np.bincount(owner, counted & ~forecast.simulator.domain.is_idle(index))
     return np.where(expected > 0, np.minimum(present / np.maximum(expected, 1), 1.0), 1.0)
 
 
-def _counted(forecast: Forecast, owner: Array) -> Array:
+def _counted(forecast: Forecast, owner: Indices) -> Mask:
     """In a period with measurements, only measured rows: so both totals cover the same rows."""
     observed, counted = forecast.new.observed, forecast.known.copy()
     if observed is not None:
@@ -77,14 +78,14 @@ def _counted(forecast: Forecast, owner: Array) -> Array:
         left_out = unmeasured[np.isin(owner[unmeasured], owner[measured])]
         counted[left_out] = False
         if len(left_out):
-            forecast.workspace.warn(
+            forecast.warn(
                 f"{len(left_out)} rows without a measurement are left out of the totals, to match "
                 "`observed`. Ignore the measurements (--no-observed) to count them."
             )
     return counted
 
 
-def _any_year(mixture: Mixture, parts: Array, whole: Array) -> tuple[Mixture, Array]:
+def _any_year(mixture: Mixture, parts: Floats, whole: Mask) -> tuple[Mixture, Floats]:
     pooled = Mixture.even(*(part[:, whole].reshape(-1, 1) for part in mixture[:2]))
     shares = parts[whole].mean(axis=0)
     shares[-1] = mixture.mean()[whole].var()
@@ -92,9 +93,9 @@ def _any_year(mixture: Mixture, parts: Array, whole: Array) -> tuple[Mixture, Ar
 
 
 def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
-    residuals = forecast.fit.summary.get("residuals", {})
-    if residuals.get("correlated") and not forecast.fit.model.form.correlated:
-        forecast.workspace.warn(
+    residuals = forecast.fit.summary["residuals"]
+    if residuals["correlated"] and not forecast.fit.model.markov:
+        forecast.warn(
             "These totals are too certain: the fit assumes white noise, but its residuals are "
             f"correlated ({residuals['autocorrelation']:.2f} from row to row). Calibrate with "
             "noise.kind: correlated."
@@ -102,19 +103,19 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
     short = table[table["complete"] < 0.995]
     if len(short):
         worst = short.loc[short["complete"].idxmin()]
-        forecast.workspace.warn(
+        forecast.warn(
             f"{len(short)} of {len(table)} periods have gaps, which are not filled; the worst, "
             f"{worst['period']}, is {worst['complete']:.0%} complete. See the column `complete`."
         )
 
 
 def totals(forecast: Forecast, period: str) -> pd.DataFrame:
-    new, simulator, live = forecast.new, forecast.simulator, forecast.live
+    new, domain, live = forecast.new, forecast.simulator.domain, forecast.live
     if period not in PERIODS:
         raise InputError(f"total: '{period}' is not a period. {suggestion(period, PERIODS)}")
     if period != "all" and not has_time(new.table):
         raise InputError(f"Totals by {period} need time stamps. Use the total of all rows.")
-    if simulator.needs_time and not new.step_seconds:
+    if domain.needs_time and not new.step_seconds:
         raise InputError(
             "Totals need the time step, which one row cannot show. Set data.time.step."
         )
@@ -125,15 +126,18 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
     counted = _counted(forecast, owner)
     members = np.flatnonzero(counted[live])
     busy, starts = np.unique(owner[live[members]], return_index=True)
-    draws = len(next(iter(forecast.predictor.theta.values())))
-    means, covariances = np.zeros((draws, len(periods))), np.zeros((draws, len(periods), 3, 3))
+    shape = (length(forecast.predictor.theta), len(periods))
+    means, variances = np.zeros(shape), {part: np.zeros(shape) for part, _ in BY_SOURCE}
     if len(busy):
-        groups = np.split(members, starts[1:])
-        means[:, busy], covariances[:, busy] = forecast.predictor.of_sums(forecast.rows, groups)
-    mixture = Mixture.even(means, covariances.sum(axis=(2, 3)))
-    factor, unit = simulator.total_factor(new.step_seconds or 0.0)
-    scaling = (factor * forecast.size, simulator.lowest_output)
-    parts = _variance_parts(mixture, covariances)
+        means[:, busy], found = forecast.predictor.of_sums(
+            forecast.rows, np.split(members, starts[1:])
+        )
+        for part, values in found.items():
+            variances[part][:, busy] = values
+    mixture = Mixture.even(means, variances["total"])
+    factor, unit = domain.total_factor(new.step_seconds or 0.0)
+    scaling = (factor * forecast.size, domain.lowest_output)
+    parts = _variance_parts(mixture, variances)
     table = _describe(mixture, parts, *scaling)
     table.loc[~table.index.isin(busy)] = 0.0
     table.insert(0, "period", periods.astype(str))

@@ -10,12 +10,12 @@ import pandas as pd
 from jaxcal.analysis.folds import Folds
 from jaxcal.analysis.reweighting import can_reweight, reweighted
 from jaxcal.analysis.scores import held_out_table, score
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.problem import Problem
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
@@ -25,27 +25,27 @@ from jaxcal.settings.model import POINT_METHODS
 _REFIT_ESS = 100
 
 
-def _refit(problem: Problem, emulation: Emulation | None, fold: Array, device: str) -> list[Array]:
+def _refit(
+    problem: Problem, emulation: Emulation | None, fold: Indices, device: str
+) -> list[Floats]:
     """Means, variances, and whether the refit converged."""
     with compute.computing(device):
         rest = problem.on_rows(np.setdiff1d(np.arange(len(problem.data.observed)), fold))
         effort = {"min_ess": min(problem.inference.min_ess, _REFIT_ESS), "bootstrap": 64}
         rest = replace(rest, inference=problem.inference.model_copy(update=effort))
         fit = calibrate(rest, Workspace(), emulation)
-        predictor, table = fit.predictor(64), problem.data.table.iloc[fold]
-        batches = predictor.of_rows(predictor.rows(table, problem.simulator.prepare(table)))
+        predictor = fit.predictor(64, Workspace())
+        batches = predictor.of_rows(predictor.rows(problem.on_rows(fold).prepared))
         means, variances = (np.hstack(parts) for parts in zip(*batches, strict=True))
     return [means, variances, np.array(fit.summary["converged"])]
 
 
-def _refitted(
-    fit: Fit, problem: Problem, folds: dict[int, Array], workspace: Workspace
-) -> dict[int, list[Array]]:
+def _refitted(fit: Fit, folds: dict[int, Indices], workspace: Workspace) -> dict[int, list[Floats]]:
     keys = {number: digest("refit", fold) for number, fold in folds.items()}
     done = {n: stored for n, key in keys.items() if (stored := workspace.draws.get(key))}
     pending = [number for number in folds if number not in done]
     device = compute.devices()[0].platform
-    tasks = [(problem, fit.emulation(), folds[number], device) for number in pending]
+    tasks = [(fit.problem, fit.emulation, folds[number], device) for number in pending]
     executor = workspace.executor if len(tasks) > 2 or workspace.executor_chosen else None
     with closing(each_finished(executor, _refit, tasks)) as finished:
         for index, arrays in finished:
@@ -59,17 +59,15 @@ def cross_validate(
     fit: Fit, folds: Folds, workspace: Workspace
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """The scores, and the held-out predictions that they come from."""
-    problem = fit.problem
-    assert problem is not None and fit.posterior is not None
-    fit.posterior.workspace, settings = workspace, problem.inference
+    problem, settings = fit.problem, fit.problem.inference
     is_bayesian = settings.method not in POINT_METHODS and settings.variances == "joint"
     mixtures: dict[int, Mixture] = {}
     shapes: list[float] = []
     with workspace.progress.stage("validation"):
         if is_bayesian and not folds.always_refit and can_reweight(fit.model, folds.held_out):
-            mixtures, shapes = reweighted(fit, folds.held_out, problem.random("validation"))
+            mixtures, shapes = reweighted(fit, folds.held_out, workspace)
         rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in mixtures}
-        refits = _refitted(fit, problem, rest, workspace)
+        refits = _refitted(fit, rest, workspace)
     mixtures |= {number: Mixture.even(*arrays[:2]) for number, arrays in refits.items()}
     warnings = list(fit.summary["warnings"])
     if failed := sum(not arrays[2] for arrays in refits.values()):

@@ -1,17 +1,20 @@
 """Describe the draws, and say in words what is doubtful about them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Columns, Floats
+from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.posterior import Posterior
+from jaxcal.calibration.summary import ParameterRow
 from jaxcal.errors import shortlist
 from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
 
+_HARMLESS_SHIFT = 0.3  # in posterior standard deviations
 
-def describe(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, dict[str, Any]]:
+
+def describe(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, ParameterRow]:
     table = {}
     for index, (name, values) in enumerate(draws.items()):
         q05, q50, q95 = np.quantile(values, [0.05, 0.5, 0.95])
@@ -34,17 +37,20 @@ def not_converged(names: tuple[str, ...], diagnostics: Diagnostics, min_ess: int
     )
 
 
-def _piles_up(distances: Array, prior_share: float) -> bool:
+def _piles_up(distances: Floats, prior_share: float) -> bool:
     """Whether the density is highest against the bound, and the data put it there."""
     return bool(np.quantile(distances, 0.1) < 0.2 * distances.std()) and prior_share < 0.4
 
 
-def doubts(posterior: Posterior, draws: Columns) -> Iterator[str]:
+def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
     for name, values in draws.items():
         prior, is_theta = posterior.space.priors[name], name in posterior.theta_names
-        level = float(prior.level(np.median(values)))
+        probability = float(prior.cdf(np.median(values)))
         piled = False
-        for side, bound, share in (("lower", prior.low, level), ("upper", prior.high, 1 - level)):
+        for side, bound, share in (
+            ("lower", prior.low, probability),
+            ("upper", prior.high, 1 - probability),
+        ):
             # A size near zero only says that its term is not needed.
             natural = not is_theta and bound == 0
             if np.isfinite(bound) and not natural and _piles_up(np.abs(values - bound), 4 * share):
@@ -53,22 +59,18 @@ def doubts(posterior: Posterior, draws: Columns) -> Iterator[str]:
                     f"The posterior of {name} piles up on its {side} bound, {bound:g}. "
                     "Widen the bounds if that is physical, or look for a fault in the data."
                 )
-        if not piled and (level > 0.998 or (is_theta and level < 0.002)):
+        if not piled and (probability > 0.998 or (is_theta and probability < 0.002)):
             yield (
                 f"The posterior of {name} (median {np.median(values):.4g}) lies far out in its "
                 "prior. Check the prior, and the units of the data."
             )
-    yield from _outside_the_runs(posterior, draws)
 
 
-def _outside_the_runs(posterior: Posterior, draws: Columns) -> Iterator[str]:
-    emulator, box = posterior.model.emulator, posterior.model.theta_box
-    if emulator is None or box is None:
-        return
-    names = posterior.model.form.emulated_parameters
-    unit = box.to_unit(np.column_stack([draws[name].ravel() for name in names]))
-    outside = (unit < emulator.theta.min(axis=0) - 0.02) | (
-        unit > emulator.theta.max(axis=0) + 0.02
-    )
-    for name in np.array(names)[outside.mean(axis=0) > 0.1]:
-        yield f"The posterior of {name} reaches beyond the runs, where the emulator extrapolates."
+def too_random(assembly: Assembly) -> Iterator[str]:
+    """A shift of the code's outputs moves θ by up to √n times its size, in units of the noise."""
+    behaviour, rows = assembly.problem.simulator.behaviour, len(assembly.model.observed)
+    if behaviour and behaviour.scatter * rows**0.5 > _HARMLESS_SHIFT * assembly.residual_size:
+        yield (
+            "Not converged: the simulator's random scatter is large enough to move θ, and the "
+            "intervals leave it out. Make the simulator repeatable, or use m2 or m4."
+        )

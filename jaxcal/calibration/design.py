@@ -5,17 +5,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns, UnitBox, spread_indices
-from jaxcal.calibration.problem import Problem
+from jaxcal.arrays import Columns, Floats, Mask, UnitBox, spread_indices
 from jaxcal.gp import designs
-from jaxcal.simulators.base import select_variables
+from jaxcal.model.problem import Problem
 
 
 class Design(NamedTuple):
     table: pd.DataFrame
-    theta: Array  # run × calibrated parameter
+    theta: Floats  # run × calibrated parameter
 
-    def take(self, index: Array) -> "Design":
+    def take(self, index: Mask | slice) -> "Design":
         return Design(self.table.iloc[index], self.theta[index])
 
     def joined(self, other: "Design") -> "Design":
@@ -42,7 +41,7 @@ def theta_box(problem: Problem) -> UnitBox:
 
 def emulator_inputs(problem: Problem) -> tuple[str, ...]:
     assert problem.emulator is not None
-    return problem.emulator.inputs or tuple(problem.simulator.coordinates(problem.prepared))
+    return problem.emulator.inputs or tuple(problem.prepared.coordinates)
 
 
 def first_design(problem: Problem) -> Design:
@@ -52,7 +51,7 @@ def first_design(problem: Problem) -> Design:
     parameters = len(box.low)
     if settings.design == "field":
         rows = spread_indices(len(table), 20_000)
-        x = select_variables(simulator, table, problem.prepared, emulator_inputs(problem))[rows]
+        x = problem.prepared.variables(emulator_inputs(problem))[rows]
         chosen = designs.farthest_points(
             UnitBox.around(x).to_unit(x), count, int(rng.integers(len(x)))
         )

@@ -4,28 +4,27 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.least_squares import misfit
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.problem import Problem
 from jaxcal.inference.mode import Mode, find_mode
-from jaxcal.model.encoder import Encoder
 from jaxcal.model.predictor import Predictor
 
 # Keeps an estimate finite in the unconstrained coordinates when it belongs on a bound.
 _RIDGE = 1e-4
+_LEAST_BLOCKS = 8  # fewer have too few patterns of signs to give an interval
 
 
 class Estimate(NamedTuple):
-    point: Array
-    draws: Array
+    point: Floats
+    draws: Floats
     converged: bool
 
 
 def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
     space = posterior.space
 
-    def objective(points: Array) -> Array:
+    def objective(points: Floats) -> Floats:
         # The posterior mode is that of the values themselves, so the change of variables is undone.
         prior = space.log_prior(points) - space.log_slope(points) if with_prior else 0.0
         return posterior.log_likelihood(points) + prior - _RIDGE * (points**2).sum(axis=1)
@@ -47,26 +46,34 @@ def hyperparameters_at(
     posterior: Posterior, theta: dict[str, float], start: Mode
 ) -> dict[str, float]:
     """Their maximum-likelihood values, from the residuals at one θ."""
-    count = posterior.target.slow
+    count = posterior.target.shared
     if count == 0:
         return {}
-    fixed = posterior.with_space(posterior.space.fixing(theta))
+    fixed = posterior.fixing(theta)
     begin = Mode(start.point[:count], 0.0, start.covariance[:count, :count], False)
     point = _maximise(fixed, begin, with_prior=False).point
     posterior.evaluations = fixed.evaluations
     return dict(zip(fixed.space.names, map(float, fixed.space.free_values(point)), strict=True))
 
 
-def two_step(
-    problem: Problem, posterior: Posterior, encoder: Encoder, fit: Mode, mode: Mode
-) -> Estimate:
+def _bootstrap_blocks(posterior: Posterior) -> Indices | None:
+    """Correlated noise is resampled a day at a time, or in a short record a stretch at a time."""
+    problem, count = posterior.problem, len(posterior.model.observed)
+    if not posterior.model.markov:
+        return None
+    days = problem.simulator.domain.days(problem.data.table.index, _LEAST_BLOCKS)
+    return np.arange(count) * 2 * _LEAST_BLOCKS // count if days is None else days
+
+
+def two_step(posterior: Posterior, fit: Mode, mode: Mode) -> Estimate:
     """Wong, Storlie and Lee (2017): θ by least squares, δ by smoothing what is left.
 
     The intervals come from a bootstrap of the residuals about code plus discrepancy.
     """
-    space, observed = problem.theta_space, posterior.model.observed
+    problem, model = posterior.problem, posterior.model
+    space, observed = problem.theta_space, model.observed
 
-    def solve(values: Array, start: Mode) -> Mode:
+    def solve(values: Floats, start: Mode) -> Mode:
         objective = misfit(space, posterior.outputs, values, prior=_RIDGE)
         return find_mode(objective, start.point, covariance=start.covariance, tolerance=1e-4)
 
@@ -74,13 +81,11 @@ def two_step(
     theta = {name: float(value) for name, value in space.values(best.point).items()}
     point = posterior.space.points(hyperparameters_at(posterior, theta, mode) | theta)
     hyper, thetas = posterior.separate(posterior.space.values(point[None]))
-    predictor = Predictor(posterior.model, encoder, theta, hyper, thetas, posterior.workspace)
-    smooth = np.hstack([means[0] for means, _ in predictor.of_rows(posterior.model.rows, False)])
+    predictor = Predictor(model, problem.simulator, theta, hyper, thetas, posterior.workspace)
+    smooth = np.hstack([means[0] for means, _ in predictor.of_rows(model.rows, False)])
     residuals, rng = observed - smooth, problem.random("bootstrap")
     residuals -= residuals.mean()
-    # Correlated noise is resampled a day at a time, by flipping signs.
-    days = posterior.model.rows.days
-    blocks = None if days is None else np.unique(np.floor(days), return_inverse=True)[1]
+    blocks = _bootstrap_blocks(posterior)
     draws = np.tile(point, (problem.inference.bootstrap, 1))
     for number, draw in enumerate(draws):
         if blocks is None:

@@ -1,29 +1,22 @@
 """The log evidence of a fit, and how it moves with the width of the priors."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.calibration.summary import EvidenceSummary
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws
 from jaxcal.runtime.compute import jit
 
 
-def runs_log_density(posterior: Posterior) -> float:
-    """What the full likelihood holds beyond that of the field data given the runs."""
-    model = posterior.model
-    if model.emulator is None or model.form.likelihood != "full":
-        return 0.0
-    return float(jit(GaussianEmulator.log_marginal)(model.emulator))
-
-
-def describe_evidence(posterior: Posterior, draws: Draws) -> dict[str, Any] | None:
+def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | None:
     """None with sampled emulator hyperparameters, whose flat prior on the trend does not cancel."""
-    if draws.evidence is None or posterior.model.form.emulator_lengthscales:
+    if draws.evidence is None or posterior.problem.samples_emulator:
         return None
-    log_value = draws.evidence.log_value - runs_log_density(posterior)
+    # The full likelihood is that of the runs too; the evidence is of the field data given them.
+    of_runs = jit(lambda model: sum(term.own_log_density({}) for term in model.low_rank))
+    is_emulated = posterior.model.code.terms
+    log_value = draws.evidence.log_value - (float(of_runs(posterior.model)) if is_emulated else 0)
     points, space = draws.points.reshape(-1, draws.points.shape[-1]), posterior.space
     widths = {}
     for label, factor in (("half", 0.5), ("double", 2.0)):

@@ -1,54 +1,59 @@
-"""A finished calibration: everything that prediction needs, and nothing of how it was found."""
+"""A finished calibration: everything that prediction and validation need."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from jaxcal.arrays import Columns
+from jaxcal.calibration.assembly import space_of
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.problem import FieldData, Problem
-from jaxcal.model.encoder import Encoder
+from jaxcal.calibration.summary import Summary
+from jaxcal.data import Data
 from jaxcal.model.model import Model
 from jaxcal.model.predictor import Predictor, representative
+from jaxcal.model.problem import Problem
+from jaxcal.model.terms.base import Reference
 from jaxcal.runtime.workspace import Workspace
 
 
 @dataclass
 class Fit:
+    problem: Problem
     model: Model
-    encoder: Encoder
-    data: FieldData
-    theta_names: tuple[str, ...]
+    reference: Reference
+    emulation: Emulation | None
     draws: Columns  # chain × draw, of all that is not fixed
     fixed: dict[str, float]
     prior_draws: Columns
-    reference: dict[str, float]
-    runs: pd.DataFrame | None
-    summary: dict[str, Any]
-    # These two are not stored: they hold priors and code, which need not be plain data.
-    problem: Problem | None = None
-    posterior: Posterior | None = None
+    summary: Summary
 
-    def emulation(self) -> Emulation | None:
-        emulator, box = self.model.emulator, self.model.theta_box
-        if emulator is None or box is None:
-            return None
-        return Emulation(emulator, self.encoder, box, self.runs, self.summary["emulator"])
+    @property
+    def data(self) -> Data:
+        return self.problem.data
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """Of the hyperparameters."""
+        return {name: own.unit for name, own in self.model.hyperparameters(self.problem).items()}
+
+    def posterior(self, workspace: Workspace) -> Posterior:
+        space = space_of(self.problem, self.model).fixing(self.fixed)
+        return Posterior(self.problem, self.model, space, workspace)
 
     def default_draws(self) -> int:
         """Each draw costs a factorisation, so large problems use fewer."""
         rows = len(self.data.observed)
         return 256 if self.model.is_diagonal else int(np.clip(2e7 / rows**2, 64, 256))
 
-    def predictor(self, draws: int | None = None, workspace: Workspace | None = None) -> Predictor:
+    def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
         flat = {name: values.ravel() for name, values in self.draws.items()}
         chosen = representative(np.column_stack(list(flat.values())), draws or self.default_draws())
-        values = {name: column[chosen] for name, column in flat.items()}
-        values |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
-        theta = {name: values.pop(name) for name in self.theta_names}
-        return Predictor(
-            self.model, self.encoder, self.reference, values, theta, workspace or Workspace()
+        hyper = {name: column[chosen] for name, column in flat.items()}
+        hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
+        theta, simulator = (
+            {n: hyper.pop(n) for n in self.problem.parameters},
+            self.problem.simulator,
         )
+        return Predictor(self.model, simulator, self.reference.theta, hyper, theta, workspace)

@@ -1,26 +1,26 @@
-"""Cheap least-squares fits of θ, which start, steer and anchor the costly stages."""
+"""Cheap least-squares fits of θ, which start and steer the costly stages."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy.stats import qmc
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError
 from jaxcal.inference.mode import Mode, distinct, find_mode
 from jaxcal.model.space import Space
 
 # From values of θ to an array of θ × row.
-Outputs = Callable[[Columns], Array]
+Outputs = Callable[[Columns], Floats]
 
 MOST_ROWS = 4000
 
 
-def misfit(space: Space, outputs: Outputs, observed: Array, prior: float = 1.0) -> Callable:
+def misfit(space: Space, outputs: Outputs, observed: Floats, prior: float = 1.0) -> Callable:
     """The log-posterior under white noise of unknown size; `prior` weighs the prior in."""
     floor = 1e-14 * (observed @ observed) + 1e-300
 
-    def log_density(points: Array) -> Array:
+    def log_density(points: Floats) -> Floats:
         with np.errstate(all="ignore"):
             squares = ((observed - outputs(space.values(points))) ** 2).sum(axis=1)
             value = prior * space.log_prior(points) - len(observed) / 2 * np.log(squares + floor)
@@ -30,12 +30,12 @@ def misfit(space: Space, outputs: Outputs, observed: Array, prior: float = 1.0) 
 
 
 def least_squares_modes(
-    space: Space, outputs: Outputs, observed: Array, rng: np.random.Generator, starts: int
+    space: Space, outputs: Outputs, observed: Floats, rng: np.random.Generator, starts: int
 ) -> list[Mode]:
     """The distinct local fits, best first, climbing from the best and from scattered starts."""
     function = misfit(space, outputs, observed)
-    levels = qmc.LatinHypercube(len(space.names), rng=rng).random(8 * starts)
-    candidates = space.at_levels(levels)
+    probabilities = qmc.LatinHypercube(len(space.names), rng=rng).random(8 * starts)
+    candidates = space.at_probabilities(probabilities)
     values = function(candidates)
     if not np.isfinite(values).any():
         raise InputError(
@@ -52,7 +52,7 @@ def least_squares_modes(
     return distinct([find_mode(function, start) for start in chosen])
 
 
-def slopes(space: Space, outputs: Outputs, point: Array) -> Array:
+def slopes(space: Space, outputs: Outputs, point: Floats) -> Floats:
     """Row × parameter: the outputs' derivatives in the unconstrained coordinates."""
     steps = 1e-4 * np.eye(len(point))
     up, down = np.split(outputs(space.values(point + np.vstack([steps, -steps]))), 2)

@@ -1,63 +1,67 @@
 """Join a model and its priors into the target that samplers see."""
 
+from collections.abc import Mapping
 from functools import cached_property
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Array, Columns, Floats
 from jaxcal.inference.target import Target
 from jaxcal.model.likelihood import Likelihood, log_likelihood
 from jaxcal.model.model import Model
-from jaxcal.model.predictor import code_means
+from jaxcal.model.problem import Problem
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+
+Value = TypeVar("Value")
 
 
 class Posterior:
-    """`space` lists the hyperparameters first; `theta_names` are the code's own parameters."""
+    """`space` lists the hyperparameters first, then the code's own parameters."""
 
-    def __init__(
-        self,
-        model: Model,
-        space: Space,
-        theta_names: tuple[str, ...],
-        simulator: Simulator,
-        workspace: Workspace,
-    ) -> None:
-        self.model, self.space, self.theta_names = model, space, theta_names
-        self.simulator, self.workspace = simulator, workspace
-        self.is_outside = model.emulator is None and model.form.function is None
-        self.likelihood = Likelihood(model, self.outputs if self.is_outside else None)
+    def __init__(self, problem: Problem, model: Model, space: Space, workspace: Workspace) -> None:
+        self.problem, self.model, self.space, self.workspace = problem, model, space, workspace
+        self.theta_names = tuple(problem.parameters)
+        self.likelihood = Likelihood(model)
         self.evaluations = self.failures = 0
-        rows = len(model.observed)
-        self.costly = self.is_outside or rows > (50_000 if model.is_diagonal else 250)
+        many = len(model.observed) > (50_000 if model.is_diagonal else 250)
+        self.costly = many or not model.code.is_traceable
 
-    def with_space(self, space: Space) -> "Posterior":
-        other = Posterior(self.model, space, self.theta_names, self.simulator, self.workspace)
+    def fixing(self, values: Mapping[str, float]) -> "Posterior":
+        other = Posterior(self.problem, self.model, self.space.fixing(values), self.workspace)
         other.evaluations = self.evaluations
         return other
 
-    def outputs(self, thetas: Columns) -> Array:
-        return code_means(self.model, self.simulator, self.model.rows, thetas, self.workspace)
+    def outputs(self, thetas: Columns) -> Floats:
+        return self.model.code.means(
+            self.problem.simulator, self.model.rows, thetas, self.workspace
+        )
 
-    def separate(self, values: Columns) -> tuple[Columns, Columns]:
+    def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
         hyper = {name: value for name, value in values.items() if name not in self.theta_names}
         return hyper, {name: values[name] for name in self.theta_names}
 
+    def arguments(self, values: Columns) -> tuple[Columns, Columns]:
+        """The hyperparameters, and θ as compiled functions take it."""
+        (hyper, theta), model = self.separate(values), self.model
+        return hyper, model.code.arguments(
+            self.problem.simulator, model.rows, theta, self.workspace
+        )
+
     @cached_property
     def _key(self) -> str:
-        return digest(self.model.form.solver, *map(np.asarray, jax.tree.leaves(self.model)))
+        return digest(type(self.model.solver), *map(np.asarray, jax.tree.leaves(self.model)))
 
-    def _remembered(self, points: Array) -> Array:
+    def _remembered(self, points: Floats) -> Floats:
         values, journal = self.space.values(points), self.workspace.draws
         key = digest(self._key, *values.values()) if journal.path else ""
-        return journal.remember(key, lambda: [self.likelihood(*self.separate(values))])[0]
+        return journal.remember(key, lambda: [self.likelihood(*self.arguments(values))])[0]
 
-    def log_likelihood(self, points: Array) -> Array:
+    def log_likelihood(self, points: Floats) -> Floats:
         # Costly batches go in pieces, so that a killed job loses little.
         size = 64 * self.likelihood.group if self.costly else len(points)
         pieces = [self._remembered(points[at : at + size]) for at in range(0, len(points), size)]
@@ -66,23 +70,22 @@ class Posterior:
         self.failures += int((~np.isfinite(values)).sum())
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def _traced(self, point: Array, model: object) -> Array:
-        assert isinstance(model, Model)
+    def _traced(self, point: Array, model: Any) -> Array:
         hyper, theta = self.separate(self.space.values(point, jnp))
         thetas = {name: value[None] for name, value in theta.items()}
         return log_likelihood(model, hyper, thetas)[0] + self.space.log_prior(point, jnp)
 
     @cached_property
     def target(self) -> Target:
-        slow = sum(name not in self.theta_names for name in self.space.names)
+        shared = sum(name not in self.theta_names for name in self.space.names)
         return Target(
             dimension=len(self.space.names),
             log_prior=self.space.log_prior,
             log_likelihood=self.log_likelihood,
             sample_prior=self.space.sample,
-            slow=slow,
-            group=self.likelihood.group if slow < len(self.space.names) else 1,
+            shared=shared,
+            group=self.likelihood.group if shared < len(self.space.names) else 1,
             costly=self.costly,
-            traced=None if self.is_outside else self._traced,
+            traced=self._traced if self.model.code.is_traceable else None,
             traced_data=self.likelihood.model,
         )

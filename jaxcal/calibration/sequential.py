@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxcal.arrays import Array, Columns, UnitBox
+from jaxcal.arrays import Columns, Floats, UnitBox
 from jaxcal.calibration.least_squares import least_squares_modes
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.model.space import Space
@@ -19,26 +19,26 @@ _moments = jit(GaussianEmulator.covariance)
 class FieldView(NamedTuple):
     """Some of the field rows, as the emulator sees them."""
 
-    x: Array
-    scale: Array
-    observed: Array
+    x: Floats
+    scale: Floats
+    observed: Floats
     space: Space
     box: UnitBox
 
-    def unit(self, thetas: Columns) -> Array:
+    def unit(self, thetas: Columns) -> Floats:
         return self.box.to_unit(np.column_stack([thetas[name] for name in self.space.names]))
 
-    def means(self, emulator: GaussianEmulator, unit: Array) -> Array:
+    def means(self, emulator: GaussianEmulator, unit: Floats) -> Floats:
         return self.scale * emulated_means(emulator, self.x, unit)
 
-    def moments(self, emulator: GaussianEmulator, unit: Array) -> tuple[Array, Array]:
+    def moments(self, emulator: GaussianEmulator, unit: Floats) -> tuple[Floats, Floats]:
         mean, covariance = jax.device_get(_moments(emulator, self.x, unit))
         return self.scale * mean, np.outer(self.scale, self.scale) * covariance
 
 
 def variance_reduction(
     emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
-) -> tuple[int, Array]:
+) -> tuple[int, Floats]:
     """A θ that fits the data, and the row whose run most lowers the variance over all rows."""
     modes = least_squares_modes(
         view.space, lambda thetas: view.means(emulator, view.unit(thetas)), view.observed, rng, 2
@@ -57,17 +57,17 @@ def variance_reduction(
 
 def expected_improvement(
     emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
-) -> tuple[int, Array]:
+) -> tuple[int, Floats]:
     """Damblin et al. (2018): the θ likeliest to lower the sum of squares, at its least sure row."""
     normals = rng.standard_normal((len(view.x), 200))
 
-    def squares(unit: Array) -> Array:
+    def squares(unit: Floats) -> Floats:
         mean, covariance = view.moments(emulator, unit)
         spreads, axes = np.linalg.eigh(covariance)
         paths = mean[:, None] + axes * np.sqrt(np.maximum(spreads, 0)) @ normals
         return ((view.observed[:, None] - paths) ** 2).sum(axis=0)
 
-    def most_promising(points: Array, count: int) -> Array:
+    def most_promising(points: Floats, count: int) -> Floats:
         misfits = ((view.observed - view.means(emulator, points)) ** 2).sum(axis=1)
         return points[np.argsort(misfits)[:count]]
 

@@ -1,28 +1,31 @@
 """The `check` command."""
 
+import numpy as np
 import pandas as pd
 
 from jaxcal.cli import tables
 from jaxcal.config.build import build
 from jaxcal.config.schema import Config
+from jaxcal.data import has_time, series_of
 from jaxcal.report.labels import rows_sentence
 from jaxcal.runtime.workspace import working
-from jaxcal.simulators.base import has_time
-from jaxcal.simulators.table import RunsSimulator
 
 
 def show_reading(config: Config, device: str) -> None:
     with working(device) as workspace:
-        problem, field = build(config, workspace)
+        problem, account = build(config, workspace)
         simulator, data = problem.simulator, problem.data
-        if problem.emulator is None and config.simulator.kind == "python":
-            simulator.connect(problem.prepared, problem.typical_theta)
-        for subject, how in field.account.items():
+        for subject, how in account.items():
             tables.say(f"{subject}: {how}")
-        print(f"{config.model.upper()}, {config.noise.kind} noise. Simulator: {simulator.path}.")
-        if isinstance(simulator, RunsSimulator):
-            tables.show(simulator.runs.agg(["count", "min", "mean", "max"]).T, "runs")
+        print(f"{config.model.upper()}, {config.noise.kind} noise. Simulator: {simulator.story}.")
+        inputs, theta, outputs = simulator.finished_runs(names := problem.theta_space.names)
+        if len(outputs):
+            runs = inputs.assign(**dict(zip(names, theta.T, strict=True)), output=outputs)
+            tables.show(runs.agg(["count", "min", "mean", "max"]).T, "runs")
         print(rows_sentence(data.account()))
+        if data.series:
+            lengths = [len(rows) for rows in series_of(data.inputs).values()]
+            print(f"Series: {len(lengths)}, of {min(lengths)} to {max(lengths)} rows.")
         if has_time(data.table):
             index, step = (
                 data.table.index,
@@ -35,5 +38,5 @@ def show_reading(config: Config, device: str) -> None:
         tables.show(columns.agg(["min", "mean", "max"]).T, "column", digits=6)
         space = problem.theta_space
         priors = {name: prior.quantile([0.05, 0.5, 0.95]) for name, prior in space.priors.items()}
-        priors |= {f"{name} (fixed)": [value] * 3 for name, value in space.fixed.items()}
+        priors |= {f"{name} (fixed)": np.full(3, value) for name, value in space.fixed.items()}
         tables.show(pd.DataFrame(priors, ["q05", "q50", "q95"]).T, "prior")

@@ -102,6 +102,10 @@ def predict(
     draws: Annotated[
         int | None, typer.Option(min=1, help="Posterior draws to average over.")
     ] = None,
+    history: Annotated[
+        bool | None,
+        typer.Option(help="For a series code: run on from the calibration's rows, or not."),
+    ] = None,
     device: Device = "auto",
     quiet: Quiet = False,
 ) -> None:
@@ -109,7 +113,9 @@ def predict(
     overrides = parse_overrides(sets or [])
     from jaxcal.cli.predict import predict_files
 
-    predict_files(result, data, total, output, overrides, observed, draws, device, not quiet)
+    predict_files(
+        result, data, total, output, overrides, observed, draws, history, device, not quiet
+    )
 
 
 @app.command()

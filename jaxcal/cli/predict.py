@@ -30,6 +30,7 @@ def predict_files(
     overrides: dict[str, Any],
     observed: bool,
     draws: int | None,
+    history: bool | None,
     device: str,
     progress: bool,
 ) -> None:
@@ -47,7 +48,7 @@ def predict_files(
         answers = {}
         with workspace.progress.stage("prediction"):
             answer = result._forecast(
-                paths, workspace, changes.simulator, draws, observed, changes.data
+                paths, workspace, changes.simulator, draws, history, observed, changes.data
             )
             if period is not None:
                 answers["totals"] = answer(period)

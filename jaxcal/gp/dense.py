@@ -18,7 +18,7 @@ class Factor(NamedTuple):
     @classmethod
     def of(cls, covariance: Array) -> "Factor":
         # LAPACK is column-major: handing it the transpose of a symmetric matrix saves a copy.
-        return cls(lax.linalg.cholesky(covariance.T, symmetrize_input=False))
+        return cls(lax.linalg.cholesky(jnp.transpose(covariance), symmetrize_input=False))
 
     def whiten(self, columns: Array) -> Array:
         return solve_triangular(self.lower, columns, lower=True)
@@ -42,11 +42,11 @@ class Factor(NamedTuple):
         return gaussian_log_density(squares, self.log_determinant(), len(residuals))
 
 
-def gaussian_log_density(squares: Array, log_determinant: Array, count: Array) -> Array:
+def gaussian_log_density(squares: Array, log_determinant: Array, count: Array | int) -> Array:
     return -0.5 * (squares + log_determinant + count * LOG_2PI)
 
 
-def add_diagonal(matrix: Array, diagonal: Array) -> Array:
+def add_diagonal(matrix: Array, diagonal: Array | float) -> Array:
     index = jnp.arange(len(matrix))
     return matrix + jnp.where(index[:, None] == index[None, :], diagonal, 0.0)
 

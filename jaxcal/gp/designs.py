@@ -4,10 +4,10 @@ import numpy as np
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
-from jaxcal.arrays import Array, UnitBox
+from jaxcal.arrays import Floats, Indices, UnitBox
 
 
-def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Array:
+def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> Floats:
     """A Latin hypercube whose closest two points are pushed apart by swapping coordinates."""
     points = qmc.LatinHypercube(dimension, rng=rng).random(count)
     if count < 3 or dimension < 2:
@@ -25,7 +25,7 @@ def maximin_hypercube(count: int, dimension: int, rng: np.random.Generator) -> A
     return points
 
 
-def along_principal_axes(inputs: Array, unit_points: Array) -> Array:
+def along_principal_axes(inputs: Floats, unit_points: Floats) -> Floats:
     """Spread points over the box that correlated `inputs` fill in their principal axes."""
     centre, spread = inputs.mean(axis=0), inputs.std(axis=0)
     standard = (inputs - centre) / np.where(spread > 0, spread, 1.0)
@@ -34,7 +34,7 @@ def along_principal_axes(inputs: Array, unit_points: Array) -> Array:
     return centre + spread * (scores @ axes.T)
 
 
-def farthest_points(points: Array, count: int, first: int = 0) -> Array:
+def farthest_points(points: Floats, count: int, first: int = 0) -> Indices:
     """Indices, each as far as can be from those before; they repeat once all are taken."""
     chosen = [first]
     nearest = np.full(len(points), np.inf)
@@ -46,7 +46,7 @@ def farthest_points(points: Array, count: int, first: int = 0) -> Array:
     return np.resize(chosen, count)
 
 
-def merge_neighbours(points: Array, weights: Array, limit: int) -> tuple[Array, Array]:
+def merge_neighbours(points: Floats, weights: Floats, limit: int) -> tuple[Floats, Floats]:
     """At most `limit` weighted centroids that stand for the weighted points."""
     if len(points) <= limit:
         return points, weights

@@ -4,25 +4,27 @@ Both x and θ are in unit coordinates here. Unless it is isotropic, the kernel i
 over x and one over θ, so that θ only rescales the columns of the field-by-run covariance.
 """
 
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, pad_rows
+from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
 from jaxcal.gp.kernels import KERNELS, correlation, squared_distances
 from jaxcal.runtime.compute import jit
 
 
 class Conditional(NamedTuple):
-    """The covariance after conditioning is: the prior's − minus minusᵀ + plus plusᵀ."""
+    """Universal kriging (Santner, Williams and Notz 2003, section 4.1)."""
 
     mean: Array
-    minus: Array
-    plus: Array
+    minus: Array  # a root of the covariance that the runs take away
+    plus: Array  # a root of that which the trend's unknown coefficients give back
+
+    def covariance(self, prior: Array) -> Array:
+        return prior - self.minus @ self.minus.T + self.plus @ self.plus.T
 
 
 def trend_size(mean: str, inputs: int, parameters: int) -> int:
@@ -30,8 +32,7 @@ def trend_size(mean: str, inputs: int, parameters: int) -> int:
     return sizes.get(mean, (1 + inputs) * (1 + parameters))
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class GaussianEmulator:
     x: Array
     theta: Array
@@ -39,9 +40,9 @@ class GaussianEmulator:
     nugget: Array  # for each run, as a share of the variance
     lengthscales: Array  # those of x, then those of θ
     variance: Array
-    kernel: str = field(metadata={"static": True})
-    mean: str = field(metadata={"static": True})
-    isotropic: bool = field(metadata={"static": True})
+    kernel: str = static()
+    mean: str = static()
+    isotropic: bool = static()
 
     @property
     def x_lengthscales(self) -> Array:
@@ -116,8 +117,8 @@ class GaussianEmulator:
 
     def covariance(self, x: Array, theta: Array) -> tuple[Array, Array]:
         """The conditional mean and covariance over `x` at one θ."""
-        mean, minus, plus = self.at(x, theta)
-        return mean, self.prior_covariance(x, x) - minus @ minus.T + plus @ plus.T
+        given = self.at(x, theta)
+        return given.mean, given.covariance(self.prior_covariance(x, x))
 
 
 @jit
@@ -134,7 +135,7 @@ def _means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
     return jax.lax.map(mean, thetas)
 
 
-def emulated_means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
+def emulated_means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Floats:
     """One row of means for each θ, at O(runs) a value."""
     starts = range(0, len(thetas), 16)
     batches = [_means(emulator, x, pad_rows(thetas[start:], 16)) for start in starts]

@@ -2,10 +2,20 @@
 
 Row i sees `loading[i] @ state(time[i])`, where each state has unit variance and its own
 time scale. Times must be sorted, except in `covariance`.
+
+Over a step Δt the states decay by a = exp(−Δt / τ), and gain independent variance 1 − a². With
+loading h and white noise of variance v, Kalman's filter (Särkkä and Solin 2019, chapter 10) is
+
+    predict:  m ← a m,    P ← a P aᵀ + diag(1 − a²)
+    update:   s = hᵀ P h + v,    g = P h / s,    m ← m + g (y − hᵀ m),    P ← P − g s gᵀ.
+
+The innovations y − hᵀ m are independent with variances s, so dividing by √s whitens the data.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 
@@ -16,6 +26,12 @@ class Process(NamedTuple):
     time: Array
     loading: Array
     timescales: Array
+
+    @classmethod
+    def sum_of(cls, parts: Sequence["Process"]) -> "Process":
+        """Of independent processes at the same times."""
+        _, loadings, timescales = zip(*parts, strict=True)
+        return cls(parts[0].time, jnp.hstack(loadings), jnp.hstack(timescales))
 
     def decay(self, previous: Array) -> Array:
         return jnp.exp(-jnp.diff(self.time, prepend=previous)[:, None] / self.timescales)
@@ -29,16 +45,15 @@ class Filter(NamedTuple):
     means: Array
 
     @classmethod
-    def before(cls, time: Array, states: int, columns: int) -> "Filter":
-        return cls(time, jnp.eye(states), jnp.zeros((states, columns)))
+    def before(cls, process: Process, columns: int) -> "Filter":
+        states = len(process.timescales)
+        return cls(process.time[0], jnp.eye(states), jnp.zeros((states, columns)))
 
 
 def covariance(process: Process) -> Array:
     lag = jnp.abs(process.time[:, None] - process.time[None, :])
-    return sum(
-        jnp.outer(loading, loading) * jnp.exp(-lag / timescale)
-        for loading, timescale in zip(process.loading.T, process.timescales, strict=True)
-    )
+    pairs = zip(process.loading.T, process.timescales, strict=True)
+    return jnp.asarray(sum(jnp.outer(own, own) * jnp.exp(-lag / scale) for own, scale in pairs))
 
 
 def _advance(spread: Array, decay: Array) -> Array:
@@ -49,9 +64,10 @@ def _advance(spread: Array, decay: Array) -> Array:
 
 def _gains(decay: Array, loading: Array, noise: Array, start: Array) -> tuple[Array, Array, Array]:
     def step(spread: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
-        spread = _advance(spread, row[0])
-        shared = (spread * row[1]).sum(axis=1)
-        variance = (shared * row[1]).sum() + row[2]
+        decay, loading, noise = row
+        spread = _advance(spread, decay)
+        shared = (spread * loading).sum(axis=1)
+        variance = (shared * loading).sum() + noise
         spread -= shared[:, None] * shared / variance
         return spread, (shared / variance, variance, spread)
 
@@ -80,8 +96,9 @@ def whiten(
 def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
     """For the sum over `process`'s rows: its covariance with each field row, and its variance."""
 
-    def accumulate(total: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        total = total * row[0] + row[1]
+    def accumulate(total: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, Array]:
+        decay, loading = row
+        total = total * decay + loading
         return total, total
 
     time, loading = process.time, process.loading
@@ -115,13 +132,15 @@ def smooth_sums(
 ) -> tuple[Array, Array]:
     """Condition sums of new rows on each field column: their means, and their variance.
 
-    `group` says which sum each new row joins; groups must not interleave in time.
+    `group` says which sum each new row joins; groups must not interleave in time. The
+    filter runs forwards through both kinds of row, and Rauch, Tung and Striebel's smoother back.
     """
     known = len(field.time)
     time = jnp.concatenate([field.time, new.time])
     order = jnp.argsort(time, stable=True)
     is_new = order >= known
-    merged = Process(time[order], jnp.concatenate([field.loading, new.loading])[order], new[2])
+    loading = jnp.concatenate([field.loading, new.loading])
+    merged = Process(time[order], loading[order], new.timescales)
     source = jnp.minimum(order, known - 1)
     target = jnp.where(is_new, group[jnp.maximum(order - known, 0)], groups)
     states = merged.loading.shape[1]
@@ -131,10 +150,11 @@ def smooth_sums(
     )
 
     def forward(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
-        means = _update(means, (*row[:3], columns[row[3]]))[0]
+        *step, number = row
+        means = _update(means, (*step, columns[number]))[0]
         return means, means
 
-    start = jnp.zeros((states, columns.shape[1]))
+    start: Array = jnp.zeros((states, columns.shape[1]))
     means = lax.scan(forward, start, (decay, merged.loading, gain, source))[1]
 
     onward = jnp.concatenate([decay[1:], jnp.zeros((1, states))])

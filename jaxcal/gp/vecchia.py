@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats, Indices
 
 PADDING = -1
 
 _CANDIDATE_BLOCKS = 24
 
 
-def _blocks(points: Array, index: Array, size: int) -> list[Array]:
+def _blocks(points: Floats, index: Indices, size: int) -> list[Indices]:
     """Split along the principal axis until each part fits. Only the last block is short."""
     count = -(-len(index) // size)
     if count == 1:
@@ -21,7 +21,7 @@ def _blocks(points: Array, index: Array, size: int) -> list[Array]:
     return [block for half in halves for block in _blocks(points, half, size)]
 
 
-def neighbourhoods(points: Array, size: int) -> Array:
+def neighbourhoods(points: Floats, size: int) -> Indices:
     """Row numbers, block × 2 `size`: the nearest rows of earlier blocks, then the block's own."""
     blocks = _blocks(points, np.arange(len(points)), size)
     centres = np.array([points[block].mean(axis=0) for block in blocks])

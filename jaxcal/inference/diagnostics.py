@@ -8,7 +8,7 @@ from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy.special import ndtri
 from scipy.stats import rankdata
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats, Mask
 from jaxcal.inference.target import CHAINS, Goal
 
 R_HAT_LIMIT = 1.01
@@ -16,28 +16,28 @@ TAIL_SHARE = 0.5  # of `min_ess`
 
 
 class Diagnostics(NamedTuple):
-    ess_bulk: Array
-    ess_tail: Array
-    r_hat: Array
+    ess_bulk: Floats
+    ess_tail: Floats
+    r_hat: Floats
 
-    def passed(self, min_ess: float) -> Array:
+    def passed(self, min_ess: float) -> Mask:
         enough = (self.ess_bulk >= min_ess) & (self.ess_tail >= TAIL_SHARE * min_ess)
         return enough & (self.r_hat < R_HAT_LIMIT)
 
 
-def _normal_scores(chains: Array) -> Array:
+def _normal_scores(chains: Floats) -> Floats:
     flat = chains.reshape(-1, chains.shape[2])
     return ndtri((rankdata(flat, axis=0) - 0.375) / (len(flat) + 0.25)).reshape(chains.shape)
 
 
-def diagnose(chains: Array) -> Diagnostics:
+def diagnose(chains: Floats) -> Diagnostics:
     """For an array of chain × draw × parameter. A constant chain has no effective draws."""
     half = chains.shape[1] // 2
     split = np.concatenate([chains[:, :half], chains[:, -half:]])
     low, median, high = np.quantile(split, [0.05, 0.5, 0.95], axis=(0, 1))
     scores, total = _normal_scores(split), split.shape[0] * half
 
-    def size(values: Array) -> Array:
+    def size(values: Floats) -> Floats:
         estimate = np.nan_to_num(effective_sample_size(values.astype(float)), nan=0.0)
         ceiling = total * np.log10(total)
         return np.where(estimate < 0, ceiling, np.minimum(estimate, ceiling))
@@ -53,11 +53,11 @@ def diagnose(chains: Array) -> Diagnostics:
 
 
 def extend_until_converged(
-    extend: Callable[[int], Array],
+    extend: Callable[[int], Floats],
     goal: Goal,
     first: int,
     give_up: Callable[[], bool] = lambda: False,
-) -> Array:
+) -> Floats:
     """Call `extend(draws a chain)` until the chains converge or the budget is spent."""
     longest = goal.max_draws // CHAINS
     chains = extend(min(first, longest))

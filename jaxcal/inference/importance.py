@@ -3,20 +3,20 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxcal.arrays import Array, normalised
+from jaxcal.arrays import Floats, normalised
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Evidence, Target
 
 PARETO_LIMIT = 0.7
 
 
-def effective_size(log_weights: Array) -> float:
+def effective_size(log_weights: Floats) -> float:
     if not np.isfinite(log_weights).any():
         return 0.0
     return float(1 / (normalised(log_weights) ** 2).sum())
 
 
-def pareto_k(log_weights: Array) -> float:
+def pareto_k(log_weights: Floats) -> float:
     """The shape of the weights' upper tail (Zhang and Stephens 2009; Vehtari et al. 2024)."""
     if not np.isfinite(log_weights).any():
         return np.inf
@@ -33,7 +33,7 @@ def pareto_k(log_weights: Array) -> float:
     return float((length * np.log1p(-rate * tail).mean() + 5) / (length + 10))
 
 
-def are_unreliable(log_weights: Array) -> bool:
+def are_unreliable(log_weights: Floats) -> bool:
     """Pareto k ignores scale, so a heavy tail counts only if the weights are uneven too."""
     uneven = effective_size(log_weights) < 0.25 * len(log_weights)
     return uneven and pareto_k(log_weights) > PARETO_LIMIT
@@ -41,18 +41,18 @@ def are_unreliable(log_weights: Array) -> bool:
 
 def weigh(
     target: Target, proposal: Proposal, rng: np.random.Generator, groups: int
-) -> tuple[Array, Array]:
+) -> tuple[Floats, Floats]:
     """Groups of proposed points, and the log importance weight of each point."""
-    points = proposal.sample(rng, groups, target.slow, target.group)
+    points = proposal.sample(rng, groups, target.shared, target.group)
     flat = points.reshape(-1, target.dimension)
     return points, (target.log_density(flat) - proposal.log_density(flat)).reshape(groups, -1)
 
 
-def group_weights(log_weights: Array) -> Array:
+def group_weights(log_weights: Floats) -> Floats:
     return logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
 
 
-def evidence_from(log_weights: Array) -> Evidence:
+def evidence_from(log_weights: Floats) -> Evidence:
     """From independent weights."""
     count, effective = len(log_weights), effective_size(log_weights)
     error = np.sqrt(max(1 / max(effective, 1.0) - 1 / count, 0.0))
@@ -60,7 +60,7 @@ def evidence_from(log_weights: Array) -> Evidence:
     return Evidence(float(logsumexp(log_weights) - np.log(count)), float(error), reliable)
 
 
-def evidence_near(target: Target, points: Array, rng: np.random.Generator) -> Evidence:
+def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> Evidence:
     """From a proposal fitted to posterior draws."""
     proposal = Proposal.around(points, 4, rng)
     log_weights = weigh(target, proposal, rng, 300 if target.costly else 4000)[1]

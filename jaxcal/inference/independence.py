@@ -1,6 +1,6 @@
 """An independence sampler, with proposals evaluated in batches ahead of the chain.
 
-A proposal is a group of points that share their slow coordinates. One of them, picked by its
+A proposal is a group of points that share their first coordinates. One of them, picked by its
 weight, stands for the group with the group's mean weight. That is pseudo-marginal, so it is exact.
 """
 
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Array, normalised
+from jaxcal.arrays import Floats, Indices, normalised
 from jaxcal.inference import importance
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
@@ -29,11 +29,11 @@ class UnsafeProposalError(Exception):
 
 class _Attempt(NamedTuple):
     draws: Draws
-    proposed: Array
-    log_weights: Array
+    proposed: Floats
+    log_weights: Floats
 
 
-def walk(rng: np.random.Generator, log_weights: Array) -> Array:
+def walk(rng: np.random.Generator, log_weights: Floats) -> Indices:
     """Which state the chain holds after each step: 0 is its start, the others are proposals.
 
     The states share a circle by their weights. The chain starts anywhere on its own arc and goes
@@ -48,7 +48,7 @@ def walk(rng: np.random.Generator, log_weights: Array) -> Array:
     return np.searchsorted(ends, places % 1, side="right")
 
 
-def _pick(rng: np.random.Generator, points: Array, log_weights: Array) -> tuple[Array, Array]:
+def _pick(rng: np.random.Generator, points: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
     chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
     return points[np.arange(len(points)), chosen], importance.group_weights(log_weights)
 
@@ -74,7 +74,7 @@ def _tune(target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generat
     return proposal
 
 
-def _doubt(log_weights: Array) -> str | None:
+def _doubt(log_weights: Floats) -> str | None:
     efficiency = importance.effective_size(log_weights) / len(log_weights)
     if importance.are_unreliable(log_weights):
         return f"its weights have a Pareto k of {importance.pareto_k(log_weights):.2f}"
@@ -98,7 +98,7 @@ def sample_independence(
     if strict:
         raise UnsafeProposalError(doubt)
     warning = f"The independence sampler is unsafe here: {doubt}. Use method auto or smc."
-    return replace(attempt.draws, doubts=[warning])
+    return replace(attempt.draws, warnings=[warning])
 
 
 def _reaching_further(proposal: Proposal, failed: _Attempt, rng: np.random.Generator) -> Proposal:
@@ -116,11 +116,11 @@ def _attempt(
     # A wide share bounds the weights in the tails, and may find mass that the modes missed.
     proposal = tuned.joined(tuned.widened(2.0), 0.06)
     current, current_weights = np.empty((CHAINS, target.dimension)), np.empty(CHAINS)
-    seen: list[Array] = []
-    tried: list[Array] = []
+    seen: list[Floats] = []
+    tried: list[Floats] = []
     accepted = 0
 
-    def extend(length: int) -> Array:
+    def extend(length: int) -> Floats:
         nonlocal accepted
         points, log_weights = _pick(rng, *importance.weigh(target, proposal, rng, CHAINS * length))
         if not seen:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
@@ -15,7 +15,7 @@ def sample_metropolis(
     points = rng.multivariate_normal(mode.point, mode.covariance, CHAINS)
     densities = target.log_density(points)
 
-    def step(offsets: Array) -> float:
+    def step(offsets: Floats) -> float:
         offered = target.log_density(points + offsets)
         with np.errstate(invalid="ignore"):
             moved = -rng.exponential(size=CHAINS) < offered - densities
@@ -39,7 +39,7 @@ def sample_metropolis(
         root *= np.exp((rate - 0.28) / np.sqrt(burnt + 4))
     rates = []
 
-    def extend(length: int) -> Array:
+    def extend(length: int) -> Floats:
         draws = []
         for _ in range(length):
             rates.append(step(rng.standard_normal((CHAINS, size)) @ root.T))

@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
 
-LogDensity = Callable[[Array], Array]
+LogDensity = Callable[[Floats], Floats]
 
 _STEP = 0.03  # in posterior standard deviations
 _ITERATIONS = 60
 
 
 class Mode(NamedTuple):
-    point: Array
+    point: Floats
     log_density: float
-    covariance: Array
+    covariance: Floats
     converged: bool
 
     @property
@@ -24,7 +24,7 @@ class Mode(NamedTuple):
         return self.log_density + 0.5 * np.linalg.slogdet(self.covariance)[1]
 
 
-def _derivatives(function: LogDensity, point: Array, axes: Array) -> tuple[float, Array, Array]:
+def _derivatives(function: LogDensity, point: Floats, axes: Floats) -> tuple[float, Floats, Floats]:
     """Value, gradient and minus the Hessian, along the columns of `axes`."""
     size = len(point)
     first, second = np.triu_indices(size, 1)
@@ -38,7 +38,7 @@ def _derivatives(function: LogDensity, point: Array, axes: Array) -> tuple[float
         return float(centre[0]), (up - down) / (2 * _STEP), -hessian / _STEP**2
 
 
-def _lower_root(covariance: Array) -> Array:
+def _lower_root(covariance: Floats) -> Floats:
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 1e-30))
     # Lower triangular, so that a step in a later coordinate leaves the earlier ones alone.
@@ -47,9 +47,9 @@ def _lower_root(covariance: Array) -> Array:
 
 def find_mode(
     function: LogDensity,
-    start: Array,
+    start: Floats,
     *,
-    covariance: Array | None = None,
+    covariance: Floats | None = None,
     tolerance: float = 1e-2,
     widest: float = 3.0,
 ) -> Mode:
@@ -67,28 +67,28 @@ def find_mode(
         if not np.isfinite(curvature).all():
             axes = 0.2 * axes
             continue
-        bends, directions = np.linalg.eigh(curvature + axes.T @ axes / widest**2)
-        sizes = np.maximum(np.abs(bends), 1e-4)
+        curvatures, directions = np.linalg.eigh(curvature + axes.T @ axes / widest**2)
+        sizes = np.maximum(np.abs(curvatures), 1e-4)
         root = axes @ directions / np.sqrt(sizes)
         spreads, principal = np.linalg.eigh(root @ root.T)
         axes = _lower_root((principal * np.minimum(spreads, widest**2)) @ principal.T)
         slope = directions.T @ gradient / np.sqrt(sizes)
         well_scaled = sizes.max() < 50
         if 0.5 * slope @ slope < tolerance and well_scaled:
-            converged = bool(bends.min() > 0)
+            converged = bool(curvatures.min() > 0)
             break
         better = _search(function, point, value, root @ slope)
         if better is not None:
             point, value = better
         elif well_scaled:
-            converged = bool(0.5 * slope @ slope < 0.5 and bends.min() > 0)
+            converged = bool(0.5 * slope @ slope < 0.5 and curvatures.min() > 0)
             break
     return Mode(point, value, axes @ axes.T, converged)
 
 
 def _search(
-    function: LogDensity, point: Array, value: float, step: Array
-) -> tuple[Array, float] | None:
+    function: LogDensity, point: Floats, value: float, step: Floats
+) -> tuple[Floats, float] | None:
     step = step * min(1.0, 1.5 / max(np.abs(step).max(), 1e-300))
     for lengths in ([1.0, 1.8], [0.5, 0.2], [0.05, 0.005]):
         trials = point + np.outer(lengths, step)

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpyro.infer.hmc import hmc
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
 from jaxcal.errors import InputError
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.mode import Mode
@@ -17,7 +17,7 @@ from jaxcal.runtime.compute import across_cores, jit
 
 _BLOCK = 25
 
-Remember = Callable[[str, Callable[[], Sequence[Array]]], list[Array]]
+Remember = Callable[[str, Callable[[], Sequence[Floats]]], list[Floats]]
 
 
 def sample_nuts(
@@ -46,14 +46,14 @@ def sample_nuts(
     starts = offsets + 0.5 * rng.standard_normal(offsets.shape)
 
     @jit
-    def begin(start: Array, seed: Array, data: object) -> Any:
+    def begin(start: Floats, seed: Floats, data: object) -> Any:
         key = jax.random.PRNGKey(seed)
         options = {"step_size": 0.5, "target_accept_prob": 0.9, "trajectory_length": None}
         return initialise(start, warmup, model_args=(data,), rng_key=key, **options)
 
     @jit
-    def advance(state: Any, data: object) -> list[Array]:
-        def step(state: Any, _: None) -> tuple[Any, tuple[Array, ...]]:
+    def advance(state: Any, data: object) -> list[Floats]:
+        def step(state: Any, _: None) -> tuple[Any, tuple[Floats, ...]]:
             state = kernel(state, model_args=(data,))
             return state, (state.z, state.diverging, state.num_steps)
 
@@ -63,10 +63,10 @@ def sample_nuts(
     states = [begin(start, rng.integers(2**31), target.traced_data) for start in starts]
     structure = jax.tree.structure(states[0])
     states = [jax.tree.map(np.asarray, state) for state in states]
-    blocks: list[list[Array]] = []
+    blocks: list[list[Floats]] = []
 
     def run_block() -> None:
-        def compute() -> list[Array]:
+        def compute() -> list[Floats]:
             chains = across_cores(
                 lambda state: jax.device_get(advance(state, target.traced_data)), states
             )
@@ -81,7 +81,7 @@ def sample_nuts(
         goal.report(0.0, f"warming up, step {done} of {warmup}")
         run_block()
 
-    def extend(length: int) -> Array:
+    def extend(length: int) -> Floats:
         count = -(-length // _BLOCK)
         for _ in range(count):
             run_block()
@@ -92,4 +92,4 @@ def sample_nuts(
     statistics = {"divergences": divergences, "gradients": sum(int(b[2].sum()) for b in blocks)}
     doubt = f"NUTS diverged {divergences} times, so it may miss part of the posterior. Use smc."
     serious = divergences > 0.002 * CHAINS * chains.shape[1]
-    return Draws(chains, "nuts", statistics=dict(statistics), doubts=[doubt] if serious else [])
+    return Draws(chains, "nuts", statistics=dict(statistics), warnings=[doubt] if serious else [])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Array, normalised
+from jaxcal.arrays import Floats, Indices, normalised
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Target
 
@@ -16,22 +16,22 @@ _FLATTENING = 0.4
 
 
 class Particles(NamedTuple):
-    points: Array
-    log_prior: Array
-    log_likelihood: Array
+    points: Floats
+    log_prior: Floats
+    log_likelihood: Floats
 
     @classmethod
-    def at(cls, target: Target, points: Array) -> "Particles":
+    def at(cls, target: Target, points: Floats) -> "Particles":
         return cls(points, target.log_prior(points), target.log_likelihood(points))
 
-    def log_density(self, power: float) -> Array:
+    def log_density(self, power: float) -> Floats:
         return self.log_prior + power * self.log_likelihood
 
-    def take(self, index: Array) -> "Particles":
+    def take(self, index: Indices) -> "Particles":
         return Particles(*(part[index] for part in self))
 
     def accept(
-        self, offered: "Particles", log_ratio: Array, rng: np.random.Generator
+        self, offered: "Particles", log_ratio: Floats, rng: np.random.Generator
     ) -> "Particles":
         moved = -rng.exponential(size=len(log_ratio)) < log_ratio
         index = np.arange(len(moved)) + len(moved) * moved
@@ -43,9 +43,9 @@ def move(
     particles: Particles,
     power: float,
     proposal: Proposal,
-    archive: Array,
+    archive: Floats,
     rng: np.random.Generator,
-) -> tuple[Particles, Array]:
+) -> tuple[Particles, Floats]:
     """One independence step and one local step; also returns the first one's log weights."""
     count = len(particles.points)
     offered = Particles.at(target, proposal.sample(rng, count)[:, 0])
@@ -61,7 +61,7 @@ def move(
     return particles.accept(offered, log_ratio, rng), log_weights
 
 
-def _settled(target: Target, points: Array, rng: np.random.Generator, rounds: int) -> Array:
+def _settled(target: Target, points: Floats, rng: np.random.Generator, rounds: int) -> Floats:
     """Move the points until their range stops growing; returns their last few positions."""
     particles, kept, calm = Particles.at(target, points), [points], 0
     reach = np.zeros(target.dimension)
@@ -79,7 +79,7 @@ def _settled(target: Target, points: Array, rng: np.random.Generator, rounds: in
     return np.concatenate(kept[-4:])
 
 
-def explored(target: Target, points: Array, rng: np.random.Generator) -> Proposal:
+def explored(target: Target, points: Floats, rng: np.random.Generator) -> Proposal:
     """A proposal for a bent posterior, with a share fitted to a flattened copy of it.
 
     The flattened copy reaches further along a curved ridge, and so covers the real one's tails.

@@ -10,19 +10,19 @@ from scipy.cluster.vq import kmeans2
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln, logsumexp
 
-from jaxcal.arrays import Array, normalised
+from jaxcal.arrays import Floats, normalised
 from jaxcal.inference.mode import Mode
 
 
-def _root(covariance: Array) -> Array:
+def _root(covariance: Floats) -> Floats:
     return np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-24))
 
 
 @dataclass(frozen=True)
 class Proposal:
-    weights: Array
-    centres: Array
-    covariances: Array
+    weights: Floats
+    centres: Floats
+    covariances: Floats
     freedom: float = 8.0
 
     @classmethod
@@ -38,7 +38,7 @@ class Proposal:
         )
 
     @classmethod
-    def around(cls, points: Array, components: int, rng: np.random.Generator) -> "Proposal":
+    def around(cls, points: Floats, components: int, rng: np.random.Generator) -> "Proposal":
         """Fitted to equally weighted points, with one component that spans them all."""
         overall = np.atleast_2d(np.cov(points.T)) + 1e-20 * np.eye(points.shape[1])
         whole = cls(np.ones(1), points.mean(axis=0)[None], overall[None])
@@ -58,7 +58,7 @@ class Proposal:
         return mixture.joined(whole, 0.1)
 
     @cached_property
-    def _roots(self) -> Array:
+    def _roots(self) -> Floats:
         return np.array([_root(covariance) for covariance in self.covariances])
 
     def joined(self, other: "Proposal", share: float) -> "Proposal":
@@ -72,7 +72,7 @@ class Proposal:
     def widened(self, factor: float) -> "Proposal":
         return Proposal(self.weights, self.centres, factor**2 * self.covariances, self.freedom)
 
-    def _component_log_densities(self, points: Array) -> Array:
+    def _component_log_densities(self, points: Floats) -> Floats:
         size, freedom = points.shape[1], self.freedom
         constant = (
             gammaln((freedom + size) / 2)
@@ -86,26 +86,28 @@ class Proposal:
             rows.append(constant + np.log(np.diag(inverse)).sum() - tail)
         return np.array(rows) + np.log(self.weights)[:, None]
 
-    def log_density(self, points: Array) -> Array:
+    def log_density(self, points: Floats) -> Floats:
         return np.logaddexp.reduce(self._component_log_densities(points), axis=0)
 
-    def sample(self, rng: np.random.Generator, count: int, slow: int = 0, group: int = 1) -> Array:
-        """`count` groups of points; those of a group share their first `slow` coordinates."""
+    def sample(
+        self, rng: np.random.Generator, count: int, shared: int = 0, group: int = 1
+    ) -> Floats:
+        """`count` groups of points; those of a group share their first `shared` coordinates."""
         size = self.centres.shape[1]
-        shared = rng.standard_normal((count, 1, slow))
-        shared /= np.sqrt(rng.chisquare(self.freedom, (count, 1, 1)) / self.freedom)
+        common = rng.standard_normal((count, 1, shared))
+        common /= np.sqrt(rng.chisquare(self.freedom, (count, 1, 1)) / self.freedom)
         # Given some coordinates of a Student-t, the others are Student-t with more freedom.
-        stretch = self.freedom + (shared**2).sum(axis=2, keepdims=True)
-        own = rng.standard_normal((count, group, size - slow))
-        own *= np.sqrt(stretch / rng.chisquare(self.freedom + slow, (count, group, 1)))
-        standard = np.concatenate([np.repeat(shared, group, axis=1), own], axis=2)
+        stretch = self.freedom + (common**2).sum(axis=2, keepdims=True)
+        own = rng.standard_normal((count, group, size - shared))
+        own *= np.sqrt(stretch / rng.chisquare(self.freedom + shared, (count, group, 1)))
+        standard = np.concatenate([np.repeat(common, group, axis=1), own], axis=2)
         chosen = rng.choice(len(self.weights), count, p=self.weights)
         roots = self._roots[chosen]
         points = self.centres[chosen][:, None] + standard @ roots.swapaxes(1, 2)
-        points[:, :, :slow] = points[:, :1, :slow]  # equal to the last bit
+        points[:, :, :shared] = points[:, :1, :shared]  # equal to the last bit
         return points
 
-    def refitted(self, points: Array, weights: Array, effective: float) -> "Proposal":
+    def refitted(self, points: Floats, weights: Floats, effective: float) -> "Proposal":
         """One step of expectation-maximisation, trusted as far as the sample size allows."""
         logs = self._component_log_densities(points)
         shares = np.exp(logs - logsumexp(logs, axis=0)) * weights

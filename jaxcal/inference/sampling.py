@@ -38,7 +38,7 @@ def sample(
     else:
         draws = sample_metropolis(target, modes[0], goal, rng, warmup or 750)
         if len(modes) > 1 and modes[1].log_mass > modes[0].log_mass - 5:
-            draws.doubts.append(
+            draws.warnings.append(
                 "The posterior has several modes; metropolis stays in one. Use auto."
             )
     flat = draws.points.reshape(-1, target.dimension)

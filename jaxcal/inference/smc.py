@@ -7,7 +7,7 @@ start and tune the chains, whose draws can be diagnosed like any others.
 import jax
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Array, Floats
 from jaxcal.errors import JaxcalError
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_from
@@ -22,7 +22,7 @@ def _temper(seed: Array, log_likelihood: Array, room: Array) -> tuple[Array, Arr
     """The rise in power that halves the effective sample, and the particles that survive it."""
     from blackjax.smc import ess, resampling, solver
 
-    def excess(log_rise: Array) -> Array:
+    def excess(log_rise: Floats) -> Floats:
         log_weights = jax.numpy.exp(log_rise) * log_likelihood
         return ess.log_ess(log_weights) - jax.numpy.log(0.5 * (log_likelihood > -1e300).sum())
 
@@ -58,7 +58,7 @@ def sample_smc(target: Target, goal: Goal, rng: np.random.Generator) -> Draws:
     particles = particles.take(rng.choice(count, CHAINS, replace=False))
     seen = []
 
-    def extend(length: int) -> Array:
+    def extend(length: int) -> Floats:
         nonlocal particles
         draws = []
         for _ in range(length):

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
+from jaxcal.data import SERIES, has_time
 from jaxcal.errors import InputError
-from jaxcal.io.table import Table
+from jaxcal.io.table import Table, as_labels
 from jaxcal.io.times import typical_step
-from jaxcal.simulators.base import has_time
 
 
 def _as_frame(x: Any) -> pd.DataFrame:
@@ -30,8 +30,11 @@ def _as_frame(x: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def as_table(x: Any, needs_zone: bool) -> Table:
-    """Its numeric columns, in the caller's order. Time is the index, or a column named `time`."""
+def as_table(x: Any, needs_zone: bool, series: str | None = None) -> Table:
+    """Its numeric columns, in the caller's order. Time is the index, or a column named `time`.
+
+    `series` names the column that labels the series, which is used if `x` has it.
+    """
     frame = _as_frame(x)
     if frame.columns.has_duplicates:
         raise InputError(
@@ -47,6 +50,8 @@ def as_table(x: Any, needs_zone: bool) -> Table:
                 "x['time'] must hold datetimes, or ISO stamps with one offset."
             ) from None
     values = frame.select_dtypes(["number", "bool"]).astype(float)
+    if series in frame:
+        values[SERIES] = as_labels(frame[series]).array
     if not has_time(values):
         return Table(values)
     if values.index.hasnans:
@@ -59,7 +64,7 @@ def as_table(x: Any, needs_zone: bool) -> Table:
     return Table(values, typical_step(values.index))
 
 
-def as_observations(y: Any, rows: int) -> Array:
+def as_observations(y: Any, rows: int) -> Floats:
     try:
         values = np.asarray(y, float)
     except (TypeError, ValueError):

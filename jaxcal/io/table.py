@@ -1,11 +1,14 @@
 """Read named numeric columns, in known units and in time order, from any ordinary file."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from jaxcal.data import SERIES, has_time
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io import units
 from jaxcal.io.cells import read_grid
@@ -26,11 +29,45 @@ class Table:
     dropped: dict[str, int] = field(default_factory=dict)
     account: dict[str, str] = field(default_factory=dict)  # how it was read, in words
     warnings: list[str] = field(default_factory=list)
+    # For each column read from a file: the file, and the line of each missing value.
+    gaps: dict[str, tuple[Path, pd.Series]] = field(default_factory=dict)
+
+    def copy(self) -> "Table":
+        return Table(**{name: copy.copy(part) for name, part in vars(self).items()})
+
+    def missing(self) -> pd.DataFrame:
+        """True for each value that is absent or infinite."""
+        return self.values.isna() | self.values.isin([np.inf, -np.inf])
+
+    def require(self, names: Sequence[str]) -> None:
+        """Raise InputError at the first row that lacks one of these inputs of a series."""
+        missing = self.missing().filter([*names, SERIES])
+        if not missing.any(axis=None):
+            return
+        row, column = np.argwhere(missing)[0]
+        key, name = missing.index[row], missing.columns[column]
+        path, lines = self.gaps.get(name, ("", pd.Series()))
+        places = [f"{path}, line {line}" for line in lines[lines.index == key][:1]]
+        if has_time(missing):
+            places.append(f"the row at {(key - self.to_centre).isoformat()}")
+        raise InputError(
+            f"{', '.join(places) or f'Row {key} of x'}: "
+            f"{'the label of the series' if name == SERIES else repr(name)} is missing, one of "
+            f"{missing.any(axis=1).sum()} such rows. The simulator steps through a series, so it "
+            "cannot skip a row. Fill the gap, use only the rows before or after it, or split the "
+            "record there into two series."
+        )
 
     def drop(self, reason: str, rows: object) -> None:
         before, self.values = len(self.values), self.values[~pd.array(rows, dtype=bool).to_numpy()]
         if before > len(self.values):
             self.dropped[reason] = self.dropped.get(reason, 0) + before - len(self.values)
+
+
+def as_labels(cells: pd.Series) -> pd.Series:
+    """As text, missing where empty. A spreadsheet may save the label 3 as 3.0 or 3,0."""
+    text = cells.astype("str").str.strip().str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
+    return text.mask(cells.isna() | (text == ""))
 
 
 class TableFile:
@@ -52,8 +89,9 @@ class TableFile:
         timed: bool,
         needs_zone: bool = False,
         targets: Mapping[str, str] = {},
+        series: str | None = None,
     ) -> Table:
-        """`targets` maps names to the units to convert them to."""
+        """`targets` maps names to the units to convert them to. `series` is a column of labels."""
         sheet, reading = self.sheet, self.reading
         positions = {
             name: sheet.require(reading.columns.get(name, name), f"data.columns.{name}")
@@ -74,19 +112,24 @@ class TableFile:
             table.account[name] = f"column '{sheet.name(position)}'"
             if coded:
                 table.account[name] += f", {coded} missing-value codes"
+        if series is not None:
+            position = sheet.require(reading.columns.get(series, series), "data.series")
+            table.values[SERIES] = as_labels(sheet.cells[position])
+            table.account["series"] = f"column '{sheet.name(position)}'"
         if sheet.skipped:
             table.warnings.append(
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
             )
-        if timed and len(table.values):
-            self._put_in_time(table, needs_zone)
-        else:
-            table.values = table.values.reset_index(drop=True)
+        in_time = timed and len(table.values)
+        index = self._times(table, needs_zone) if in_time else pd.RangeIndex(len(table.values))
+        lines = pd.Series(table.values.index, index)
+        table.gaps = {name: (self.path, lines[gap.array]) for name, gap in table.missing().items()}
+        table.values = table.values.set_axis(index).sort_index(kind="stable")
         for name, position in positions.items():
             self._convert(table, name, position, (units.QUANTITY_OF | dict(targets)).get(name))
         return table
 
-    def _put_in_time(self, table: Table, needs_zone: bool) -> None:
+    def _times(self, table: Table, needs_zone: bool) -> pd.Index:
         parts = find_time(self.sheet, self.time)
         if not parts:
             hint = suggestion("time", filter(None, self.sheet.headers[0]))
@@ -103,17 +146,17 @@ class TableFile:
             if table.step_seconds is None:
                 raise InputError(f"{self.path}: one row shows no time step. Set data.time.step.")
             table.to_centre = pd.Timedelta(seconds=_TO_CENTRE[label] * table.step_seconds)
-        table.values = table.values.set_axis((index + table.to_centre).as_unit("us"))
-        table.values = table.values.sort_index(kind="stable")
         columns = ", ".join(f"'{self.sheet.name(position)}'" for position in parts.values())
         table.account["time"] = f"column {columns}, zone {index.tz}, label {label}"
+        return (index + table.to_centre).as_unit("us")
 
     def _settle_repeats(self, table: Table, stamps: pd.Series, rule: str) -> None:
         if not stamps.duplicated().any() or self.reading.repeated == "keep":
             return
         table.drop("repeated", table.values.assign(**{"\0": stamps}).duplicated())
         stamps = stamps[table.values.index]
-        clashing = stamps.duplicated(keep=False)
+        keys = table.values.filter([SERIES]).assign(time=stamps)
+        clashing = keys.duplicated(keep=False)
         if rule == "error" and clashing.any():
             first = stamps[clashing].iloc[0]
             raise InputError(
@@ -123,9 +166,11 @@ class TableFile:
                 "Europe/Paris."
             )
         if rule == "mean":
-            table.values = table.values.groupby(stamps).transform("mean")
+            numbers = table.values.drop(columns=SERIES, errors="ignore")
+            same = [keys[name] for name in keys]
+            table.values[numbers.columns] = numbers.groupby(same).transform("mean")
         if rule != "keep":
-            table.drop("repeated", stamps.duplicated(keep="last" if rule == "last" else "first"))
+            table.drop("repeated", keys.duplicated(keep="last" if rule == "last" else "first"))
 
     def _convert(self, table: Table, name: str, position: int, target: str | None) -> None:
         given = self.reading.units.get(name) or self.reading.units.get(self.sheet.name(position))

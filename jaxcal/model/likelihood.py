@@ -11,36 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcal.arrays import Array, Columns, pad_rows
-from jaxcal.model import dense, linear
+from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length, pad_rows
 from jaxcal.model.model import Model
 from jaxcal.runtime import compute
 from jaxcal.runtime.compute import jit
 
-# For a code that JAX cannot trace: from θ to the outputs on the field rows.
-Outside = Callable[[Columns], Array]
-
+# The factorisations of one call reuse its memory, which saves a tenth of their time.
 _SHORT_BATCH = 8
 
 
-def log_likelihood(model: Model, hyper: Columns, thetas: Columns, outputs: Array = None) -> Array:
-    solver = dense if model.form.solver == "dense" else linear
-    return solver.log_likelihood(model, hyper, thetas, outputs)
+def log_likelihood(model: Model, hyper: Values, thetas: Values) -> Array:
+    """For several θ, as the model's code takes them, that share their hyperparameters."""
+    return model.solver.log_likelihood(model, hyper, thetas)
 
 
 @jit
 def in_sequence(model: Model, groups: tuple, count: Array) -> Array:
     """The first `count` groups, one after another: the fastest way on a CPU."""
 
-    def step(index: Array, values: Array) -> Array:
+    def step(index: Array, values: jax.Array) -> Array:
         group = jax.tree.map(lambda part: part[index], groups)
         return values.at[index].set(log_likelihood(model, *group))
 
-    return jax.lax.fori_loop(0, count, step, jnp.zeros(next(iter(groups[1].values())).shape))
+    return jax.lax.fori_loop(0, count, step, jnp.zeros(next(iter(groups[1].values())).shape[:2]))
 
 
 def _together(model: Model, groups: tuple) -> Array:
-    return jax.vmap(log_likelihood, (None, 0, 0, 0))(model, *groups)
+    return jax.vmap(log_likelihood, (None, 0, 0))(model, *groups)
 
 
 @cache
@@ -53,73 +50,42 @@ def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
     return jit(jax.shard_map(_together, mesh=mesh, check_vma=False, **specs))
 
 
-def dense_bytes(rows: int) -> float:
-    return 6 * 8.0 * rows * rows
-
-
-def working_bytes(model: Model) -> float:
-    """A generous estimate of the memory that one factorisation needs."""
-    rows = len(model.observed)
-    if model.form.solver == "dense":
-        return dense_bytes(rows)
-    anchors = (model.emulator_anchors, model.discrepancy_anchors)
-    width = 16 + sum(len(points) for points in anchors if points is not None)
-    return 8.0 * (48 * rows + 6 * width * (width + min(rows, 2048)))
-
-
-def group_size(model: Model) -> int:
-    """How many values of θ are worth evaluating for each factorisation."""
-    if model.is_diagonal or (model.emulator is None and model.form.function is None):
-        return 1
-    if model.emulator is None:
-        return 16 if model.has_process and len(model.observed) < 200_000 else 4
-    if model.form.solver == "linear" or model.emulator.isotropic:
-        return 4
-    return 16 if model.form.likelihood == "full" else 1
-
-
 class Likelihood:
     """Points whose hyperparameters are equal share one factorisation."""
 
-    def __init__(self, model: Model, outside: Outside | None, batched: bool | None = None) -> None:
-        self.outside, self.group = outside, group_size(model)
+    def __init__(self, model: Model, batched: bool | None = None) -> None:
+        self.group = model.solver.shared(model) if model.code.is_traceable else 1
         self.batched = not compute.on_cpu() if batched is None else batched
         self.factorisations = 0
-        emulator, form, x = model.emulator, model.form, model.rows.emulator_x
-        if emulator and form.solver == "dense" and not form.emulator_lengthscales:
-            block = jit(type(emulator).prior_covariance)(emulator, x, x)
-            model = replace(model, emulator_block=block)
-        self.model = jax.device_put(model)
-        self._bytes = working_bytes(model)
+        self.model = jax.device_put(replace(model, solver=model.solver.for_likelihood(model)))
+        self._bytes = model.solver.working_bytes(model)
         if self.batched:
             each = np.clip(0.4 * compute.memory_bytes() // self._bytes, 1, 64)
             # A power of two, so that the batch does not follow every change in free memory.
             self.batch = 2 ** int(np.log2(each)) * len(compute.devices())
         else:
-            # The factorisations of one call reuse its memory, which saves a tenth of their time.
-            least = _SHORT_BATCH if form.solver == "dense" else 1
+            least = _SHORT_BATCH if len(model.observed) <= 5000 else 1
             self.batch = int(np.clip(1e8 // self._bytes, least, 128))
 
-    def __call__(self, hyper: Columns, theta: Columns) -> Array:
+    def __call__(self, hyper: Columns, arguments: Columns) -> Floats:
+        """One value for each point. `arguments` are what the model's code makes of their θ."""
         slots = self._slots(np.column_stack(list(hyper.values())))
         self.factorisations += len(slots)
-        outputs = None if self.outside is None else self.outside(theta)
         groups = (
             {name: column[slots[:, 0]] for name, column in hyper.items()},
-            {name: column[slots] for name, column in theta.items()},
-            None if outputs is None else outputs[slots],
+            {name: column[slots] for name, column in arguments.items()},
         )
         step = self._step(len(slots))
         starts = range(0, len(slots), step)
 
-        def evaluate(start: int) -> Array:
+        def evaluate(start: int) -> Floats:
             count = min(step, len(slots) - start)
             part = jax.tree.map(lambda a: pad_rows(a[start : start + count], self.batch), groups)
             if self.batched:
                 return np.asarray(in_batch(compute.devices())(self.model, part))[:count]
             return np.asarray(in_sequence(self.model, part, count))[:count]
 
-        values = np.empty(len(next(iter(hyper.values()))))
+        values = np.empty(length(hyper))
         values[slots] = np.concatenate(compute.across_cores(evaluate, starts, self._bytes))
         return values
 
@@ -130,7 +96,7 @@ class Likelihood:
         calls = compute.cores() * math.ceil(count / (self.batch * compute.cores()))
         return math.ceil(count / calls)
 
-    def _slots(self, hyper: Array) -> Array:
+    def _slots(self, hyper: Floats) -> Indices:
         """Point numbers, one row for each factorisation."""
         if self.group == 1:
             return np.arange(len(hyper))[:, None]

@@ -5,41 +5,41 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Floats
 
 
 class Mixture(NamedTuple):
-    means: Array  # component × quantity
-    variances: Array
-    weights: Array
+    means: Floats  # component × quantity
+    variances: Floats
+    weights: Floats
 
     @classmethod
-    def even(cls, means: Array, variances: Array) -> "Mixture":
+    def even(cls, means: Floats, variances: Floats) -> "Mixture":
         return cls(means, np.maximum(variances, 1e-300), np.full(len(means), 1 / len(means)))
 
-    def mean(self) -> Array:
+    def mean(self) -> Floats:
         return self.weights @ self.means
 
-    def between(self) -> Array:
+    def between(self) -> Floats:
         """The variance of the components' means."""
         return self.weights @ (self.means - self.mean()) ** 2
 
-    def sd(self) -> Array:
+    def sd(self) -> Floats:
         return np.sqrt(self.between() + self.weights @ self.variances)
 
-    def cdf(self, values: Array) -> Array:
+    def cdf(self, values: Floats) -> Floats:
         return self.weights @ ndtr((values - self.means) / np.sqrt(self.variances))
 
-    def quantile(self, level: float) -> Array:
+    def quantile(self, probability: float) -> Floats:
         """By Newton's method, inside a bracket that bisection falls back on."""
         sds, scale = np.sqrt(self.variances), self.sd()
-        ends = self.means + ndtri(level) * sds
+        ends = self.means + ndtri(probability) * sds
         low, high = ends.min(axis=0), ends.max(axis=0)
-        value = np.clip(self.mean() + ndtri(level) * scale, low, high)
+        value = np.clip(self.mean() + ndtri(probability) * scale, low, high)
         live = np.arange(len(value))
         for _ in range(60):
             here, z = value[live], (value[live] - self.means[:, live]) / sds[:, live]
-            excess = self.weights @ ndtr(z) - level
+            excess = self.weights @ ndtr(z) - probability
             low[live] = np.where(excess < 0, here, low[live])
             high[live] = np.where(excess > 0, here, high[live])
             with np.errstate(all="ignore"):
@@ -52,10 +52,10 @@ class Mixture(NamedTuple):
                 break
         return value
 
-    def crps(self, observed: Array) -> Array:
+    def crps(self, observed: Floats) -> Floats:
         """The continuous ranked probability score (Grimit et al. 2006)."""
 
-        def distance(gap: Array, variance: Array) -> Array:
+        def distance(gap: Floats, variance: Floats) -> Floats:
             sd = np.sqrt(variance)
             z = gap / sd
             return gap * (2 * ndtr(z) - 1) + sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * z * z)

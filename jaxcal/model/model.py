@@ -1,118 +1,93 @@
-"""The model as plain arrays: y = ρ f(x, θ) + δ(x) + ε, with f the code or its emulator.
+"""The model as plain arrays: y = ρ f(x, θ) + the sum of its terms.
 
 Compiled functions take a `Model` as an argument, so the same compiled code serves any data of
 the same shape. `hyper` and `theta` are mappings from names to values.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, TypeVar
 
-import jax
 import jax.numpy as jnp
 
-from jaxcal.arrays import Array, Columns, UnitBox
-from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.arrays import Array, Floats, Values, pytree
 from jaxcal.gp.markov import Process
-from jaxcal.simulators.base import TracedFunction
-from jaxcal.simulators.compiled import at_each
+from jaxcal.model.codes import Code, rho
+from jaxcal.model.problem import Problem
+from jaxcal.model.rows import Prepared, Rows, Sites
+from jaxcal.model.terms import TERMS
+from jaxcal.model.terms.base import (
+    DiagonalTerm,
+    ErrorTerm,
+    Hyperparameter,
+    LowRankTerm,
+    MarkovTerm,
+    Reference,
+    Term,
+)
+
+if TYPE_CHECKING:
+    from jaxcal.model.solvers.base import Solver
+
+Kind = TypeVar("Kind", bound=Term)
 
 
-class Rows(NamedTuple):
-    """What the model needs to know about each row. Parts that are switched off are None."""
-
-    code: Columns | None
-    emulator_x: Array
-    emulator_scale: Array
-    discrepancy_x: Array
-    days: Array
-    level: Array  # the code's output at a reference θ, which relative noise scales with
-    known_variance: Array
-
-    def take(self, index: Array) -> "Rows":
-        return jax.tree.map(lambda column: column[index], self)
+def rows_for(terms: tuple[Term, ...], prepared: Prepared, reference: Floats) -> Rows:
+    """`reference` is the code's output on the `prepared` rows at the least-squares θ."""
+    return Rows(prepared.batch, {term.name: term.sites(prepared, reference) for term in terms})
 
 
-@dataclass(frozen=True)
-class Form:
-    """The switches, on which compiled code is specialised."""
-
-    solver: str = "dense"
-    function: TracedFunction | None = None
-    likelihood: str = "full"
-    emulated_parameters: tuple[str, ...] = ()
-    emulator_lengthscales: tuple[str, ...] = ()  # named only when they are sampled
-    discrepancy_kernel: str | None = None
-    discrepancy_lengthscales: tuple[str, ...] = ()
-    constraint: str = "none"
-    correlated: bool = False
-
-
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@pytree
 class Model:
-    form: Form = field(metadata={"static": True})
+    code: Code
+    errors: tuple[ErrorTerm, ...]
+    solver: "Solver"
     rows: Rows
-    observed: Array
-    emulator: GaussianEmulator | None = None
-    theta_box: UnitBox | None = None
-    trend_sd: Array = None  # of the coefficients of the discrepancy's linear mean
-    slopes: Array = None  # an orthonormal basis of ∂f/∂θ, for the orthogonal constraint
-    scaling: Array = None  # λ, for the scaled constraint
-    emulator_anchors: Array = None  # the linear solver's inducing points
-    discrepancy_anchors: Array = None
-    neighbourhoods: Array = None  # where set, they carry what δ's anchors miss in the likelihood
-    emulator_block: Array = None  # the emulator's prior over the rows, when it never changes
+    observed: Floats
+
+    @classmethod
+    def of(cls, problem: Problem, code: Code, reference: Reference, solver: "Solver") -> "Model":
+        errors = tuple(kind.of(problem, reference) for kind in TERMS if kind.is_wanted(problem))
+        rows = rows_for((*errors, *code.terms), problem.prepared, reference.outputs)
+        return cls(code, errors, solver, rows, problem.data.observed)
 
     @property
-    def has_process(self) -> bool:
-        return self.emulator is not None or self.form.discrepancy_kernel is not None
+    def terms(self) -> tuple[Term, ...]:
+        return (*self.errors, *self.code.terms)
+
+    def having(self, kind: type[Kind]) -> list[Kind]:
+        return [term for term in self.terms if isinstance(term, kind)]
+
+    @property
+    def markov(self) -> list[MarkovTerm]:
+        return self.having(MarkovTerm)
+
+    @property
+    def low_rank(self) -> list[LowRankTerm]:
+        """Any that varies with θ comes last."""
+        return self.having(LowRankTerm)
 
     @property
     def is_diagonal(self) -> bool:
-        return not (self.has_process or self.form.correlated)
+        return not (self.markov or self.low_rank)
 
-    def emulator_at(self, hyper: Columns) -> GaussianEmulator:
-        assert self.emulator is not None
-        if not self.form.emulator_lengthscales:
-            return self.emulator
-        sampled = jnp.stack([hyper[name] for name in self.form.emulator_lengthscales])
-        lengthscales = jnp.broadcast_to(sampled, self.emulator.lengthscales.shape)
-        return replace(self.emulator, lengthscales=lengthscales, variance=hyper["emulator_sd"] ** 2)
+    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+        return {k: v for term in self.terms for k, v in term.hyperparameters(problem).items()}
 
-    def unit_theta(self, theta: Columns) -> Array:
-        assert self.theta_box is not None
-        columns = [theta[name] for name in self.form.emulated_parameters]
-        return self.theta_box.to_unit(jnp.stack(columns, axis=-1))
+    def residuals(self, hyper: Values, thetas: Values) -> Array:
+        """Row × θ: what the terms have to explain."""
+        return (self.observed - rho(hyper) * self.code.outputs(self.rows, thetas)).T
 
-    def discrepancy_lengthscales(self, hyper: Columns) -> Array:
-        return jnp.stack([hyper[name] for name in self.form.discrepancy_lengthscales])
+    def residuals_at(self, hyper: Values, theta: Values) -> Array:
+        return self.residuals(hyper, {name: value[None] for name, value in theta.items()})[:, 0]
 
-    def trend_features(self, x: Array) -> Array:
-        """The discrepancy's linear mean, whose Gaussian coefficients are integrated out."""
-        basis = GaussianEmulator.input_basis(x)
-        return basis[:, :0] if self.trend_sd is None else self.trend_sd * basis
+    def white_variance(self, hyper: Values, sites: Mapping[str, Sites]) -> Array:
+        """Of the diagonal terms that `sites` holds."""
+        terms = [term for term in self.having(DiagonalTerm) if term.name in sites]
+        return jnp.asarray(sum(term.variance(hyper, sites[term.name]) for term in terms))
 
-    def residuals(self, hyper: Columns, thetas: Columns, outputs: Array) -> Array:
-        """Row × θ, from `outputs` of the code if it had to be called outside."""
-        if outputs is None:
-            assert self.form.function is not None and self.rows.code is not None
-            outputs = at_each(self.form.function, self.rows.code, thetas)
-        return (self.observed - rho(hyper) * outputs).T
-
-
-def rho(hyper: Columns) -> Array:
-    return hyper.get("discrepancy_rho", 1.0)
-
-
-def white_variance(hyper: Columns, rows: Rows) -> Array:
-    variance = hyper["noise_sd"] ** 2 + rows.known_variance
-    if rows.level is None:
-        return variance
-    return variance + (hyper["noise_relative_sd"] * rows.level) ** 2
-
-
-def noise_process(hyper: Columns, days: Array, level: Array) -> Process:
-    """The hours-to-days term and the slow term, both in proportion to the output."""
-    sizes = jnp.stack([hyper["noise_correlated_sd"], hyper["noise_slow_sd"]])
-    timescales = jnp.stack([hyper["noise_correlated_hours"] / 24, hyper["noise_slow_days"]])
-    return Process(days, level[:, None] * sizes, timescales)
+    def drift(self, hyper: Values, sites: Mapping[str, Sites]) -> Process | None:
+        """The Markov terms that `sites` holds, as one process."""
+        parts = [
+            term.process(hyper, sites[term.name]) for term in self.markov if term.name in sites
+        ]
+        return Process.sum_of(parts) if parts else None

@@ -6,50 +6,25 @@ from functools import cached_property, partial
 
 import jax
 import numpy as np
-import pandas as pd
 
-from jaxcal.arrays import Array, Columns, spread_indices
+from jaxcal.arrays import Columns, Floats, Indices, Values, length, pad_rows, spread_indices
 from jaxcal.errors import JaxcalError
-from jaxcal.gp.emulator import emulated_means
-from jaxcal.model import dense, linear
-from jaxcal.model.encoder import Encoder
-from jaxcal.model.likelihood import working_bytes
-from jaxcal.model.model import Model, Rows, rho
-from jaxcal.model.probe import Probe, probe_of
+from jaxcal.model.codes import rho
+from jaxcal.model.model import Model, rows_for
+from jaxcal.model.rows import Prepared, Rows, Sites
+from jaxcal.model.solvers.base import Parts, Prediction, Sums
 from jaxcal.runtime.compute import across_cores, jit
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import Point, Simulator
 
 _BATCH_ROWS = 16_384
+_LATENT = ("emulator", "discrepancy")
+TOTAL: Parts = (("total", (*_LATENT, "noise")),)
+# The data tie the sources together, so their variances do not add up to the total's.
+BY_SOURCE: Parts = (*TOTAL, ("latent", _LATENT), *((name, (name,)) for name in TOTAL[0][1]))
 
 
-def code_means(
-    model: Model, simulator: Simulator, rows: Rows, thetas: Columns, workspace: Workspace
-) -> Array:
-    """θ × row: the code's output, or the emulator's mean where the code must not be called."""
-    if model.emulator is None:
-        assert rows.code is not None
-        return simulator.evaluate(rows.code, thetas, workspace)
-    assert model.theta_box is not None
-    theta = np.column_stack([thetas[name] for name in model.form.emulated_parameters])
-    unit = model.theta_box.to_unit(theta)
-    return emulated_means(model.emulator, rows.emulator_x, unit) * rows.emulator_scale
-
-
-def with_level(
-    model: Model,
-    simulator: Simulator,
-    rows: Rows,
-    reference: dict[str, float],
-    workspace: Workspace,
-) -> Rows:
-    if not model.form.correlated:
-        return rows
-    theta = {name: np.array([value]) for name, value in reference.items()}
-    return rows._replace(level=np.abs(code_means(model, simulator, rows, theta, workspace)[0]))
-
-
-def representative(draws: Array, count: int) -> Array:
+def representative(draws: Floats, count: int) -> Indices:
     """Indices of draws whose averages match the whole sample's in their first moments."""
     pool = spread_indices(len(draws), 2000)
     if len(pool) <= count:
@@ -71,95 +46,107 @@ def representative(draws: Array, count: int) -> Array:
     return pool[chosen]
 
 
-@partial(jit, static_argnames=("split", "batch"))
+@partial(jit, static_argnames=("parts", "batch"))
 def predict_one(
-    model: Model,
-    hyper: Columns,
-    theta: Columns,
-    outputs: Array,
-    probe: Probe,
-    split: bool,
-    batch: int,
-) -> tuple[Array, Array]:
-    if model.form.solver == "dense":
-        return dense.predict(model, hyper, theta, outputs, probe, split, batch)
-    return linear.predict(model, hyper, theta, outputs, probe, split)
+    model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
+) -> Prediction:
+    return model.solver.predict(model, hyper, theta, sums, parts, batch)
+
+
+def each_alone(rows: Rows) -> dict[str, Sites]:
+    """Each row as a sum of one."""
+    return jax.tree.map(lambda part: part[:, None], rows.sites)
+
+
+def _without_noise(model: Model, sums: Sums) -> dict[str, Sites]:
+    """One white term stays, with no weight, so that there is always a term to count sums by."""
+    kept = {term.name: sums[term.name] for term in model.low_rank}
+    return kept | {"noise": Sites(sums["noise"].points, 0 * sums["noise"].weights)}
+
+
+def _stacked(sums: Sequence[Sites]) -> Sites:
+    longest = max(len(own.weights) for own in sums)
+    return Sites(
+        np.array([pad_rows(own.points, longest) for own in sums]),
+        np.array([np.pad(own.weights, (0, longest - len(own.weights))) for own in sums]),
+    )
 
 
 @dataclass
 class Predictor:
     model: Model
-    encoder: Encoder
-    reference: dict[str, float]  # the least-squares θ
+    simulator: Simulator
+    reference: Point  # the least-squares θ
     hyper: Columns
     theta: Columns
     workspace: Workspace
 
-    def rows(self, table: pd.DataFrame, prepared: Columns) -> Rows:
-        rows = self.encoder.rows(table, prepared)
-        return with_level(self.model, self.encoder.simulator, rows, self.reference, self.workspace)
+    def rows(self, prepared: Prepared) -> Rows:
+        code, theta = self.model.code, {k: np.array([v]) for k, v in self.reference.items()}
+        reference = code.means(self.simulator, code.rows(prepared), theta, self.workspace)[0]
+        return rows_for(self.model.terms, prepared, reference)
 
-    def code(self, rows: Rows) -> Array:
-        """Draw × row: ρ f(x, θ), with no correction."""
-        means = code_means(self.model, self.encoder.simulator, rows, self.theta, self.workspace)
-        return np.reshape(rho(self.hyper), (-1, 1)) * means
+    def code(self, rows: Rows, size: int = _BATCH_ROWS) -> Iterator[Floats]:
+        """Draw × row, `size` rows at a time: ρ f(x, θ), with no correction."""
+        arguments = (self.simulator, rows, self.theta, self.workspace, size)
+        for means in self.model.code.means_in_batches(*arguments):
+            yield np.reshape(rho(self.hyper), (-1, 1)) * means
 
-    def of_rows(self, rows: Rows, noise: bool = True) -> Iterator[tuple[Array, Array]]:
+    def of_rows(self, rows: Rows, noise: bool = True) -> Iterator[tuple[Floats, Floats]]:
         """Means and variances, draw × row, a batch of rows at a time."""
-        count = len(rows.known_variance)
-        size = -(-count // -(-count // _BATCH_ROWS))
-        for start in range(0, count, size):
-            part = rows.take(slice(start, start + size))
-            probe = probe_of(part, None)
+        size = -(-len(rows) // -(-len(rows) // _BATCH_ROWS))
+        for start, code in zip(range(0, len(rows), size), self.code(rows, size), strict=True):
+            sums = each_alone(rows.take(slice(start, start + size)))
             if not noise:
-                probe = probe._replace(noise=None, squares=0 * probe.squares)
-            means, covariances = self._conditioned(probe, size, split=False)
-            yield means + (0 if self.model.emulator else self.code(part)), covariances[:, :, 0, 0]
+                sums = _without_noise(self.model, sums)
+            means, variances = self._conditioned(sums, size, TOTAL)
+            yield means + self.model.code.exact_part(code), variances["total"]
 
-    def of_sums(self, rows: Rows, groups: Sequence[Array]) -> tuple[Array, Array]:
-        """Means, draw × sum, and covariances of the emulator's, discrepancy's and noise's parts."""
-        probe = probe_of(rows, groups)
+    def of_sums(self, rows: Rows, groups: Sequence[Indices]) -> tuple[Floats, Columns]:
+        """Draw × sum, over `groups` of rows in time order: means, and variances by source."""
+        sums = {
+            term.name: _stacked([term.merged(rows.sites[term.name].take(own)) for own in groups])
+            for term in self.model.terms
+        }
         size = int(np.clip(_BATCH_ROWS // max(map(len, groups)), 1, len(groups)))
-        parts = [
+        batches = [
             self._conditioned(
-                jax.tree.map(lambda a, at=start: a[at : at + size], probe), size, True
+                {k: sums[k].take(slice(at, at + size)) for k in sums}, size, BY_SOURCE
             )
-            for start in range(0, len(groups), size)
+            for at in range(0, len(groups), size)
         ]
-        means, covariances = (np.concatenate(part, axis=1) for part in zip(*parts, strict=True))
-        if self.model.emulator is None:
-            members = np.concatenate(groups)
-            owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
-            for start in range(0, len(members), _BATCH_ROWS):
-                part = slice(start, start + _BATCH_ROWS)
-                np.add.at(means.T, owners[part], self.code(rows.take(members[part])).T)
-        return means, covariances
+        means, variances = jax.tree.map(lambda *parts: np.hstack(parts), *batches)
+        owners = np.repeat(np.arange(len(groups)), [len(group) for group in groups])
+        for number, code in enumerate(self.code(rows.take(np.concatenate(groups)))):
+            own = owners[number * _BATCH_ROWS :][:_BATCH_ROWS]
+            np.add.at(means.T, own, np.transpose(self.model.code.exact_part(code)))
+        return means, variances
 
-    def _conditioned(self, probe: Probe, size: int, split: bool) -> tuple[Array, Array]:
-        model, count = self.model, len(probe.squares)
-        spatial = [part.weights.shape[1] for part in probe[:2] if part is not None]
-        steps = -(-size * max(spatial, default=1) // 1024)
-        batch = -(-size // steps)
-        length = batch * -(-size // batch) if model.form.solver == "dense" else size
-        probe = jax.device_put(probe.padded(length))
-        on_device = jax.device_put(model)
-        outside = model.emulator is None and model.form.function is None and not model.is_diagonal
-        outputs = self._field_outputs if outside else None
+    def _conditioned(self, sums: Sums, size: int, parts: Parts) -> tuple[Floats, Columns]:
+        model, count = self.model, len(next(iter(sums.values())).weights)
+        widest = max((sums[term.name].weights.shape[1] for term in model.low_rank), default=0)
+        batch = -(-size // max(-(-size * widest // 1024), 1))
+        terms, total = [t for t in model.terms if t.name in sums], batch * -(-size // batch)
+        padded = {term.name: term.padded(sums[term.name], total) for term in terms}
+        on_device, padded = jax.device_put((model, padded))
+        values = (self.hyper, self._arguments)
 
-        def one(draw: int) -> tuple[Array, Array]:
-            hyper, theta, own = jax.tree.map(lambda a: a[draw], (self.hyper, self.theta, outputs))
-            if model.is_diagonal:
-                own = model.observed  # unused: white noise learns nothing from the residuals
-            return jax.device_get(predict_one(on_device, hyper, theta, own, probe, split, batch))
+        def one(draw: int) -> Prediction:
+            own = jax.tree.map(lambda column: column[draw], values)
+            return jax.device_get(predict_one(on_device, *own, padded, parts, batch))
 
-        draws = range(len(next(iter(self.theta.values()))))
-        results = across_cores(one, draws, working_bytes(model) * (10 if probe.noise else 1))
-        means, covariances = (np.array(part)[:, :count] for part in zip(*results, strict=True))
-        if not (np.isfinite(means).all() and np.isfinite(covariances).all()):
+        needed = model.solver.working_bytes(model) * (
+            10 if any(t.name in sums for t in model.markov) else 1
+        )
+        results = across_cores(one, range(length(self.theta)), needed)
+        found = jax.tree.map(lambda *draws: np.array(draws)[:, :count], *results)
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
             raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")
-        return means, covariances
+        return found.mean, found.variances
 
     @cached_property
-    def _field_outputs(self) -> Array:
-        simulator, rows = self.encoder.simulator, self.model.rows
-        return code_means(self.model, simulator, rows, self.theta, self.workspace)
+    def _arguments(self) -> Columns:
+        model = self.model
+        if model.is_diagonal:
+            return {}  # white noise learns nothing from the residuals
+        return model.code.arguments(self.simulator, model.rows, self.theta, self.workspace)

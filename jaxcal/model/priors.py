@@ -6,9 +6,10 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Array, Floats
 from jaxcal.errors import InputError
 from jaxcal.runtime.compute import jit
 from jaxcal.settings.priors import NamedPrior
@@ -28,6 +29,14 @@ _SHAPES: dict[str, Any] = {
     "gamma": lambda p, v, xp: (p.shape - 1) * xp.log(v) - v / p.scale,
     "uniform": lambda p, v, xp: 0 * v,
 }
+
+
+def half_normal(sd: float) -> NamedPrior:
+    return NamedPrior(prior="half_normal", sd=sd)
+
+
+def lognormal(median: float, sigma: float) -> NamedPrior:
+    return NamedPrior(prior="lognormal", median=median, sigma=sigma)
 
 
 class _Named:
@@ -53,18 +62,18 @@ class _NumPyro:
             raise InputError(f"The prior of {name} is improper. Give it finite bounds.") from None
         self._distribution, self._sample = distribution, np.sort(np.asarray(sample, float))
         self._compiled = jit(distribution.log_prob)
-        self._levels = np.linspace(0, 1, len(self._sample))
+        self._probabilities = np.linspace(0, 1, len(self._sample))
         ends = (("lower_bound", -np.inf), ("upper_bound", np.inf))
         self.support = tuple(float(getattr(distribution.support, *end)) for end in ends)
 
     def __reduce__(self) -> tuple[type, tuple[Any, str]]:
         return _NumPyro, (self._distribution, "")
 
-    def cdf(self, value: Array) -> Array:
-        return np.interp(value, self._sample, self._levels)
+    def cdf(self, value: Floats) -> Floats:
+        return np.interp(value, self._sample, self._probabilities)
 
-    def ppf(self, level: Array) -> Array:
-        return np.interp(level, self._levels, self._sample)
+    def ppf(self, probability: Floats) -> Floats:
+        return np.interp(probability, self._probabilities, self._sample)
 
     def logpdf(self, value: Array, xp: Any) -> Array:
         if xp is not np:
@@ -91,26 +100,38 @@ class Prior:
         low, high = given.limits if named else base.support
         low = max(low, base.support[0], 0.0 if positive else -np.inf)
         prior = cls(base, low, min(high, base.support[1]))
-        if not np.diff(prior._levels)[0] > 1e-9:
+        if not np.diff(prior._probabilities)[0] > 1e-9:
             raise InputError(f"The prior of {name} has no mass within its bounds. Check both.")
         return prior
+
+    @classmethod
+    def or_number(
+        cls, given: Any, name: str, default: Any = None, *, positive: bool = True
+    ) -> "Prior | float":
+        """A number fixes the value. `default` serves where nothing is `given`."""
+        chosen = default if given is None else given
+        return chosen if isinstance(chosen, float) else cls.of(chosen, name, positive=positive)
 
     def of_square_root(self) -> "Prior":
         """The prior of a standard deviation, when this is the prior of the variance."""
         return replace(self, low=self.low**0.5, high=self.high**0.5, power=2)
 
     @cached_property
-    def _levels(self) -> Array:
+    def _probabilities(self) -> Array:
         return self.base.cdf(np.array([self.low, self.high]) ** self.power)
 
-    def quantile(self, level: Array) -> Array:
-        first, last = self._levels
-        return self.base.ppf(first + np.asarray(level) * (last - first)) ** (1 / self.power)
+    def quantile(self, probability: ArrayLike) -> Floats:
+        first, last = self._probabilities
+        return self.base.ppf(first + np.asarray(probability) * (last - first)) ** (1 / self.power)
 
-    def level(self, value: Array) -> Array:
-        first, last = self._levels
-        return (self.base.cdf(value**self.power) - first) / (last - first)
+    def cdf(self, value: ArrayLike) -> Floats:
+        first, last = self._probabilities
+        return (self.base.cdf(np.power(value, self.power)) - first) / (last - first)
 
     def log_density(self, value: Array, xp: Any = np) -> Array:
         stretch = xp.log(2 * value) if self.power == 2 else 0.0
-        return self.base.logpdf(value**self.power, xp) + stretch - np.log(np.diff(self._levels)[0])
+        return (
+            self.base.logpdf(value**self.power, xp)
+            + stretch
+            - np.log(np.diff(self._probabilities)[0])
+        )

@@ -1,18 +1,24 @@
 """Signs that a PV table was read with the wrong clock or the wrong units."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 from scipy.ndimage import gaussian_filter1d
 
-from jaxcal.arrays import Array, spread_indices
+from jaxcal.arrays import Floats, Indices, spread_indices
 from jaxcal.pv.quality import typical_yield
-from jaxcal.pv.simulator import PVSimulator
+
+if TYPE_CHECKING:
+    from jaxcal.pv.simulator import PVSimulator
 
 _LEAST_ROWS = 40
 _LEAST_MINUTES = 20
 
 
-def _clear_sky_match(simulator: PVSimulator, light: pd.Series, minutes: Array, flat: bool) -> Array:
+def _clear_sky_match(
+    simulator: "PVSimulator", light: pd.Series, minutes: Indices, flat: bool
+) -> Floats:
     """For each shift: how many readings are one multiple of the clear sky, as clear hours are."""
     shifts = pd.to_timedelta(np.tile(minutes, len(light)), unit="min")
     sun = simulator.sun_at(light.index.repeat(len(minutes)) + shifts)
@@ -24,7 +30,7 @@ def _clear_sky_match(simulator: PVSimulator, light: pd.Series, minutes: Array, f
     return gaussian_filter1d(counts, 4).max(axis=1)
 
 
-def clock_error(simulator: PVSimulator, values: pd.Series, flat: bool) -> int:
+def clock_error(simulator: "PVSimulator", values: pd.Series, flat: bool) -> int:
     """The minutes to add to the stamps to match the sun; zero unless the evidence is clear."""
     light = values / max(values.quantile(0.99), 1e-300)
     light = light[light > 0.1]
@@ -48,7 +54,7 @@ def _clock_warning(name: str, minutes: int) -> str:
     )
 
 
-def diagnose(simulator: PVSimulator, table: pd.DataFrame, observed: str | None) -> list[str]:
+def diagnose(simulator: "PVSimulator", table: pd.DataFrame, observed: str | None) -> list[str]:
     if table.empty:
         return []
     name, warnings = simulator.inputs[0], []

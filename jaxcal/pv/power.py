@@ -1,8 +1,10 @@
 """DC power from irradiance in the plane and air temperature."""
 
+from typing import Any
+
 import jax.numpy as jnp
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Array, Values
 
 # The value of each parameter when it is neither fixed nor calibrated.
 DEFAULTS = {"eta": 0.143, "mu_t": -0.4, "n_t": 45.0, "a_l": 0.2, "a_r": 0.17, "n_inc": 1.0}
@@ -30,9 +32,9 @@ def cell_temperature(temp_air: Array, poa_global: Array, n_t: Array) -> Array:
     return temp_air + (n_t - 20) / 800 * poa_global
 
 
-def dc_power(rows: Columns, theta: Columns) -> Array:
+def dc_power(rows: Values, theta: Values) -> Array:
     """In W, from the rows that `PVSimulator.prepare` makes."""
-    p = DEFAULTS | theta
+    p: dict[str, Any] = {**DEFAULTS, **theta}
     a_r = jnp.maximum(p["a_r"], 1e-3)  # an unbounded normal prior reaches below zero
     ground = p["a_l"] * rows["ground"]
     effective = (

@@ -4,16 +4,19 @@ Each function yields a reason and the rows it applies to, among the rows that ea
 """
 
 from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array
-from jaxcal.pv.simulator import PVSimulator
+from jaxcal.arrays import Floats, Mask
+from jaxcal.data import epoch_seconds
 from jaxcal.settings.data import Quality
-from jaxcal.simulators.base import epoch_seconds
 
-Verdicts = Iterator[tuple[str, Array]]
+if TYPE_CHECKING:
+    from jaxcal.pv.simulator import PVSimulator
+
+Verdicts = Iterator[tuple[str, Mask]]
 
 _POSSIBLE = {
     "ghi": (-50, 1600),
@@ -26,7 +29,7 @@ _LEAST_STUCK_ROWS = 4
 _FAULTS = ("outage", "aberrant", "stuck")
 
 
-def typical_yield(power: Array, plane: Array) -> float:
+def typical_yield(power: Floats, plane: Floats) -> float:
     """The median power for each W/m² in the plane, in the brighter half of the working rows."""
     working = (power > 0.01 * np.quantile(power, 0.99)) & (plane > 0)
     if not working.any():
@@ -35,14 +38,14 @@ def typical_yield(power: Array, plane: Array) -> float:
     return float(np.median(power[bright] / plane[bright]))
 
 
-def _stuck(values: Array, seconds: Array, hours: float) -> Array:
+def _stuck(values: Floats, seconds: Floats, hours: float) -> Mask:
     run = np.cumsum(np.diff(values, prepend=np.nan) != 0)
     times = pd.Series(seconds).groupby(run)
     lasting = times.transform("max") - times.transform("min") >= 3600 * hours
     return (lasting & (times.transform("size") >= _LEAST_STUCK_ROWS)).to_numpy() & (values > 0)
 
 
-def _in_turn(verdicts: Mapping[str, Array]) -> Verdicts:
+def _in_turn(verdicts: Mapping[str, Mask]) -> Verdicts:
     left = np.ones(len(next(iter(verdicts.values()), ())), bool)
     for reason, rows in verdicts.items():
         yield reason, rows[left]
@@ -50,7 +53,7 @@ def _in_turn(verdicts: Mapping[str, Array]) -> Verdicts:
 
 
 def faulty_readings(
-    simulator: PVSimulator, table: pd.DataFrame, observed: str, rules: Quality
+    simulator: "PVSimulator", table: pd.DataFrame, observed: str, rules: Quality
 ) -> Verdicts:
     """For single readings, before any averaging, so that a fault does not dilute a mean."""
     power, plane = table[observed].to_numpy(), simulator.prepare(table)["plane"]
@@ -70,7 +73,7 @@ def faulty_readings(
 
 
 def unfit_rows(
-    simulator: PVSimulator, table: pd.DataFrame, observed: str, rules: Quality
+    simulator: "PVSimulator", table: pd.DataFrame, observed: str, rules: Quality
 ) -> Verdicts:
     """For the rows as they will be fitted."""
     power, plane = table[observed].to_numpy(), simulator.prepare(table)["plane"]
@@ -82,7 +85,7 @@ def unfit_rows(
     return _in_turn(verdicts)
 
 
-def doubts(dropped: Mapping[str, int], kept: int) -> list[str]:
+def too_many_faults(dropped: Mapping[str, int], kept: int) -> list[str]:
     faults = sum(dropped.get(reason, 0) for reason in _FAULTS)
     if faults <= 0.15 * (faults + kept):
         return []

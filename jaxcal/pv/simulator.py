@@ -9,22 +9,23 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns, pad_rows
+from jaxcal.arrays import Array, Columns, Floats, Values, pad_rows
+from jaxcal.data import epoch_seconds, has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.pv import irradiance, power
+from jaxcal.pv.plant import GEOMETRY, Plant
 from jaxcal.pv.sun import sun_position
 from jaxcal.runtime.compute import computing, jit
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator, epoch_seconds, has_time
-from jaxcal.simulators.compiled import evaluate_compiled
+from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.batch import Independent, evaluate_compiled
 
 _RANGES = {"latitude": (-90, 90), "longitude": (-180, 180), "tilt": (0, 90), "azimuth": (0, 360)}
-_GEOMETRY = (*_RANGES, "area")
 _BLOCK = 4096
 
 
 @jit
-def in_the_plane(site: Columns, seconds: Array, weather: Columns) -> Columns:
+def in_the_plane(site: Values, seconds: Array, weather: Values) -> Values:
     """All that does not depend on the parameters."""
     sun = sun_position(seconds, site["latitude"], site["longitude"])
     cos_incidence = sun.cos_incidence(site["tilt"], site["azimuth"])
@@ -48,14 +49,27 @@ def in_the_plane(site: Columns, seconds: Array, weather: Columns) -> Columns:
 
 
 @jit
-def _row_by_row(rows: Columns, thetas: Columns) -> Array:
+def _row_by_row(rows: Values, thetas: Values) -> Array:
     one = jax.tree.map(lambda column: column[:, None], rows)
     return jax.vmap(power.dc_power)(one, thetas)[:, 0]
 
 
 @dataclass
 class PVSimulator(Simulator):
-    """DC power in W of a fixed array; angles in degrees, area in m². See docs/pv.md."""
+    """The DC power in W of a fixed array, to pass to `calibrate` as its simulator.
+
+    Its table needs time stamps with a zone, `temp_air` in °C, and light in W/m². Its parameters
+    are `eta`, which is required, and `mu_t`, `n_t`, `a_l`, `a_r` and `n_inc`.
+
+    Args:
+        latitude: Degrees north.
+        longitude: Degrees east.
+        tilt: Degrees from horizontal.
+        azimuth: Degrees clockwise from north.
+        area: In m².
+        irradiance: `ghi_dhi` for horizontal light, `poa_global` for light in the plane, or
+            `auto` for the first of these that the table has.
+    """
 
     latitude: float
     longitude: float
@@ -65,9 +79,6 @@ class PVSimulator(Simulator):
     irradiance: str = "auto"
 
     path = "the built-in PV model, compiled and batched"
-    needs_time = True
-    output_unit = "W"
-    lowest_output = 0.0
     traced = staticmethod(power.dc_power)
 
     def __post_init__(self) -> None:
@@ -81,6 +92,10 @@ class PVSimulator(Simulator):
         light = ("ghi", "dhi") if self.irradiance == "ghi_dhi" else ("poa_global",)
         self.inputs = (*light, "temp_air")
 
+    @property
+    def domain(self) -> Plant:
+        return Plant(self)
+
     def for_table(self, table: pd.DataFrame) -> "PVSimulator":
         horizontal, in_plane = {"ghi", "dhi"} <= set(table), "poa_global" in table
         if self.irradiance == "poa_global" and in_plane:
@@ -90,7 +105,7 @@ class PVSimulator(Simulator):
         return self
 
     def _site(self) -> dict[str, float]:
-        return {name: float(getattr(self, name)) for name in _GEOMETRY}
+        return {name: float(getattr(self, name)) for name in GEOMETRY}
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         if not has_time(table):
@@ -105,10 +120,10 @@ class PVSimulator(Simulator):
                 blocks.append(jax.device_get(in_the_plane(self._site(), *block)))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(table)], *blocks)
 
-    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
-        return evaluate_compiled(power.dc_power, prepared, thetas)
+    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
+        return evaluate_compiled(power.dc_power, Independent(prepared), thetas)
 
-    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Array:
+    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return np.asarray(_row_by_row(self.prepare(table), thetas))
 
     def check_parameters(self, names: Collection[str]) -> None:
@@ -130,19 +145,12 @@ class PVSimulator(Simulator):
             "temp_air": prepared["temp_air"],
         }
 
-    def output_scale(self, prepared: Columns) -> Array:
+    def output_scale(self, prepared: Columns) -> Floats:
         return np.maximum(prepared["plane"], 1e-3)
-
-    def is_active(self, prepared: Columns) -> Array:
-        # After sunset a pyranometer still reads a few W/m² of offset.
-        return prepared["plane"] > np.where(prepared["sin_elevation"] > 0, 0.0, 5.0)
 
     def sun_at(self, times: pd.DatetimeIndex) -> Columns:
         """Prepared rows without light, which still hold the sun's angles."""
         return self.prepare(pd.DataFrame(0.0, index=times, columns=list(self.inputs)))
-
-    def is_idle(self, times: pd.DatetimeIndex) -> Array:
-        return self.sun_at(times)["sin_elevation"] <= 0
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return super().design_variables(table).assign(hour=self.prepare(table)["hour"])
@@ -152,17 +160,6 @@ class PVSimulator(Simulator):
         days = field.iloc[np.linspace(0, len(field) - 1, len(points)).astype(int)]
         shift = pd.to_timedelta(points["hour"].to_numpy() - self.prepare(days)["hour"], unit="h")
         return points.drop(columns="hour").set_index(days.index + shift)
-
-    def total_factor(self, step_seconds: float) -> tuple[float, str]:
-        return step_seconds / 3.6e6, "kWh"
-
-    def moved(self, changes: dict[str, float]) -> tuple["PVSimulator", float]:
-        for name in changes:
-            if name not in _GEOMETRY:
-                raise InputError(f"plant: '{name}' cannot change. {suggestion(name, _GEOMETRY)}")
-        new = replace(self, **changes)  # type: ignore[arg-type]
-        # The errors were learnt at the old size, so the size scales the finished prediction.
-        return replace(new, area=self.area), new.area / self.area
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "pv", **asdict(self)}

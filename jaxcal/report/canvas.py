@@ -2,15 +2,16 @@
 
 import io
 import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike, NDArray
 
-from jaxcal.arrays import Array
-from jaxcal.simulators.base import has_time
+from jaxcal.data import has_time
 
 BLUE, ORANGE, GREY, INK = "#2166ac", "#d6604d", "#999999", "#222222"
 PALETTE = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e6ab02")
@@ -72,8 +73,10 @@ def legend(panel: Axes) -> None:
     )
 
 
-def dots(panel: Axes, x: Array, y: Array, colour: str = BLUE, name: str | None = None) -> None:
-    stride, few = -(-len(x) // _MOST_POINTS), len(x) < 300
+def dots(
+    panel: Axes, x: ArrayLike, y: ArrayLike, colour: str = BLUE, name: str | None = None
+) -> None:
+    stride, few = -(-np.size(x) // _MOST_POINTS), np.size(x) < 300
     size, alpha = (5, 0.8) if few else (2.5, 0.45)
     panel.plot(
         np.asarray(x)[::stride],
@@ -87,7 +90,7 @@ def dots(panel: Axes, x: Array, y: Array, colour: str = BLUE, name: str | None =
     )
 
 
-def clock(panel: Axes, index: pd.Index) -> Array:
+def clock(panel: Axes, index: pd.Index) -> NDArray[np.datetime64]:
     """Local times, with the axis set up for them."""
     locator = dates.AutoDateLocator(minticks=3, maxticks=8)
     panel.xaxis.set_major_locator(locator)
@@ -104,6 +107,7 @@ def band(panel: Axes, table: pd.DataFrame, centre: str, name: str, days: int = 6
         step = np.median(gaps) if len(gaps) else 0
         span = pd.Timedelta(seconds=max(days * 86400, 100 * step))
         table = table[table.index > table.index[-1] - span]
+        x: NDArray[Any]
         x, across = clock(panel, table.index), ""
         # A line must not bridge a night or a gap.
         breaks = 1 + np.flatnonzero(np.diff(x) / np.timedelta64(1, "s") > 2.5 * step)

@@ -13,7 +13,7 @@ from jaxcal.report.labels import with_unit
 
 def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     figure, (left, right) = canvas.panels(2, height=3.3)
-    inside = table["level"].between(0.05, 0.95)
+    inside = table["probability"].between(0.05, 0.95)
     for rows, colour, name in (
         (table[inside], canvas.BLUE, "inside 90 %"),
         (table[~inside], canvas.ORANGE, "outside"),
@@ -24,7 +24,7 @@ def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
     canvas.label(left, with_unit("prediction", scores["unit"]), "error", "Held-out rows")
     canvas.legend(left)
     nominal = np.linspace(0, 1, 51)
-    reached = [(abs(table["level"] - 0.5) <= level / 2).mean() for level in nominal]
+    reached = [(abs(table["probability"] - 0.5) <= width / 2).mean() for width in nominal]
     right.plot(100 * nominal, 100 * np.array(reached), color=canvas.BLUE)
     right.axline((0, 0), slope=1, color=canvas.INK, linewidth=0.6)
     canvas.label(right, "stated interval (%)", "rows inside (%)", "Calibration of the intervals")

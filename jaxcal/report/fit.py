@@ -3,13 +3,16 @@
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from jaxcal.analysis.residuals import shown_rows
 from jaxcal.arrays import Columns
+from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
+from jaxcal.data import has_time
+from jaxcal.model.terms import Discrepancy
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
-from jaxcal.simulators.base import has_time
 
 _MOST_INPUTS = 8
 
@@ -28,11 +31,12 @@ def predictive_band(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Figu
 
 
 def _against_inputs(fit: Fit, inputs: Columns, values: pd.Series, name: str) -> Figure:
-    timed, shown = has_time(fit.data.table), dict(list(inputs.items())[:_MOST_INPUTS])
+    timed = has_time(fit.data.table)
+    shown: dict[str, ArrayLike] = dict(list(inputs.items())[:_MOST_INPUTS])
     count = len(shown) + timed
     figure, axes = canvas.panels(count, columns=2 if count == 4 else 3)
     if timed:
-        shown = {"": canvas.clock(axes[0], values.index)} | shown
+        shown = {"": canvas.clock(axes[0], values.index), **shown}
     for panel, (across, x) in zip(axes, shown.items(), strict=True):
         canvas.dots(panel, x, values)
         panel.axhline(0, color=canvas.INK, linewidth=0.6)
@@ -47,22 +51,20 @@ def residuals(fit: Fit, fitted: pd.DataFrame) -> Figure:
 
 
 def discrepancy(fit: Fit, fitted: pd.DataFrame) -> Figure:
-    axes = fit.encoder.discrepancy
-    assert axes is not None
-    x = axes.box.from_unit(fit.model.rows.discrepancy_x[shown_rows(len(fit.data.observed))])
-    inputs = dict(zip(axes.names, x.T, strict=True))
+    names = fit.model.having(Discrepancy)[0].variables
+    x = fit.problem.prepared.variables(names)[shown_rows(len(fit.data.observed))]
+    inputs = dict(zip(names, x.T, strict=True))
     return _against_inputs(fit, inputs, fitted["smooth"] - fitted["code"], "discrepancy")
 
 
-def emulator(fit: Fit) -> Figure:
-    runs, model = fit.runs, fit.model
-    assert runs is not None and model.emulator is not None and model.theta_box is not None
-    names, theta = model.form.emulated_parameters, model.theta_box.from_unit(model.emulator.theta)
+def emulator(fit: Fit, emulation: Emulation) -> Figure:
+    runs, code = emulation.runs, emulation.code
+    names, theta = code.parameters.names, code.parameters.box.from_unit(code.fitted.theta)
     figure, axes = canvas.panels(2 + min(len(names), _MOST_INPUTS))
     errors, later = runs["left_out_mean"] - runs["output"], runs["sequential"].to_numpy(bool)
     canvas.dots(axes[0], runs["output"], runs["left_out_mean"])
     axes[0].axline((runs["output"].mean(),) * 2, slope=1, color=canvas.INK, linewidth=0.6)
-    canvas.label(axes[0], "code", "emulator", f"Left out: Q² = {fit.summary['emulator']['q2']:.4f}")
+    canvas.label(axes[0], "code", "emulator", f"Left out: Q² = {emulation.summary['q2']:.4f}")
     axes[1].errorbar(
         runs["output"],
         errors,

@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcal.analysis.totals import SOURCES
+from jaxcal.data import has_time
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
-from jaxcal.simulators.base import has_time
 
 
 def predictions(table: pd.DataFrame) -> Figure:

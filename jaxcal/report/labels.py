@@ -1,14 +1,11 @@
 """Numbers, units and sentences that the page, the terminal and a notebook share."""
 
 import math
-from typing import Any
 
 import pandas as pd
 
 from jaxcal.calibration.fit import Fit
-
-_FIXED_UNITS = {"noise_correlated_hours": "h", "noise_slow_days": "days"}
-_SHARES = ("noise_relative_sd", "noise_correlated_sd", "noise_slow_sd")
+from jaxcal.data import Account
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -18,11 +15,7 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def unit_of(fit: Fit, name: str) -> str:
-    if name in ("noise_sd", "discrepancy_sd"):
-        return fit.data.unit
-    if name in _SHARES:
-        return "× output"
-    return _FIXED_UNITS.get(name) or fit.encoder.simulator.parameter_unit(name)
+    return fit.units.get(name) or fit.problem.simulator.parameter_unit(name)
 
 
 def with_unit(name: str, unit: str) -> str:
@@ -43,7 +36,7 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
     return pd.DataFrame.from_dict(rows, orient="index")
 
 
-def rows_sentence(account: dict[str, Any]) -> str:
+def rows_sentence(account: Account) -> str:
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in account["dropped"].items())
     read, used = account["rows_read"], account["rows_used"]
     return f"Rows: {read:,} read, {used:,} used. Dropped: {reasons or 'none'}."

@@ -60,10 +60,10 @@ def figures(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> dict[str, Fi
         drawn["traces"] = posterior.traces(fit)
     drawn["band"] = against_data.predictive_band(fit, fitted, prior)
     drawn["residuals"] = against_data.residuals(fit, fitted)
-    if fit.encoder.discrepancy is not None:
+    if fit.problem.discrepancy is not None:
         drawn["discrepancy"] = against_data.discrepancy(fit, fitted)
-    if fit.runs is not None:
-        drawn["emulator"] = against_data.emulator(fit)
+    if fit.emulation is not None:
+        drawn["emulator"] = against_data.emulator(fit, fit.emulation)
     return drawn | {"rows": against_data.rows(fit)}
 
 
@@ -79,7 +79,7 @@ def _verdict(fit: Fit) -> tuple[str, str]:
 
 def _findings(fit: Fit) -> Iterator[str]:
     summary, unit = fit.summary, f" {fit.data.unit}".rstrip()
-    for name in fit.theta_names:
+    for name in fit.problem.parameters:
         if row := summary["parameters"].get(name):
             learnt = row["sd"] < 0.8 * fit.prior_draws[name].std()
             yield (
@@ -91,8 +91,8 @@ def _findings(fit: Fit) -> Iterator[str]:
     miss = number(residuals["code_rmse"], 3)
     sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
-    yield sentence + (corrected if fit.model.has_process else ".")
-    if residuals["correlated"] and not fit.model.form.correlated:
+    yield sentence + (corrected if fit.model.low_rank else ".")
+    if residuals["correlated"] and not fit.model.markov:
         yield (
             "Its errors persist from one row to the next, which white noise ignores. For totals, "
             "calibrate with noise.kind: correlated."

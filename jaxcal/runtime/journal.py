@@ -6,10 +6,11 @@ import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike, NDArray
 
-from jaxcal.arrays import Array
 from jaxcal.errors import JaxcalError
 
 
@@ -54,7 +55,7 @@ class Journal:
                 "another --output, or delete this file if it is damaged. Earlier results are whole."
             ) from None
 
-    def get(self, key: str) -> list[Array] | None:
+    def get(self, key: str) -> list[NDArray[Any]] | None:
         if self.path is None:
             return None
         with self._database(self.path) as database:
@@ -65,7 +66,7 @@ class Journal:
         with np.load(io.BytesIO(row[0])) as stored:
             return [stored[name] for name in stored.files]
 
-    def put(self, key: str, arrays: Sequence[Array]) -> None:
+    def put(self, key: str, arrays: Sequence[ArrayLike]) -> None:
         if self.path is None:
             return
         buffer = io.BytesIO()
@@ -73,7 +74,7 @@ class Journal:
         with self._database(self.path) as database:
             database.execute("REPLACE INTO work VALUES (?, ?)", (key, buffer.getvalue()))
 
-    def remember(self, key: str, compute: Callable[[], Sequence[Array]]) -> list[Array]:
+    def remember(self, key: str, compute: Callable[[], Sequence[ArrayLike]]) -> list[NDArray[Any]]:
         arrays = self.get(key)
         if arrays is None:
             arrays = [np.asarray(array) for array in compute()]

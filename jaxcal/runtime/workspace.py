@@ -7,7 +7,7 @@ from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from jaxcal.errors import JaxcalWarning
+from jaxcal.errors import JaxcalWarning, Topic
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.runtime.journal import Journal
@@ -20,7 +20,7 @@ class Workspace:
     executor: Executor | None = None
     executor_chosen: bool = False  # by the user, so that even quick work goes through it
     progress: Progress = field(default_factory=Progress)
-    warnings: list[str] = field(default_factory=list)
+    topics: dict[str, Topic] = field(default_factory=dict)  # of each warning so far
     notes: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
@@ -32,9 +32,15 @@ class Workspace:
         # A worker process starts with a workspace of its own.
         return Workspace, ()
 
-    def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.topics)
+
+    def warn(self, topic: Topic, *messages: str) -> None:
+        self.topics |= dict.fromkeys(messages, topic)
+
+    def count(self, topic: Topic) -> int:
+        return list(self.topics.values()).count(topic)
 
     def close(self) -> None:
         self.runs.close()
@@ -46,10 +52,6 @@ class Workspace:
         if self.folder is not None:
             with suppress(OSError):
                 self.folder.rmdir()
-
-    def issue_warnings(self) -> None:
-        for message in self.warnings:
-            warnings.warn(message, JaxcalWarning, stacklevel=5)
 
 
 @contextmanager
@@ -65,4 +67,5 @@ def working(
         workspace = Workspace(folder, executor or pool, executor is not None, Progress(progress))
         with closing(workspace):
             yield workspace
-    workspace.issue_warnings()
+    for message in workspace.warnings:
+        warnings.warn(message, JaxcalWarning, stacklevel=4)

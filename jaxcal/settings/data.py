@@ -110,6 +110,7 @@ class Selection(Reading):
     """A reading, and which part of it is wanted."""
 
     observed: str | None = None
+    series: str | None = None
     start: dt.date | None = None
     end: dt.date | None = None
     average: Seconds | None = None

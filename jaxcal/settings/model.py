@@ -23,7 +23,20 @@ class _Sized(Settings):
 
 
 class Discrepancy(_Sized):
-    """The code's structural error δ(x), a Gaussian process. See docs/config.md."""
+    """The code's structural error δ(x), a Gaussian process.
+
+    Args:
+        kernel: `gaussian`, `matern32` or `matern52`.
+        sd: Its size, as a prior or a number. The default scales with the observations.
+        variance: The same as a variance, in place of `sd`.
+        lengthscale: A prior or a number, on inputs mapped to [0, 1].
+        isotropic: False gives each input a length scale of its own.
+        inputs: The columns that it depends on, or `time`. The default is the simulator's.
+        mean: `zero` or `linear`.
+        rho: The factor on the code's output, as a prior or a number.
+        constraint: `none`; or `orthogonal` or `scaled`, against confounding with θ.
+        scaling: λ of the scaled constraint. The default is half the number of rows.
+    """
 
     kernel: KernelName = "gaussian"
     lengthscale: Length | None = None
@@ -44,7 +57,19 @@ class Discrepancy(_Sized):
 
 
 class Noise(_Sized):
-    """The measurement error. See docs/config.md."""
+    """The measurement error. Each size and time scale is a prior or a number.
+
+    Args:
+        kind: `white`, or `correlated`, which needs time stamps and suits totals.
+        sd: The size of the independent noise. The default scales with the observations.
+        variance: The same as a variance, in place of `sd`.
+        sd_column: A column of known standard deviations. `sd` then defaults to zero.
+        relative_sd: Independent noise, as a share of the output.
+        correlated_sd: A share of the output that persists over hours to days.
+        correlated_hours: Its time scale.
+        slow_sd: A share of the output that drifts over months.
+        slow_days: Its time scale.
+    """
 
     kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
     sd_column: str | None = None
@@ -65,7 +90,21 @@ class Noise(_Sized):
 
 
 class Emulator(Settings):
-    """A Gaussian process that stands in for the code. See docs/config.md."""
+    """A Gaussian process that stands in for the code.
+
+    Args:
+        runs: The size of the first design.
+        sequential_runs: Runs that are then added one at a time, near the θ that fits.
+        design: `field` takes inputs from the field rows; or `maximin`, or `pca`.
+        criterion: For sequential runs, `variance_reduction` or `expected_improvement`.
+        kernel: `gaussian`, `matern32` or `matern52`, or a list to choose from by Q².
+        mean: `constant`, `linear` or `interactions`, or a list to choose from.
+        isotropic: One length scale for all inputs and parameters.
+        inputs: All the columns that the code depends on. The default is the simulator's.
+        starts: Of the optimiser that fits it.
+        likelihood: `full` or `conditional`. Both give the same posterior.
+        hyperparameters: `fitted` to the runs, or `sampled` together with θ.
+    """
 
     runs: int = Field(default=50, ge=4, le=5000)
     sequential_runs: int = Field(default=0, ge=0, le=1000)
@@ -95,7 +134,19 @@ POINT_METHODS = ("mle", "smle", "map", "least_squares")
 
 
 class Inference(Settings):
-    """How the posterior, or a point estimate, is computed. See docs/config.md."""
+    """How the posterior, or a point estimate, is computed.
+
+    Args:
+        method: `auto`, `independence`, `nuts`, `smc` or `metropolis`; or for a point estimate,
+            `mle`, `smle`, `map` or `least_squares`.
+        min_ess: The effective sample size that every parameter must reach.
+        max_draws: The budget of draws, over all four chains.
+        warmup: Steps of each chain, for `nuts` and `metropolis`.
+        bootstrap: Resamples, for `least_squares`.
+        variances: `joint` with θ, or fixed beforehand by `virtual_residuals`.
+        solver: `exact`, `linear` in the number of rows, or `auto`.
+        rank: The linear solver's number of inducing points. By default it is found.
+    """
 
     method: Annotated[
         Literal[

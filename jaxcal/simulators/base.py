@@ -1,63 +1,115 @@
 """What the rest of jaxcal needs from a numerical code."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns
-from jaxcal.errors import InputError, suggestion
+from jaxcal.arrays import Array, Columns, Floats, Values, length
+from jaxcal.data import Data
+from jaxcal.errors import InputError
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.domain import Domain
+from jaxcal.simulators.examination import Behaviour
 
-TracedFunction = Callable[[Columns, Columns], Array]
+Function = Callable[[Any, Any], Any]
+TracedFunction = Callable[[Values, Values], Array]
+Point = dict[str, float]
 
 
-def epoch_seconds(index: pd.Index) -> Array:
-    return pd.DatetimeIndex(index).as_unit("us").asi8 / 1e6
+class Context(NamedTuple):
+    """What a simulator may need of the rest of its config."""
+
+    parameters: Mapping[str, Any]
+    timed: bool
+    series: str | None  # the column of labels
+    designing: bool  # runs are being proposed, so there need be none yet
+    workspace: Workspace
 
 
-def has_time(table: pd.DataFrame) -> bool:
-    return isinstance(table.index, pd.DatetimeIndex)
+class Restoring(NamedTuple):
+    """What a simulator may need of the stored result that it belongs to."""
+
+    path: Path
+    data: Data
+    is_called: bool  # false under an emulator
+    function: Function | None  # given by the user, in place of a stored one
 
 
 class Simulator(ABC):
-    """A code f(x, θ) with one output a row. Tables carry time, if any, in their index."""
+    """A code f(x, θ) with one output a row."""
 
     inputs: tuple[str, ...]
     path: str  # how the code is called, in words
-    needs_time = False
-    output_unit = ""
-    lowest_output = -np.inf
+    has_code = True
     # A pure JAX function of (prepared, θ), if there is one; it must hash the same every time.
     traced: TracedFunction | None = None
+    behaviour: Behaviour | None = Behaviour()  # None until the code has been examined
+
+    @classmethod
+    def from_settings(cls, settings: Any, context: Context) -> "Simulator":
+        """From its section of a config."""
+        return cls(**settings.model_dump(exclude={"kind"}))
+
+    @classmethod
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> "Simulator":
+        """From what `describe` gave."""
+        return cls(**{key: value for key, value in described.items() if key != "kind"})
+
+    @abstractmethod
+    def describe(self) -> dict[str, Any]:
+        """Plain data from which the simulator can be rebuilt, with its `kind`."""
+
+    @property
+    def domain(self) -> Domain:
+        return Domain()
+
+    @property
+    def is_series(self) -> bool:
+        """Whether a row's output depends on the other rows of its series, or on their order."""
+        return self.behaviour is not None and self.behaviour.is_series
+
+    @property
+    def story(self) -> str:
+        """How the code is called, and what was found out about its rows."""
+        if not (found := self.behaviour) or not found.evidence:
+            return self.path
+        kind = "It is a series code" if found.is_series else "Its rows are independent"
+        return f"{self.path}. {kind}: {found.evidence} ({found.calls} trial calls)"
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         """Whatever does not depend on θ, one value a row."""
         return {name: table[name].to_numpy(float) for name in self.inputs}
 
-    def connect(self, prepared: Columns, theta: dict[str, float]) -> None:  # noqa: B027
-        """Called before the code itself goes into a likelihood, with a typical θ."""
+    def examine(
+        self, table: pd.DataFrame, thetas: list[Point], emulated: bool, workspace: Workspace
+    ) -> None:
+        """Find the code's `behaviour` on the rows of `table`, at the first of `thetas` or more."""
 
-    @abstractmethod
-    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
-        """Every row at every θ: an array of θ × row."""
+    def confirm(self, table: pd.DataFrame, theta: Point) -> None:
+        """Raise InputError if the code's `behaviour` does not hold at the `theta` that fits."""
 
-    @abstractmethod
-    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Array:
-        """Row i at θ number i; NaN where a run failed."""
+    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
+        """θ × row, for independent rows or one whole series. Used if nothing is `traced`."""
+        raise InputError("A table of runs has no code to call. Use model m2 or m4.")
 
-    @abstractmethod
-    def describe(self) -> dict[str, Any]:
-        """Plain data from which the simulator can be rebuilt."""
+    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
+        """Row i at θ number i, for an emulator; NaN where a run failed."""
+        raise InputError("A table of runs has no code to call. Use model m2 or m4.")
+
+    def finished_runs(self, parameters: Collection[str]) -> tuple[pd.DataFrame, Floats, Floats]:
+        """The inputs, the `parameters` and the output of any runs that were made elsewhere."""
+        return pd.DataFrame(), np.zeros((0, len(parameters))), np.zeros(0)
 
     def identity(self) -> str:
         """Changes whenever stored outputs of this code may no longer hold."""
         return digest(self.describe())
 
-    def check_parameters(self, names: Collection[str]) -> None:  # noqa: B027
+    def check_parameters(self, names: Collection[str]) -> None:
         """Raise InputError if the code cannot work with exactly these parameters."""
 
     def parameter_unit(self, name: str) -> str:
@@ -67,17 +119,9 @@ class Simulator(ABC):
         """The variables in which the code and its error are smoothest."""
         return {name: prepared[name] for name in self.inputs}
 
-    def output_scale(self, prepared: Columns) -> Array | None:
+    def output_scale(self, prepared: Columns) -> Floats:
         """A known positive factor of the output, which an emulator need not learn."""
-        return None
-
-    def is_active(self, prepared: Columns) -> Array | None:
-        """False on rows whose output is exactly zero whatever θ is."""
-        return None
-
-    def is_idle(self, times: pd.DatetimeIndex) -> Array:
-        """True at times when there is no output whatever the inputs, so a missing row is no gap."""
-        return np.zeros(len(times), bool)
+        return np.ones(length(prepared))
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         """The columns that a space-filling design may choose freely."""
@@ -87,29 +131,6 @@ class Simulator(ABC):
         """The inverse of `design_variables`."""
         return points
 
-    def total_factor(self, step_seconds: float) -> tuple[float, str]:
-        """What one row weighs in a total, and the total's unit."""
-        return 1.0, self.output_unit
-
     def for_table(self, table: pd.DataFrame) -> "Simulator":
-        """The simulator to predict with, given the columns that new data has."""
+        """The simulator to use, given the columns that `table` has."""
         return self
-
-    def moved(self, changes: dict[str, float]) -> tuple["Simulator", float]:
-        """The same kind of system elsewhere, and the factor by which its output scales."""
-        raise InputError("Only the PV simulator can predict another plant.")
-
-
-def select_variables(
-    simulator: Simulator, table: pd.DataFrame, prepared: Columns, names: Collection[str]
-) -> Array:
-    """Named columns, from the simulator's coordinates, the table, or the time in days."""
-    available = prepared | {str(name): table[name] for name in table.columns}
-    if has_time(table):
-        available["time"] = epoch_seconds(table.index) / 86400
-    available |= simulator.coordinates(prepared)
-    for name in names:
-        if name not in available:
-            raise InputError(f"There is no input '{name}'. {suggestion(name, available)}")
-    columns = [np.asarray(available[name], float) for name in names]
-    return np.column_stack(columns) if columns else np.zeros((len(table), 0))

@@ -18,12 +18,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
-from jaxcal.simulators.runs import Point, as_points, run_points
+from jaxcal.simulators.base import Point, Simulator
+from jaxcal.simulators.runs import as_points, run_points
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 
@@ -148,20 +148,20 @@ class CommandSimulator(Simulator):
             shutil.rmtree(folder, ignore_errors=True)
         return outcome
 
-    def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Array:
+    def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Floats:
         root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
         task = partial(self._run_one, root)
         return run_points(
             task, self.identity(), points, workspace, workspace.executor, self.max_failures
         )
 
-    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Array:
+    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return self._run_all(as_points(self.prepare(table) | thetas), workspace, keep=True)
 
-    def connect(self, prepared: Columns, theta: dict[str, float]) -> None:
+    def confirm(self, table: pd.DataFrame, theta: Point) -> None:
         self.path = "an external program, one process for each row and θ (m2 and m4 need far fewer)"
 
-    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
+    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
         rows = as_points(prepared)
         points = [row | theta for theta in as_points(thetas) for row in rows]
         return self._run_all(points, workspace, keep=False).reshape(-1, len(rows))

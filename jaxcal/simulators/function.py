@@ -1,85 +1,65 @@
 """A Python function as the simulator: compiled if JAX can trace it, else called as it is."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import asdict, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns
-from jaxcal.errors import InputError, suggestion
+from jaxcal.arrays import Columns, Floats, length
+from jaxcal.data import epoch_seconds, has_time, series_of
+from jaxcal.errors import InputError, Topic
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators import snapshot
-from jaxcal.simulators.base import Simulator, epoch_seconds, has_time
-from jaxcal.simulators.compiled import at_each, evaluate_compiled
-from jaxcal.simulators.runs import Point, as_points, run_points
-
-Function = Callable[[Any, Any], Any]
+from jaxcal.settings.simulators import PythonCode
+from jaxcal.simulators import calling, examination, snapshot
+from jaxcal.simulators.base import Context, Function, Point, Restoring, Simulator
+from jaxcal.simulators.batch import at_each
+from jaxcal.simulators.examination import Behaviour
+from jaxcal.simulators.runs import as_points, run_points
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
 
 
-class _Named(dict):
-    """Turns the function's KeyError into a message that says which name is missing."""
-
-    def __init__(self, values: Columns, setting: str) -> None:
-        super().__init__(values)
-        self.setting = setting
-
-    def __missing__(self, name: str) -> None:
-        raise InputError(
-            f"The simulator asks for '{name}', which is not among its {self.setting}. "
-            f"{suggestion(str(name), self)}"
-        )
-
-
-def _call(function: Function, x: Columns, theta: Columns) -> Array:
-    # Copies, so that a function which works in place cannot alter the data.
-    columns = {name: np.array(column) for name, column in x.items()}
-    with jax.enable_x64(True):
-        output = np.asarray(function(_Named(columns, "inputs"), _Named(theta, "parameters")), float)
-    rows = len(next(iter(x.values())))
-    if output.shape not in ((), (rows,)):
-        raise InputError(
-            f"The simulator returned an array of shape {output.shape} for {rows} rows. "
-            "It must return one value a row."
-        )
-    return np.broadcast_to(output, rows)
-
-
-def _attempt(function: Function, x: Columns, theta: Columns) -> Array | Exception:
-    try:
-        with np.errstate(all="ignore"):
-            return _call(function, x, theta)
-    except InputError:
-        raise
-    except Exception as error:
-        return error
-
-
-def _run_one(function: Function, parameters: Sequence[str], point: Point, _: str) -> float | str:
-    x = {name: [value] for name, value in point.items() if name not in parameters}
-    outcome = _attempt(function, x, {name: point[name] for name in parameters})
-    if isinstance(outcome, Exception):
-        return f"raised {type(outcome).__name__}: {outcome}"
-    return float(outcome[0]) if np.isfinite(outcome[0]) else f"returned {outcome[0]}."
-
-
 class FunctionSimulator(Simulator):
+    """`rows` is `auto`, `independent` or `series`. `passed` columns reach the function if the
+    table has them, but are not among its inputs."""
+
     def __init__(
-        self, function: Function, inputs: Sequence[str], source: snapshot.Source | None = None
+        self,
+        function: Function,
+        inputs: Sequence[str],
+        source: snapshot.Source | None = None,
+        *,
+        rows: str = "auto",
+        uses_time: bool = False,
+        passed: Sequence[str] = (),
     ) -> None:
-        self.function, self.inputs, self.uses_time = function, tuple(inputs), False
+        self.function, self.inputs, self.passed = function, tuple(inputs), tuple(passed)
+        self.rows, self.uses_time, self.behaviour = rows, uses_time, None
         self.source = source or snapshot.of_function(function)
         self.path = "a Python function, called once for each run"
-        self.probe: dict[str, Any] | None = None
+        # Some outputs, by which the function is known again when a result is loaded.
+        self.fingerprint: dict[str, Any] | None = None
+        self._program: str | None = None
         self._is_slow = False
+
+    @classmethod
+    def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
+        file, _, name = settings.function.rpartition(":")
+        function, source = snapshot.from_file(Path(file), name)
+        is_stamp = "time" in settings.inputs and context.timed
+        inputs = [name for name in settings.inputs if not (is_stamp and name == "time")]
+        passed = [name for name in inputs if name == context.series]
+        inputs = [name for name in inputs if name not in passed]
+        return cls(function, inputs, source, rows=settings.rows, uses_time=is_stamp, passed=passed)
 
     def identity(self) -> str:
         # Without its source there is no telling whether stored work came from this function.
@@ -87,63 +67,101 @@ class FunctionSimulator(Simulator):
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
-        return time | super().prepare(table)
+        passed = {name: table[name].to_numpy(float) for name in self.passed if name in table}
+        return time | super().prepare(table) | passed
 
     def coordinates(self, prepared: Columns) -> Columns:
         days = {"time": prepared["time"] / 86400} if self.uses_time else {}
         return super().coordinates(prepared) | days
 
-    def connect(self, prepared: Columns, theta: dict[str, float]) -> None:
-        if self.probe is not None:
-            return
+    def _first_series(self, table: pd.DataFrame) -> Columns:
+        return self.prepare(table.iloc[next(iter(series_of(table).values()))])
+
+    def _connect(self, table: pd.DataFrame, theta: Point) -> Floats:
+        """Trace the function if JAX can. Returns its outputs on the first series."""
+        prepared, traced = self._first_series(table), calling.Traced(self.function)
         try:
             thetas = {name: np.array([value]) for name, value in theta.items()}
-            jax.eval_shape(partial(at_each, self.function), prepared, thetas)
+            jax.eval_shape(partial(at_each, traced), prepared, thetas)
         except Exception as error:
             self.path = (
                 f"a Python function that JAX cannot trace ({type(error).__name__}), "
                 "called from Python without gradients"
             )
         else:
-            self.traced, self.path = self.function, "a JAX function, compiled and batched"
-        try:
-            started = time.perf_counter()
-            outputs = _call(self.function, prepared, theta)
-            self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
-        except InputError:
-            raise
-        except Exception as error:
+            self.traced, self.path = traced, "a JAX function, compiled and batched"
+        started = time.perf_counter()
+        outcome = calling.attempt(self.function, prepared, theta)
+        self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
+        if isinstance(outcome, Exception):
             raise InputError(
-                f"The simulator raised {type(error).__name__}: {error}. It was called as "
+                f"The simulator raised {type(outcome).__name__}: {outcome}. It was called as "
                 f"f(x, theta) with theta = {theta}."
-            ) from error
-        self.probe = {"theta": theta, "outputs": outputs[:50].tolist(), "columns": list(prepared)}
+            ) from outcome
+        return outcome
 
-    def agrees_with(self, probe: dict[str, Any]) -> bool:
-        """Whether the function gives what an earlier one gave on the calibration rows."""
-        assert self.probe is not None
-        margin = 1e-9 * np.abs(np.nan_to_num(probe["outputs"])).max()
-        return np.allclose(self.probe["outputs"], probe["outputs"], 1e-6, margin, equal_nan=True)
+    def examine(
+        self, table: pd.DataFrame, thetas: list[Point], emulated: bool, workspace: Workspace
+    ) -> None:
+        prepared, series = self.prepare(table), list(series_of(table).values())
+        # A costly code is tried at one θ, away from the priors' centre, where a term may vanish.
+        call = calling.Counted(self.function, prepared, thetas[-1:] if emulated else thetas)
+        found = Behaviour(True, "simulator.rows says so")
+        if not emulated:
+            outputs = self._connect(table, thetas[0])
+            noise = examination.scatter(call, series[0], outputs)
+            if self.rows != "series":
+                found = examination.on_whole_record(call, series, len(thetas), noise, self._limit)
+            knows_time = found.is_series and call.knows_time(series, outputs)
+            found = replace(found, scatter=noise, knows_time=knows_time)
+        elif self.rows != "series":
+            call.keep_in(workspace.runs, self.identity())
+            found = examination.on_few_rows(call, examination.telling_rows(prepared), series)
+        if found.is_series and self.rows == "independent":
+            raise InputError(
+                f"simulator.rows: independent does not hold for this function: {found.evidence}. "
+                "Its rows depend on one another, so set rows to series or auto."
+            )
+        self.behaviour = replace(found, calls=call.count)
 
-    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Array:
-        if self.traced is not None:
-            try:
-                return evaluate_compiled(self.traced, prepared, thetas)
-            except KeyError as error:
-                raise InputError(f"The simulator asks for {error}, which the data lacks.") from None
+    @property
+    def _limit(self) -> float:
+        """When in doubt a code is a series, unless its user says otherwise."""
+        is_declared = self.rows == "independent"
+        return examination.SOLVER_TOLERANCE if is_declared else examination.SINGLE_PRECISION
+
+    def _dependence_at(self, table: pd.DataFrame, theta: Point, limit: float) -> Behaviour:
+        call = calling.Counted(self.function, self.prepare(table), [theta])
+        series, noise = list(series_of(table).values()), (self.behaviour or Behaviour()).scatter
+        return examination.on_whole_record(call, series, 1, noise, limit)
+
+    def confirm(self, table: pd.DataFrame, theta: Point) -> None:
+        prepared = self._first_series(table)
+        outputs = calling.call(self.function, prepared, theta)[:50].tolist()
+        self.fingerprint = {"theta": theta, "outputs": outputs, "columns": list(prepared)}
+        if self.is_series:
+            return
+        if (found := self._dependence_at(table, theta, examination.SOLVER_TOLERANCE)).is_series:
+            raise InputError(
+                f"At the θ that fits best, {theta}, the simulator's rows depend on one another: "
+                f"{found.evidence}. Set simulator.rows to series."
+            )
+
+    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
         tasks = [(self.function, prepared, theta) for theta in as_points(thetas)]
         executor = workspace.executor if self._is_slow else None
-        outputs = np.full((len(tasks), len(next(iter(prepared.values())))), np.nan)
-        for number, outcome in each_finished(executor, _attempt, tasks):
+        outputs = np.full((len(tasks), length(prepared)), np.nan)
+        for number, outcome in each_finished(executor, calling.attempt, tasks):
             if isinstance(outcome, Exception):
-                workspace.warn(f"The simulator raised {type(outcome).__name__} at some θ.")
+                message = f"The simulator raised {type(outcome).__name__} at some θ."
+                workspace.warn(Topic.SIMULATOR, message)
             else:
                 outputs[number] = outcome
         return outputs
 
-    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Array:
+    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         points = as_points(self.prepare(table) | thetas)
-        task = partial(_run_one, self.function, list(thetas))
+        task = partial(calling.run_one, self.function, list(thetas))
         identity, started = self.identity(), time.perf_counter()
         first = run_points(task, identity, points[:1], workspace, None)
         slow = time.perf_counter() - started > _SLOW_SECONDS or workspace.runs.replayed
@@ -159,13 +177,54 @@ class FunctionSimulator(Simulator):
         return points
 
     def describe(self) -> dict[str, Any]:
-        program = None
-        if self.traced is not None and self.probe is not None:
-            program = snapshot.export(self.function, self.probe["columns"], self.probe["theta"])
+        if self._program is None and self.traced is not None and (known := self.fingerprint):
+            self._program = snapshot.export(self.function, known["columns"], known["theta"])
         return {
             "kind": "python",
             "inputs": self.inputs,
+            "passed": self.passed,
+            "uses_time": self.uses_time,
             "source": self.source,
-            "program": program,
-            "probe": self.probe,
+            "program": self._program,
+            "fingerprint": self.fingerprint,
+            "behaviour": self.behaviour and asdict(self.behaviour),
         }
+
+    @classmethod
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+        """Stored source is run only if predictions need it, which an emulated model's do not."""
+
+        def rebuilt(function: Function) -> FunctionSimulator:
+            options = {key: described[key] for key in ("passed", "uses_time")}
+            code = cls(function, described["inputs"], **options)
+            code.source, code._program = described["source"], described["program"]
+            code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
+            code.behaviour = behaviour and Behaviour(**behaviour)
+            return code
+
+        if not stored.is_called:
+            return rebuilt(calling.Refusal("An emulated result does not call its code."))
+        reason = "its source could not be stored"
+        for load in snapshot.loaders(stored.function, described["source"], described["program"]):
+            try:
+                if (code := rebuilt(load()))._is_unchanged(stored.data.inputs):
+                    return code
+                reason = "it no longer gives the outputs it was calibrated with"
+            except Exception as error:
+                reason = f"{type(error).__name__}: {error}"
+        message = (
+            f"{stored.path}: its Python simulator cannot be used ({reason}). Pass the original "
+            "function: jaxcal.load(folder, simulator=f)."
+        )
+        if stored.function is not None:
+            raise InputError(message)
+        return rebuilt(calling.Refusal(message))
+
+    def _is_unchanged(self, table: pd.DataFrame) -> bool:
+        assert self.fingerprint is not None
+        theta, before = self.fingerprint["theta"], self.fingerprint["outputs"]
+        outputs = self._connect(table, theta)[: len(before)]
+        if self.behaviour is None:  # format 1 took rows to be independent, unchecked
+            self.behaviour = self._dependence_at(table, theta, self._limit)
+        margin = 1e-9 * np.abs(np.nan_to_num(before)).max() + 8 * self.behaviour.scatter
+        return np.allclose(outputs, before, 1e-6, margin, equal_nan=True)

@@ -6,13 +6,13 @@ from contextlib import closing
 
 import numpy as np
 
-from jaxcal.arrays import Array, Columns
-from jaxcal.errors import JaxcalError
+from jaxcal.arrays import Columns, Floats
+from jaxcal.errors import JaxcalError, Topic
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Point
 
-Point = dict[str, float]
 # Takes the point and its key. Returns the output, or the story of its failure.
 Task = Callable[[Point, str], float | str]
 
@@ -31,7 +31,7 @@ def run_points(
     workspace: Workspace,
     executor: Executor | None,
     max_failures: float = 0.2,
-) -> Array:
+) -> Floats:
     """One output a point, NaN where the run failed. `identity` stands for the code."""
     keys = [digest(identity, sorted(point.items())) for point in points]
     distinct = dict(zip(keys, points, strict=True))
@@ -55,10 +55,11 @@ def run_points(
             done = len(outputs) + len(failures)
             workspace.progress.update(done / len(distinct), f"{done} of {len(distinct)} runs")
     for number in sorted(failures):
-        shown = sum(warning.startswith("Left out") for warning in workspace.warnings)
+        shown = workspace.count(Topic.FAILED_RUN)
         workspace.warn(
+            Topic.FAILED_RUN,
             f"Left out a failed run. {failures[number]}"
             if shown < _FAILURES_SHOWN
-            else f"More runs failed; only the first {_FAILURES_SHOWN} are shown."
+            else f"More runs failed; only the first {_FAILURES_SHOWN} are shown.",
         )
     return np.array([outputs.get(key, np.nan) for key in keys])

@@ -11,7 +11,7 @@ import linecache
 import sys
 import tempfile
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -174,3 +174,16 @@ def export(
 def from_program(program: str) -> Callable[..., Any]:
     call = jax.export.deserialize(bytearray(base64.b64decode(program))).call
     return lambda x, theta: call(dict(x), {name: np.float64(v) for name, v in theta.items()})
+
+
+def loaders(
+    given: Callable[..., Any] | None, source: Source | None, program: str | None
+) -> Iterator[Callable[[], Callable[..., Any]]]:
+    """The ways to get a stored function back, best first."""
+    if given is not None:
+        yield lambda: given
+        return
+    if source is not None:
+        yield lambda: from_source(source)
+    if program is not None:
+        yield lambda: from_program(program)

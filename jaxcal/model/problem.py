@@ -2,50 +2,30 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns
-from jaxcal.errors import InputError
-from jaxcal.model.hyperpriors import Unknowns, resolve
+from jaxcal.arrays import Indices
+from jaxcal.data import Data, has_time
+from jaxcal.errors import InputError, suggestion
+from jaxcal.model.priors import Prior
+from jaxcal.model.rows import Prepared
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
-from jaxcal.simulators.base import Simulator, has_time
-from jaxcal.simulators.table import RunsSimulator
+from jaxcal.simulators.base import Point, Simulator
 from jaxcal.version import __version__
 
 _RESERVED = ("noise_", "discrepancy_", "emulator_")
 
 
 @dataclass(frozen=True)
-class FieldData:
-    """The rows that are used, and an account of those that are not."""
-
-    table: pd.DataFrame
-    observed: Array
-    name: str = "y"
-    unit: str = ""
-    dropped: dict[str, int] = field(default_factory=dict)
-    step_seconds: float | None = None
-    rows_averaged: int = 0  # merged into others, not lost
-
-    def take(self, index: Array) -> "FieldData":
-        return replace(self, table=self.table.iloc[index], observed=self.observed[index])
-
-    def account(self) -> dict[str, Any]:
-        used = len(self.observed)
-        averaged = {"averaged": self.rows_averaged} if self.rows_averaged else {}
-        dropped = averaged | self.dropped
-        return {"rows_read": used + sum(dropped.values()), "rows_used": used, "dropped": dropped}
-
-
-@dataclass(frozen=True)
 class Problem:
     simulator: Simulator
-    data: FieldData
+    data: Data
     parameters: dict[str, Any]
     emulator: Emulator | None = None
     discrepancy: Discrepancy | None = None
@@ -58,21 +38,18 @@ class Problem:
         return f"m{1 + (self.emulator is not None) + 2 * (self.discrepancy is not None)}"
 
     @cached_property
-    def prepared(self) -> Columns:
-        return self.simulator.prepare(self.data.table)
+    def prepared(self) -> Prepared:
+        return Prepared.of(self.simulator, self.data.inputs, self.data.rows)
 
     @cached_property
     def theta_space(self) -> Space:
-        unknowns: Unknowns = {}
-        for name, given in self.parameters.items():
-            unknowns |= resolve(name, given, positive=False)
-        return Space(unknowns)
+        given = self.parameters.items()
+        return Space({name: Prior.or_number(own, name, positive=False) for name, own in given})
 
-    @property
-    def typical_theta(self) -> dict[str, float]:
-        """The prior medians, and the fixed values."""
-        medians = self.theta_space.priors.items()
-        return {name: float(p.quantile(0.5)) for name, p in medians} | self.theta_space.fixed
+    def theta_at(self, *probabilities: float) -> Point:
+        """The fixed values, and the priors' quantiles at these `probabilities` in turn."""
+        pairs = zip(self.theta_space.priors.items(), cycle(probabilities))
+        return {name: float(p.quantile(at)) for (name, p), at in pairs} | self.theta_space.fixed
 
     @property
     def samples_emulator(self) -> bool:
@@ -85,15 +62,15 @@ class Problem:
         """A stream of its own for each purpose, so that one stage never shifts another's."""
         return np.random.default_rng([self.seed, *purpose.encode()])
 
-    def on_rows(self, index: Array) -> "Problem":
-        return replace(self, data=self.data.take(index))
+    def on_rows(self, observations: Indices) -> "Problem":
+        return replace(self, data=self.data.select(observations))
 
     def fingerprint(self) -> str:
-        rows = pd.util.hash_pandas_object(self.data.table).to_numpy()
+        inputs = pd.util.hash_pandas_object(self.data.inputs).to_numpy()
         settings = (self.parameters, self.emulator, self.discrepancy, self.noise, self.inference)
-        return digest(
-            __version__, self.simulator.identity(), rows, self.data.observed, settings, self.seed
-        )
+        code = (self.simulator.identity(), self.simulator.is_series)
+        data = (inputs, self.data.rows, self.data.observed)
+        return digest(__version__, code, *data, settings, self.seed)
 
     def check(self) -> None:
         """Raise InputError for whatever can be seen to be wrong before any work."""
@@ -105,13 +82,16 @@ class Problem:
         self.simulator.check_parameters(self.parameters)
         if not self.theta_space.names:
             raise InputError("parameters: all are fixed. Give a prior to at least one.")
-        if not len(self.data.observed):
-            raise InputError(f"No rows are left to calibrate on; dropped: {self.data.dropped}.")
+        if (column := self.noise.sd_column) and column not in self.data.table:
+            hint = suggestion(column, self.data.table)
+            raise InputError(f"noise.sd_column: the data has no column '{column}'. {hint}")
         if self.noise.kind == "correlated" and not has_time(self.data.table):
             raise InputError("noise.kind: correlated needs time stamps. Set data.time.")
-        if self.noise.sd_column and (self.data.table[self.noise.sd_column] <= 0).any():
-            raise InputError(f"noise.sd_column: '{self.noise.sd_column}' must be above zero.")
-        if isinstance(self.simulator, RunsSimulator) and self.emulator is None:
+        if column and (self.data.table[column] <= 0).any():
+            raise InputError(f"noise.sd_column: '{column}' must be above zero.")
+        if not self.simulator.has_code and self.emulator is None:
             raise InputError("A table of runs needs an emulator: use model m2 or m4.")
         if self.inference.method == "least_squares" and self.samples_emulator:
             raise InputError("least_squares needs emulator.hyperparameters: fitted.")
+        for part in filter(None, [self.emulator, self.discrepancy]):
+            self.prepared.variables(part.inputs or ())

@@ -1,0 +1,72 @@
+"""Whole commands on this checkout and on another git revision, turn about, as ratios."""
+
+import compileall
+import io
+import json
+import subprocess
+import tarfile
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from benchmarks.plants import CONFIGS, PLANTS, ROOT, as_flags, is_available
+from benchmarks.timing import command, unit
+
+
+class Job(NamedTuple):
+    config: str
+    overrides: dict[str, Any] | None = None
+    only_here: dict[str, Any] | None = None
+    plant: str = "nicosia"
+    repeats: int = 3
+
+
+JOBS = {"m1": Job("m1", repeats=5), "m4": Job("m4")}
+DEFAULT_JOBS = ("m1", "m4")
+
+
+def _check_out(revision: str, folder: Path) -> None:
+    archive = subprocess.check_output(["git", "archive", revision, "jaxcal"], cwd=ROOT)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    compileall.compile_dir(folder, quiet=1)  # or its first run would pay for the bytecode
+
+
+def _paired(job: Job, other: Path, device: str, repeats: int) -> dict[str, float]:
+    seconds, tables = {ROOT: [], other: []}, {}
+    for turn in range(repeats):
+        for checkout in list(seconds)[:: -1 if turn % 2 else 1]:
+            own = job.only_here if checkout == ROOT else None
+            flags = as_flags(PLANTS[job.plant] | (job.overrides or {}) | (own or {}))
+            with tempfile.TemporaryDirectory() as output:
+                words = ["run", CONFIGS / f"{job.config}.yaml", *flags, "-o", output]
+                usage = command([*words, "--device", device], checkout=checkout)
+                summary = json.loads(Path(output, "summary.json").read_text(encoding="utf-8"))
+            seconds[checkout].append(usage.seconds)
+            tables[checkout] = pd.DataFrame(summary["parameters"]).T
+    here, there = tables[ROOT], tables[other]
+    return {
+        "s here": np.median(seconds[ROOT]),
+        "s there": np.median(seconds[other]),
+        "ratio": np.median(np.divide(seconds[ROOT], seconds[other])),
+        "C here": np.median(seconds[ROOT]) / unit(),
+        "largest gap in means, sd": (abs(here["mean"] - there["mean"]) / there["sd"]).max(),
+    }
+
+
+def measure(
+    quick: bool, device: str, revision: str, jobs: Sequence[str] | None
+) -> dict[str, pd.DataFrame]:
+    """With no compilation cache. A ratio is the median over pairs of runs."""
+    rows = {}
+    with tempfile.TemporaryDirectory() as folder:
+        _check_out(revision, Path(folder))
+        for name in jobs or DEFAULT_JOBS[: 1 if quick else None]:
+            if is_available((job := JOBS[name]).plant):
+                rows[name] = _paired(job, Path(folder), device, 1 if quick else job.repeats)
+                print(name, json.dumps(rows[name]), flush=True)
+    return {f"against {revision}": pd.DataFrame(rows).T}

@@ -1,0 +1,67 @@
+"""The keys of `summary.json`. Users get it as a plain dict."""
+
+from typing import Any, NotRequired, TypedDict
+
+from jaxcal.data import Account
+
+# mean, sd, q05, q50 and q95; and ess_bulk, ess_tail and r_hat, which a point estimate lacks.
+ParameterRow = dict[str, Any]
+
+
+class SolverSummary(TypedDict):
+    kind: str
+    rank: NotRequired[int]
+    neighbours: NotRequired[int]
+    missed_share: NotRequired[float]
+
+
+class EvidenceSummary(TypedDict):
+    log: float
+    error: float
+    reliable: bool
+    prior_width: dict[str, dict[str, Any]]
+
+
+class EmulatorSummary(TypedDict):
+    runs: int
+    kernel: str
+    mean: str
+    q2: float
+    candidates: list[dict[str, Any]]
+
+
+class ResidualSummary(TypedDict):
+    rmse: float
+    code_rmse: float
+    autocorrelation: float | None
+    correlated: bool
+    rows: int
+
+
+class Estimates(TypedDict):
+    sampler: str
+    sampler_statistics: dict[str, float]
+    parameters: dict[str, ParameterRow]
+    evidence: EvidenceSummary | None
+
+
+class Summary(Estimates):
+    format_version: NotRequired[int]
+    jaxcal_version: str
+    model: str
+    converged: bool
+    device: str
+    seed: int
+    simulator: str
+    rows: NotRequired[dict[str, Any]]  # how the code's rows behave; not in format 1
+    solver: SolverSummary
+    likelihood_evaluations: int
+    emulator: EmulatorSummary | None
+    fixed: dict[str, float]
+    data: Account
+    observed: dict[str, str]
+    residuals: NotRequired[ResidualSummary]
+    prior_total: NotRequired[dict[str, Any]]
+    warnings: list[str]
+    notes: list[str]
+    seconds: dict[str, float]

@@ -1,0 +1,57 @@
+"""Put a simulator, its measurements and the settings together, checking each against the others."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from jaxcal.analysis.history import warn_of_uneven_steps
+from jaxcal.calibration import solver_choice
+from jaxcal.datasets.field import Field
+from jaxcal.errors import InputError, Topic
+from jaxcal.model.problem import Problem
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
+
+# The priors' quantiles at which a code is tried: the centre, and two points well away from it.
+_TRIALS = ((0.5,), (0.2, 0.85), (0.65, 0.35))
+
+
+def _warnings(found: Behaviour) -> Iterator[str]:
+    if found.scatter:
+        yield (
+            "The simulator is random: it gives different outputs for the same arguments, by up to "
+            f"{found.scatter:.3g}. Fix its seed inside it, or average its runs. Only an emulator "
+            "(m2, m4) allows for such scatter."
+        )
+    if not found.is_series and found.dependence > SINGLE_PRECISION:
+        yield (
+            f"The simulator's rows are taken as independent, but change by {found.dependence:.1g} "
+            "of their range with the other rows. That is harmless if it is a solver's tolerance."
+        )
+
+
+def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
+    """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
+
+    Raises InputError for whatever can be seen to be wrong before the work begins.
+    """
+    problem.check()
+    solver_choice.is_small(problem)
+    simulator, emulated = problem.simulator, problem.emulator is not None
+    if simulator.behaviour is None:
+        thetas = [problem.theta_at(*probabilities) for probabilities in _TRIALS]
+        simulator.examine(
+            field.whole_record(problem.data, False).inputs, thetas, emulated, workspace
+        )
+    assert simulator.behaviour is not None
+    workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour))
+    if not simulator.is_series:
+        return problem
+    if emulated:
+        raise InputError(
+            f"{problem.model_name.upper()} cannot emulate this simulator, because it is a series "
+            f"code: {simulator.behaviour.evidence}. The emulator takes each row for a run of its "
+            "own, so it would lose the memory from row to row. Use m1 or m3."
+        )
+    problem = replace(problem, data=field.whole_record(problem.data, True))
+    warn_of_uneven_steps(problem, problem.data.inputs, workspace)
+    return problem

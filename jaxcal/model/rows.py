@@ -1,0 +1,87 @@
+"""From a table to what the model needs of each row, alike for calibration and for prediction."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Array, Columns, Floats, Indices, UnitBox, pytree, static
+from jaxcal.data import SERIES, epoch_seconds, has_time, series_of
+from jaxcal.errors import InputError, suggestion
+from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.batch import Batch, Independent, Series
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Some rows, with all that does not depend on a parameter."""
+
+    simulator: Simulator
+    table: pd.DataFrame
+    columns: Columns  # what the simulator made of the table
+    batch: Batch
+
+    @classmethod
+    def of(
+        cls, simulator: Simulator, inputs: pd.DataFrame, rows: Indices | None = None
+    ) -> "Prepared":
+        """The `rows` of `inputs`, or all. A series code still runs through the others."""
+        rows = np.arange(len(inputs)) if rows is None else rows
+        table = inputs.iloc[rows].drop(columns=SERIES, errors="ignore")
+        columns = simulator.prepare(table)
+        if not simulator.is_series:
+            return cls(simulator, table, columns, Independent(columns))
+        whole = Series.of(simulator.prepare(inputs), series_of(inputs).values(), rows)
+        return cls(simulator, table, columns, whole)
+
+    @property
+    def days(self) -> Floats:
+        return epoch_seconds(self.table.index) / 86400
+
+    @property
+    def coordinates(self) -> Columns:
+        return self.simulator.coordinates(self.columns)
+
+    def variables(self, names: Collection[str]) -> Floats:
+        """Row × name, from the simulator's coordinates, the table, or the time in days."""
+        time = {"time": self.days} if has_time(self.table) else {}
+        known = self.columns | dict(self.table.items()) | time | self.coordinates
+        for name in names:
+            if name not in known:
+                raise InputError(f"There is no input '{name}'. {suggestion(name, known)}")
+        return np.column_stack([np.zeros((len(self.table), 0)), *(known[name] for name in names)])
+
+
+@pytree
+class Axes:
+    """Named variables, and the box that maps them to [0, 1]."""
+
+    names: tuple[str, ...] = static()
+    box: UnitBox
+
+    def points(self, prepared: Prepared) -> Floats:
+        return self.box.to_unit(prepared.variables(self.names))
+
+
+class Sites(NamedTuple):
+    """Where a term is read: row i has `weights[i]` times the term's value at `points[i]`."""
+
+    points: Array
+    weights: Array
+
+    def take(self, index: Array | slice) -> "Sites":
+        return Sites(self.points[index], self.weights[index])
+
+
+@pytree
+class Rows:
+    batch: Batch
+    sites: dict[str, Sites]  # by the name of each term
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def take(self, index: Indices | slice) -> "Rows":
+        return Rows(self.batch.take(index), {k: own.take(index) for k, own in self.sites.items()})

@@ -1,0 +1,88 @@
+"""The exact likelihood of field data and runs together, with many θ to one large factorisation.
+
+Order the covariance of the n observations and the N runs as
+
+    K = [ A    B(θ) ]
+        [ B(θ)ᵀ  D  ].
+
+The field block A does not depend on θ, so it is factorised once, A = L Lᵀ. With W = L⁻¹B(θ), each
+θ then needs only the N × N Schur complement S = D − WᵀW (Golub and Van Loan 2013, section 4.2.9):
+
+    log |K| = log |A| + log |S|,    zᵀK⁻¹z = |L⁻¹z₁|² + (z₂ − WᵀL⁻¹z₁)ᵀ S⁻¹ (z₂ − WᵀL⁻¹z₁).
+
+Here z is the data beside the trend's basis, whose coefficients are then integrated out.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax.scipy.linalg import block_diag
+
+from jaxcal.arrays import Array, Values, pytree
+from jaxcal.gp.dense import Factor, gaussian_log_density, integrate_trend
+from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.model.codes import rho
+from jaxcal.model.model import Model
+from jaxcal.model.solvers.dense import Dense, covariances, with_noise
+from jaxcal.model.terms.emulator import EmulatedCode
+from jaxcal.runtime.compute import jit, map_skipping_repeats
+
+
+class _Products(NamedTuple):
+    """Inner products under A⁻¹, of Z = [observed, input basis] and of B before θ weighs it."""
+
+    data: Array  # Zᵀ A⁻¹ Z
+    mixed: Array  # Bᵀ A⁻¹ Z
+    runs: Array  # Bᵀ A⁻¹ B
+
+
+@pytree
+class Schur(Dense):
+    field_prior: Array | None = None  # the emulator's part of A, once it is known never to change
+
+    @staticmethod
+    def suits(model: Model, is_small: bool) -> bool:
+        return is_small and any(code.is_full for code in model.having(EmulatedCode))
+
+    def shared(self, model: Model) -> int:
+        return 4 if model.having(EmulatedCode)[0].fitted.isotropic else 16
+
+    def for_likelihood(self, model: Model) -> "Schur":
+        (code,) = model.having(EmulatedCode)
+        if code.is_sampled:
+            return self
+        x = model.rows.sites[code.name].points
+        return Schur(jit(GaussianEmulator.prior_covariance)(code.fitted, x, x))
+
+    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
+        (code,) = model.having(EmulatedCode)
+        emulator, (x, scale) = code.process(hyper), model.rows.sites[code.name]
+        scale, units = rho(hyper) * scale, code.unit_theta(thetas)
+        prior = emulator.prior_covariance(x, x) if self.field_prior is None else self.field_prior
+        others = [own.matrix for own in covariances(model, hyper, {}, model.low_rank[:-1]).values()]
+        field = Factor.of(with_noise(model, hyper, [scale[:, None] * scale * prior, *others]))
+        runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
+        run_covariance, count = emulator.run_covariance(), len(runs)
+        # Taken here because, inside the loop over θ, it costs a transposed copy of the factor.
+        field_determinant = field.log_determinant()
+
+        def products(cross: Array) -> _Products:
+            scaled = scale[:, None] * jnp.hstack([emulator.input_basis(x), cross])
+            white = field.whiten(jnp.column_stack([model.observed, scaled]))
+            gram = white.T @ white
+            return _Products(gram[:-count, :-count], gram[-count:, :-count], gram[-count:, -count:])
+
+        # With a product kernel these do not depend on θ.
+        shared = products(emulator.cross_covariance(x, units[0])[0])
+
+        def at(theta: Array) -> Array:
+            cross, weights = emulator.cross_covariance(x, theta)
+            inner = products(cross) if emulator.isotropic else shared
+            to_trend = block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
+            complement = Factor.of(run_covariance - weights[:, None] * weights * inner.runs)
+            rest = complement.whiten(runs - weights[:, None] * (inner.mixed @ to_trend))
+            squares, extra = integrate_trend(to_trend.T @ inner.data @ to_trend + rest.T @ rest)
+            determinant = field_determinant + complement.log_determinant() + extra
+            return gaussian_log_density(squares, determinant, len(x) + count - runs.shape[1] + 1)
+
+        return map_skipping_repeats(at, units)

@@ -1,0 +1,68 @@
+"""The low-rank solver, with a finer likelihood for a discrepancy that is too rough for it.
+
+A few inducing points carry δ's long range. What they miss stays correlated: the rows are cut into
+compact blocks b, and its density is taken as the product of p(r_b | r_N(b)), where N(b) holds the
+nearest rows of earlier blocks (Vecchia 1988; Stein, Chi and Welty 2004).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, Values, pytree, static
+from jaxcal.gp.dense import Factor
+from jaxcal.gp.vecchia import PADDING, neighbourhoods
+from jaxcal.model.model import Model
+from jaxcal.model.solvers.low_rank import Basis, LowRank, Products, joined, take
+from jaxcal.model.terms.discrepancy import Discrepancy
+
+_LONG_RANGE_POINTS = 128
+
+
+@pytree
+class Vecchia(LowRank):
+    block_size: int = static(default=64)
+    blocks: Array | None = None  # each one's neighbours, then its own rows; only likelihoods use it
+
+    @staticmethod
+    def suits(model: Model, is_small: bool) -> bool:
+        # A constraint reaches only what the inducing points carry, and the Kalman filter needs
+        # white errors beneath it.
+        return not (is_small or model.markov) and Discrepancy in map(type, model.terms)
+
+    def state(self) -> dict[str, Any]:
+        return super().state() | {"block_size": self.block_size}
+
+    def is_exact_for(self, term: str) -> bool:
+        return term == Discrepancy.name
+
+    def for_likelihood(self, model: Model) -> "Vecchia":
+        points = np.asarray(model.rows.sites[Discrepancy.name].points)
+        return replace(self, blocks=neighbourhoods(points, self.block_size))
+
+    def products(self, model: Model, hyper: Values, data: Array) -> Products:
+        (term,), half = model.having(Discrepancy), self.block_size
+        long_range = self.inducing[term.name][: min(half, _LONG_RANGE_POINTS)]
+        basis = Basis(model, hyper, self.inducing | {term.name: long_range})
+
+        def of_block(index: Array) -> Products:
+            real = index != PADDING
+            features = basis.of_each(sites := take(model.rows.sites, index))
+            (columns, missed), carried = joined(features, data[index]), features[term.name].carried
+            rest = term.covariance(hyper, {}, sites[term.name]).matrix - carried @ carried.T
+            variance = jnp.where(real, model.white_variance(hyper, sites) + missed, 1.0)
+            is_diagonal = jnp.eye(2 * half, dtype=bool)
+            factor = Factor.of(jnp.where(is_diagonal, variance, rest * jnp.outer(real, real)))
+            white, own = factor.whiten(columns * real[:, None])[half:], factor.lower[half:, half:]
+            moments = {name: each.carried.T[:, :0] for name, each in features.items()}
+            return Products(white.T @ white, Factor(own).log_determinant(), moments)
+
+        def step(total: Products, index: Array) -> tuple[Products, None]:
+            return jax.tree.map(jnp.add, total, of_block(index)), None
+
+        assert self.blocks is not None
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, self.blocks[0]))
+        return jax.lax.scan(step, nothing, self.blocks)[0]

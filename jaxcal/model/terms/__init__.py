@@ -1,0 +1,18 @@
+"""The parts of a measurement's covariance. Each owns its priors, its units and its matrix."""
+
+from jaxcal.model.terms.base import ErrorTerm
+from jaxcal.model.terms.discrepancy import Discrepancy, OrthogonalDiscrepancy, ScaledDiscrepancy
+from jaxcal.model.terms.drift import FastDrift, SlowDrift
+from jaxcal.model.terms.white import KnownNoise, RelativeNoise, WhiteNoise
+
+# A model has each of these that its settings want. The emulator joins it as its code.
+TERMS: tuple[type[ErrorTerm], ...] = (
+    WhiteNoise,
+    KnownNoise,
+    RelativeNoise,
+    FastDrift,
+    SlowDrift,
+    Discrepancy,
+    OrthogonalDiscrepancy,
+    ScaledDiscrepancy,
+)

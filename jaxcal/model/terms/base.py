@@ -1,0 +1,212 @@
+"""What a term is, and the three structures of covariance that solvers know how to use."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, Floats, Values, pad_rows, spread_indices
+from jaxcal.gp import markov
+from jaxcal.gp.dense import Factor, add_diagonal
+from jaxcal.gp.designs import farthest_points, merge_neighbours
+from jaxcal.gp.kernels import correlation
+from jaxcal.model.priors import Prior
+from jaxcal.model.problem import Problem
+from jaxcal.model.rows import Prepared, Sites
+
+JITTER = 1e-9  # as a share of the variance: keeps close inducing points from being singular
+# A longer sum is taken over centroids of neighbouring inputs, which keeps its cost linear.
+EXACT_SUM_ROWS = 1024
+
+
+class Hyperparameter(NamedTuple):
+    prior: Prior | float
+    unit: str = ""
+    # For the mode search: a `lengthscale` or `timescale` is tried at several values, and a
+    # standard deviation starts at this share of the least-squares residuals.
+    role: str = ""
+    residual_share: float = 0.0
+
+
+class Reference(NamedTuple):
+    """The code at its least-squares θ, on the observed rows."""
+
+    theta: dict[str, float]
+    outputs: Floats
+    slopes: Floats  # an orthonormal basis of ∂f/∂θ; it has no columns unless a term needs it
+
+
+class SumMoments(NamedTuple):
+    """Of a term's weighted sum over new rows, before the observations are known."""
+
+    mean: Array | float
+    cross: Array  # its covariance with each observed row
+    variance: Array
+
+
+class Covariance(NamedTuple):
+    """A term over the observed rows, in full."""
+
+    mean: Array | float
+    matrix: Array
+    of_sum: Callable[[Sites], SumMoments]
+
+
+class Features(NamedTuple):
+    """A term as `carried` @ weights, plus independent errors of the variance that is `missed`."""
+
+    carried: Array
+    missed: Array
+
+
+class Weights(NamedTuple):
+    """The normal distribution of the features' weights."""
+
+    mean: Array
+    root: Array | None  # of the covariance; None for the identity, which saves products
+
+
+class Term(ABC):
+    name: ClassVar[str]
+    source: ClassVar[str] = "noise"  # whose share of a total's variance it counts towards
+
+    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+        return {}
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The named variables that it depends on."""
+        return ()
+
+    @abstractmethod
+    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+        """`reference` is the code's output on these rows at the least-squares θ."""
+
+    def merged(self, sites: Sites) -> Sites:
+        """Fewer sites with the same sum, or nearly."""
+        return sites
+
+    def padded(self, sums: Sites, count: int) -> Sites:
+        """With spare sums at the end, up to `count`."""
+        return Sites(*(pad_rows(part, count) for part in sums))
+
+    def elsewhere(self, sites: Sites) -> Sites:
+        """The sites of another system of the same kind, which shares no state with this one."""
+        return sites
+
+
+class ErrorTerm(Term):
+    """A term that the settings add to the code."""
+
+    needs_slopes: ClassVar[bool] = False
+
+    @staticmethod
+    @abstractmethod
+    def is_wanted(problem: Problem) -> bool: ...
+
+    @classmethod
+    def of(cls, problem: Problem, reference: Reference) -> Self:
+        return cls()
+
+
+class NoiseTerm(ErrorTerm):
+    def sd(self, hyper: Values) -> Array | float:
+        return hyper[f"{self.name}_sd"]
+
+    def variance(self, hyper: Values, sites: Sites) -> Array:
+        return (self.sd(hyper) * sites.weights) ** 2
+
+
+class DiagonalTerm(NoiseTerm):
+    """Independent from row to row. Its sites have weights, and no coordinates."""
+
+    @staticmethod
+    def weighted(weights: Floats) -> Sites:
+        return Sites(np.zeros((len(weights), 0)), weights)
+
+    def merged(self, sites: Sites) -> Sites:
+        return self.weighted(np.array([np.linalg.norm(sites.weights)]))
+
+
+class MarkovTerm(NoiseTerm):
+    """An Ornstein-Uhlenbeck process, which a Kalman filter takes exactly. Its points are days."""
+
+    @abstractmethod
+    def days(self, hyper: Values) -> Array:
+        """The time scale."""
+
+    def process(self, hyper: Values, sites: Sites) -> markov.Process:
+        loading = self.sd(hyper) * sites.weights.reshape(-1, 1)
+        return markov.Process(sites.points.ravel(), loading, self.days(hyper)[None])
+
+    def padded(self, sums: Sites, count: int) -> Sites:
+        """Sums must not interleave, so the spare ones come after all others in time."""
+        points, weights = (pad_rows(part, count) for part in sums)
+        points[len(sums.points) :] = points.max() + 1
+        return Sites(points, weights)
+
+
+class LowRankTerm(Term):
+    """A Gaussian process, which its values at a few inducing points can carry."""
+
+    varies: ClassVar[bool] = False  # with θ
+
+    @abstractmethod
+    def covariance(self, hyper: Values, theta: Values, sites: Sites) -> Covariance: ...
+
+    @abstractmethod
+    def features(self, hyper: Values, inducing: Array) -> Callable[[Array], Features]:
+        """A function of points."""
+
+    @abstractmethod
+    def weights(self, hyper: Values, theta: Values, inducing: Array, moments: Array) -> Weights:
+        """`moments` is the sum over all rows of featuresᵀ `constrained_against`."""
+
+    def constrained_against(self, features: Array, rows: Array) -> Array:
+        return features[:, :0]
+
+    def inducing_points(self, sites: Sites, count: int, is_chosen: bool) -> Floats:
+        """Up to `count` points, farthest first. `is_chosen` says that the user set the count."""
+        x = np.asarray(sites.points)[spread_indices(len(sites.points), 50_000)]
+        return x[list(dict.fromkeys(farthest_points(x, count)))]
+
+    def own_log_density(self, hyper: Values) -> Array | float:
+        """Of any data of its own that the likelihood includes."""
+        return 0.0
+
+    def merged(self, sites: Sites) -> Sites:
+        points, weights = map(np.asarray, sites)
+        return Sites(*merge_neighbours(points, weights, EXACT_SUM_ROWS))
+
+
+def unit_features(kernel: str, inducing: Array, lengthscales: Array) -> Callable[[Array], Features]:
+    """For a process of unit variance: φ(x) = L⁻¹ k(Z, x), where L Lᵀ = k(Z, Z)."""
+    factor = Factor.of(add_diagonal(correlation(kernel, inducing, inducing, lengthscales), JITTER))
+    # Multiplying by the inverse is several times faster than a triangular solve for each chunk.
+    whitening = factor.whiten(jnp.eye(len(inducing))).T
+
+    def features(x: Array) -> Features:
+        carried = correlation(kernel, x, inducing, lengthscales) @ whitening
+        return Features(carried, jnp.maximum(1 - (carried**2).sum(axis=1), 0.0))
+
+    return features
+
+
+def weighted_rows(weights: Array, matrix: Array) -> Array:
+    """`weights` @ `matrix`, in a form that XLA fuses with the kernel that makes the matrix."""
+    return (weights[:, None] * matrix).sum(axis=0)
+
+
+def lengthscale_names(owner: str, inputs: Sequence[str], isotropic: bool) -> tuple[str, ...]:
+    name = f"{owner}_lengthscale"
+    return (name,) if isotropic else tuple(f"{name}_{column}" for column in inputs)
+
+
+def size_prior(name: str, settings: Any, default: Any) -> Prior | float:
+    """The prior of a standard deviation, from `settings` that give its `sd` or its `variance`."""
+    if settings.variance is None:
+        return Prior.or_number(settings.sd, name, default)
+    variance = Prior.or_number(settings.variance, name)
+    return variance.of_square_root() if isinstance(variance, Prior) else variance**0.5

@@ -1,0 +1,73 @@
+"""Measurement errors that are independent from row to row."""
+
+from typing import Self
+
+import numpy as np
+
+from jaxcal.arrays import Floats, Values, pytree, static
+from jaxcal.model.priors import Prior, half_normal, lognormal
+from jaxcal.model.problem import Problem
+from jaxcal.model.rows import Prepared, Sites
+from jaxcal.model.terms.base import DiagonalTerm, Hyperparameter, Reference, size_prior
+
+
+@pytree
+class WhiteNoise(DiagonalTerm):
+    """Of one size for all rows."""
+
+    name = "noise"
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return True
+
+    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+        noise, data = problem.noise, problem.data
+        prior = size_prior("noise_sd", noise, 0.0 if noise.sd_column else half_normal(data.spread))
+        share = 0.3 if noise.kind == "correlated" else 0.8
+        return {"noise_sd": Hyperparameter(prior, data.unit, residual_share=share)}
+
+    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+        return self.weighted(np.ones(len(reference)))
+
+
+@pytree
+class KnownNoise(DiagonalTerm):
+    """Of the size that a column of the data gives."""
+
+    column: str = static()
+
+    name = "noise_known"
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return problem.noise.sd_column is not None
+
+    @classmethod
+    def of(cls, problem: Problem, reference: Reference) -> Self:
+        return cls(str(problem.noise.sd_column))
+
+    def sd(self, hyper: Values) -> float:
+        return 1.0
+
+    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+        return self.weighted(prepared.table[self.column].to_numpy(float))
+
+
+@pytree
+class RelativeNoise(DiagonalTerm):
+    """In proportion to the output."""
+
+    name = "noise_relative"
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return problem.noise.kind == "correlated"
+
+    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+        name = "noise_relative_sd"
+        prior = Prior.or_number(problem.noise.relative_sd, name, lognormal(0.01, 1.0))
+        return {name: Hyperparameter(prior, "× output")}
+
+    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+        return self.weighted(np.abs(reference))

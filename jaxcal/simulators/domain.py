@@ -1,0 +1,63 @@
+"""What is known about a kind of system beyond its code. Of a user's own code, nothing is."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Columns, Indices, Mask, length
+from jaxcal.errors import InputError
+from jaxcal.io.table import Table
+from jaxcal.settings.data import Quality
+
+if TYPE_CHECKING:
+    from jaxcal.simulators.base import Simulator
+
+
+def calendar_days(times: pd.DatetimeIndex) -> Indices:
+    """The number of each stamp's day, on its own clock."""
+    return pd.factorize(times.tz_localize(None).normalize())[0]
+
+
+class Domain:
+    needs_time = False
+    unit = ""  # of the output, to which measurements are converted
+    lowest_output = -np.inf
+    columns: tuple[str, ...] = ()  # among which the simulator may choose its inputs
+
+    def diagnose(self, table: pd.DataFrame, observed: str | None) -> list[str]:
+        """Warnings that `table` was misread. `observed` names its measurements, if it has any."""
+        return []
+
+    def drop_faulty_readings(self, table: Table, observed: str, rules: Quality) -> None:
+        """Screen single readings, before any averaging, so that a fault does not dilute a mean."""
+
+    def drop_unfit_rows(self, table: Table, observed: str, rules: Quality, merged: int) -> None:
+        """Screen the rows as they will be fitted, after `merged` readings were averaged away."""
+
+    def is_active(self, prepared: Columns) -> Mask:
+        """False on rows whose output is exactly zero whatever θ is."""
+        return np.ones(length(prepared), bool)
+
+    def is_idle(self, times: pd.DatetimeIndex) -> Mask:
+        """True at times when there is no output whatever the inputs, so a missing row is no gap."""
+        return np.zeros(len(times), bool)
+
+    def days(self, times: pd.DatetimeIndex, least: int) -> Indices | None:
+        """Each stamp's day, to hold out or resample whole. None with fewer than `least` days."""
+        days = calendar_days(times)
+        return days if days.max() + 1 >= least else None
+
+    def total_factor(self, step_seconds: float) -> tuple[float, str]:
+        """What one row weighs in a total, and the total's unit if it is not the output's."""
+        return 1.0, ""
+
+    def moved(self, changes: Mapping[str, float]) -> tuple["Simulator", float]:
+        """The same kind of system with `changes`, and the factor by which its output scales."""
+        raise InputError("Only the PV simulator can predict another plant.")
+
+    def read_standard(self, path: Path, number: int, changes: Mapping[str, float]) -> Table | None:
+        """The inputs in the `number`th file, if it has one of the domain's standard forms."""
+        return None
