@@ -69,3 +69,9 @@ def normalised(log_weights: Floats) -> Floats:
     """Weights that sum to one along the last axis."""
     weights = np.exp(log_weights - np.max(log_weights, axis=-1, keepdims=True))
     return weights / weights.sum(axis=-1, keepdims=True)
+
+
+def resampled(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
+    """`count` indices in proportion to the `weights`, by systematic resampling."""
+    ends = np.cumsum(weights)
+    return np.searchsorted(ends / ends[-1], (rng.random() + np.arange(count)) / count)

@@ -24,6 +24,7 @@ from jaxcal.runtime.workspace import Workspace
 _LEAST_EFFECTIVE = 25
 _COMPONENTS = 64
 _BENT_COMPONENTS = 10
+_BENT_GAIN = 0.25  # in mean log-density: one part would then waste half the points
 _ROUNDS = 3
 _POINTS_A_CALL = 8
 
@@ -63,7 +64,7 @@ class _Cloud:
         return across_cores(some, range(0, len(points), _POINTS_A_CALL), needed)
 
     def add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
-        points = proposal.sample(rng, count)[:, 0]
+        points = proposal.sample(rng, count)
         for start in range(0, count, 32):
             self._parts += self._deletions(points[start : start + 32])
             self.posterior.workspace.progress.update(start / count, f"{len(self.folds)} folds")
@@ -94,6 +95,13 @@ def _is_trusted(log_weights: Floats) -> bool:
     return enough and not importance.are_unreliable(log_weights)
 
 
+def _is_bent(draws: Floats, rng: np.random.Generator) -> bool:
+    """Whether a mixture, fitted to half the draws, suits the others far better than one part."""
+    first, second = np.array_split(draws, 2)
+    one, many = (Proposal.around(first, count, rng) for count in (1, _BENT_COMPONENTS))
+    return bool(np.mean(many.log_density(second) - one.log_density(second)) > _BENT_GAIN)
+
+
 def reweighted(
     fit: Fit, folds: Sequence[Indices], workspace: Workspace
 ) -> tuple[dict[int, Mixture], list[float]]:
@@ -103,8 +111,7 @@ def reweighted(
     cheap = not posterior.costly and sum(map(len, folds)) < 20_000
     count = (2000 if fit.model.is_diagonal else 1000) if cheap else 256
     cloud, spread = _Cloud(posterior, folds), np.atleast_2d(np.cov(draws.T))
-    # Only a posterior that is far from Gaussian is left to SMC.
-    is_bent = fit.summary["sampler"] == "smc"
+    is_bent = _is_bent(draws, rng)
     shape = Proposal.around(draws, _BENT_COMPONENTS if is_bent else 3 if cheap else 1, rng)
     proposal = shape.widened(1.1)
     for _ in range(_ROUNDS):
@@ -115,8 +122,7 @@ def reweighted(
             break
         # More points where the doubted folds' posteriors seem to lie: far cheaper than refits.
         centres = np.array([normalised(row) @ cloud.points for row in doubted])
-        shares = np.full(len(centres), 1 / len(centres))
-        proposal = Proposal(shares, centres, np.repeat(1.2 * spread[None], len(centres), axis=0))
+        proposal = Proposal.evenly(centres, 1.2 * spread)
         proposal = proposal.joined(shape.widened(1.1), 0.7) if is_bent else proposal
         count = count if cheap else min(count, 64 + 32 * len(doubted))
     trusted = {n: cloud.mixture(n, row) for n, row in enumerate(log_weights) if _is_trusted(row)}

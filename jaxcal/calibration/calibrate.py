@@ -11,17 +11,16 @@ from jaxcal.calibration.emulation import Emulation, code_of
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.search import climb, find_modes
+from jaxcal.calibration.search import Found, climb, find_modes, surveyed
 from jaxcal.calibration.summary import Estimates, Summary
-from jaxcal.errors import Topic
+from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.diagnostics import diagnose
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.sampling import sample
-from jaxcal.inference.target import Goal
+from jaxcal.inference.target import Goal, SurrogateSummary
 from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings.model import POINT_METHODS
 from jaxcal.version import __version__
 
 
@@ -41,15 +40,12 @@ def _resume(problem: Problem, workspace: Workspace) -> None:
     journal.put("problem", [np.array(fingerprint)])
 
 
-def _with_virtual_residuals(
-    problem: Problem, posterior: Posterior, modes: list[Mode]
-) -> tuple[Posterior, list[Mode]]:
+def _with_virtual_residuals(problem: Problem, posterior: Posterior, modes: list[Mode]) -> Found:
     """Bayarri et al. (2007): fix the variances by the residuals at the prior's guess of θ."""
     count = posterior.target.shared
     estimates = estimators.hyperparameters_at(posterior, problem.theta_at(0.5), modes[0])
     posterior = posterior.fixing(estimates)
-    starts = [Mode(m.point[count:], 0.0, m.covariance[count:, count:], False) for m in modes]
-    return posterior, climb(posterior, starts)
+    return surveyed(posterior, distinct(climb(posterior, [mode.given(count) for mode in modes])))
 
 
 def _named(posterior: Posterior, points: Floats) -> Columns:
@@ -59,64 +55,80 @@ def _named(posterior: Posterior, points: Floats) -> Columns:
     }
 
 
-def _sampled(problem: Problem, posterior: Posterior, modes: list[Mode]) -> tuple[Floats, Estimates]:
-    settings, workspace = problem.inference, posterior.workspace
+def _how_learnt(surrogate: SurrogateSummary) -> str:
+    start = f"The posterior was learnt from {surrogate['likelihoods']:,} exact likelihoods"
+    error = f"(sd of the log ratio at fresh points: {surrogate['error']:.2g})"
+    if surrogate["use"] == "alone":
+        return f"{start} {error}. The draws come from that fit, and the ESS allows for its error."
+    return f"{start} {error}. That fit only proposed the draws; exact likelihoods corrected them."
+
+
+def _sampled(problem: Problem, found: Found) -> tuple[Floats, Estimates]:
+    posterior, settings = found.posterior, problem.inference
+    workspace, effort = posterior.workspace, posterior.workspace.effort
     goal = Goal(
         settings.min_ess,
         settings.draw_budget,
         workspace.progress.update,
         posterior.space.free_values,
+        settings.warmup,
+        workspace.draws.remember,
     )
-    before, posterior.failures = posterior.evaluations, 0
-    draws, fallback = sample(
-        posterior.target,
-        modes,
-        settings.method,
-        goal,
-        problem.random("sampler"),
-        warmup=settings.warmup,
-        remember=workspace.draws.remember,
-    )
-    if posterior.failures > 0.01 * (posterior.evaluations - before):
-        workspace.warn(
-            Topic.SIMULATOR,
-            f"The likelihood was not finite at {posterior.failures} of the points tried, which "
-            "were rejected. Bound the priors to where the simulator is defined.",
-        )
-    posterior.evaluations += int(draws.statistics.get("gradients", 0))
+    rng = problem.random("sampler")
+    draws = sample(posterior.target, found.modes, settings.method, goal, rng, found.thetas)
+    workspace.warn(Topic.SIMULATOR, *checks.cut_off(posterior, draws.points, rng))
+    gradients = int(draws.statistics.get("gradients", 0))
+    effort.likelihoods += gradients
+    effort.factorisations += gradients * (not posterior.model.is_diagonal)
     named = _named(posterior, draws.points)
-    diagnostics = diagnose(np.stack(list(named.values()), axis=-1))
+    diagnostics = diagnose(np.stack(list(named.values()), axis=-1), draws.bias)
     if not diagnostics.passed(settings.min_ess).all():
         message = checks.not_converged(tuple(named), diagnostics, settings.min_ess)
         workspace.warn(Topic.CONVERGENCE, message)
     workspace.warn(Topic.CONVERGENCE, *draws.warnings)
-    workspace.notes += [fallback] if fallback else []
+    workspace.notes += draws.notes + ([_how_learnt(draws.surrogate)] if draws.surrogate else [])
     return draws.points, {
         "sampler": draws.sampler,
         "sampler_statistics": draws.statistics,
+        "surrogate": draws.surrogate,
         "parameters": checks.describe(named, diagnostics),
         "evidence": describe_evidence(posterior, draws) if settings.variances == "joint" else None,
     }
 
 
-def _estimated(
-    problem: Problem, posterior: Posterior, modes: list[Mode], assembly: Assembly
-) -> tuple[Floats, Estimates]:
-    method, workspace = problem.inference.method, posterior.workspace
+def _estimated(problem: Problem, found: Found, assembly: Assembly) -> tuple[Floats, Estimates]:
+    (posterior, modes, _), method = found, problem.inference.method
+    workspace = posterior.workspace
     if method == "least_squares":
-        estimate = estimators.two_step(posterior, assembly.fits[0], modes[0])
+        estimate = estimators.two_step(assembly, posterior, modes[0])
         workspace.notes.append("These are point estimates, with bootstrap intervals for θ.")
     else:
-        estimate = estimators.maximum(posterior, modes, method == "map", problem.random("normal"))
+        estimate = estimators.maximum(
+            assembly, posterior, modes, method == "map", problem.random("normal")
+        )
         workspace.notes.append("These are point estimates; intervals are normal approximations.")
-    if not estimate.converged:
+    if estimate.flat:
+        workspace.warn(
+            Topic.CONVERGENCE,
+            f"Not converged: the optimum is flat along {shortlist(estimate.flat)}, so the data do "
+            "not identify a best value. Fix a parameter, or use method: auto.",
+        )
+    elif estimate.rival is not None:
+        rival = _named(posterior, estimate.rival)
+        where = shortlist(f"{name} = {rival[name]:.4g}" for name in problem.theta_space.names)
+        workspace.warn(
+            Topic.PRIOR,
+            f"The estimate is not identified: another optimum fits as well, at {where}. Narrow "
+            "the priors to one of them, or use method: auto.",
+        )
+    if not (estimate.converged or estimate.flat):
         message = "Not converged: the optimiser found no clear maximum. Try method: auto."
         workspace.warn(Topic.CONVERGENCE, message)
     table = checks.describe(_named(posterior, estimate.draws), None)
     for name, value in _named(posterior, estimate.point).items():
         table[name]["mean"] = float(value)
     return estimate.draws[None], Estimates(
-        sampler=method, sampler_statistics={}, parameters=table, evidence=None
+        sampler=method, sampler_statistics={}, surrogate=None, parameters=table, evidence=None
     )
 
 
@@ -130,16 +142,19 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         if emulation is None:
             simulator.confirm(data.inputs, assembly.reference.theta)
             workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))
-        posterior, modes = find_modes(assembly, workspace)
-        at_mode = posterior.space.values(modes[0].point)
+        found = find_modes(assembly, workspace)
+        at_mode = found.posterior.space.values(found.modes[0].point)
         if problem.inference.variances == "virtual_residuals":
-            posterior, modes = _with_virtual_residuals(problem, posterior, modes)
-    if problem.inference.method in POINT_METHODS:
+            found = _with_virtual_residuals(problem, found.posterior, found.modes)
+    if problem.inference.is_point_estimate:
         with progress.stage("estimation"):
-            points, estimates = _estimated(problem, posterior, modes, assembly)
+            points, estimates = _estimated(problem, found, assembly)
     else:
         with progress.stage("sampling"):
-            points, estimates = _sampled(problem, posterior, modes)
+            points, estimates = _sampled(problem, found)
+    posterior = found.posterior
+    for topic, message in checks.explains_nothing(assembly, posterior, points):
+        workspace.warn(topic, message)
     draws, space, model = _named(posterior, points), posterior.space, posterior.model
     workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
     workspace.warn(Topic.EMULATOR, *(emulation.beyond_the_runs(draws) if emulation else ()))
@@ -153,7 +168,9 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         "simulator": simulator.story,
         "rows": asdict(simulator.behaviour) if simulator.behaviour else {},
         "solver": solver_choice.describe(model, at_mode, workspace),
-        "likelihood_evaluations": posterior.evaluations,
+        "likelihood_evaluations": workspace.effort.likelihoods,
+        "factorisations": workspace.effort.factorisations,
+        "device_calls": workspace.effort.device_calls,
         "emulator": emulation.summary if emulation else None,
         "fixed": space.fixed,
         "data": data.account(),

@@ -4,14 +4,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcal.arrays import Columns, Floats
+from jaxcal.arrays import Columns, Floats, spread_indices
 from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.summary import ParameterRow
-from jaxcal.errors import shortlist
+from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
+from jaxcal.model.codes import rho
 
 _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
+# Of the data's spread. The best of many wrong fits still takes a tenth off it by chance.
+_NO_BETTER = 0.88
+_LEAST_ROWS = 8
+_NEIGHBOURS = 512
 
 
 def describe(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, ParameterRow]:
@@ -39,7 +44,10 @@ def not_converged(names: tuple[str, ...], diagnostics: Diagnostics, min_ess: int
 
 def _piles_up(distances: Floats, prior_share: float) -> bool:
     """Whether the density is highest against the bound, and the data put it there."""
-    return bool(np.quantile(distances, 0.1) < 0.2 * distances.std()) and prior_share < 0.4
+    nearest, tenth, fifth = np.quantile(distances, [0.05, 0.1, 0.2])
+    # A long tail makes the sd large, so the density must also be level right up to the bound:
+    # that puts the first quantile at a quarter of the last, and one that falls to zero at half.
+    return bool(tenth < 0.2 * distances.std() and nearest < 0.45 * fifth) and prior_share < 0.4
 
 
 def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
@@ -73,4 +81,54 @@ def too_random(assembly: Assembly) -> Iterator[str]:
         yield (
             "Not converged: the simulator's random scatter is large enough to move θ, and the "
             "intervals leave it out. Make the simulator repeatable, or use m2 or m4."
+        )
+
+
+def explains_nothing(
+    assembly: Assembly, posterior: Posterior, points: Floats
+) -> Iterator[tuple[Topic, str]]:
+    """The usual sign of a missed mode. If the search found one clear hill, the code is at fault."""
+    model, spread = assembly.model, assembly.model.observed.std()
+    if len(model.observed) < _LEAST_ROWS or assembly.residual_size < _NO_BETTER * spread:
+        return
+    flat = points.reshape(-1, points.shape[-1])
+    hyper, theta = posterior.separate(posterior.space.values(flat[spread_indices(len(flat), 8)]))
+    fitted = np.reshape(rho(hyper), (-1, 1)) * posterior.outputs(theta)
+    size = min(
+        np.sqrt(np.mean((model.observed - fitted) ** 2, axis=1)).min(), assembly.residual_size
+    )
+    if size < _NO_BETTER * spread:
+        return
+    # Rows that differ only by their noise leave nothing to explain.
+    if not np.ptp(assembly.problem.data.table.to_numpy(), axis=0).any():
+        return
+    if np.ptp(assembly.reference.outputs) == 0 and not assembly.is_rugged:
+        return
+    noise = np.sqrt(
+        np.mean(model.white_variance({k: v[0] for k, v in hyper.items()}, model.rows.sites))
+    )
+    if not model.is_diagonal and noise < _NO_BETTER * spread:
+        return
+    story = (
+        f"code explains nothing of the data: it misses them by {size:.3g}, and "
+        f"their own spread is {spread:.3g}. Check the code and its inputs, and that the priors "
+        "hold the right values without being far wider."
+    )
+    if assembly.is_rugged or assembly.traits.is_slow:
+        yield Topic.CONVERGENCE, f"Not converged: a better fit may have been missed. The {story}"
+    else:
+        yield Topic.SIMULATOR, f"The {story}"
+
+
+def cut_off(posterior: Posterior, points: Floats, rng: np.random.Generator) -> Iterator[str]:
+    """Whether the code fails right beside the draws. Failures far from them are harmless."""
+    if not posterior.failures:
+        return
+    flat = points.reshape(-1, points.shape[-1])
+    near, first, second = rng.choice(flat, (3, _NEIGHBOURS // (4 if posterior.costly else 1)))
+    share = np.isinf(posterior.log_likelihood(near + 0.3 * (first - second))).mean()
+    if share > 0.01:
+        yield (
+            f"The likelihood was not finite at {share:.0%} of the points next to the draws, and "
+            "such points were rejected. Bound the priors to where the simulator is defined."
         )

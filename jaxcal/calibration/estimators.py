@@ -1,17 +1,25 @@
 """Point estimates. Each comes with draws that express its uncertainty, for prediction."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.calibration.least_squares import misfit
+from jaxcal.calibration.assembly import Assembly
+from jaxcal.calibration.least_squares import Misfit, descend
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.inference.mode import Mode, find_mode
+from jaxcal.inference.mode import STEP, WIDEST, Mode, distinct, find_mode
 from jaxcal.model.predictor import Predictor
+from jaxcal.model.space import Space
 
 # Keeps an estimate finite in the unconstrained coordinates when it belongs on a bound.
 _RIDGE = 1e-4
+_FINE_STEP = 1e-3  # in sd: without a factorisation's rounding, it can follow a curved ridge
+_FLAT = 0.8 * WIDEST  # in prior widths: an sd so near the cap is the cap's doing
+_AT_BOUND = 0.01  # of the prior's mass: nearer a bound, it is the coordinate that flattens
+_AS_GOOD = 1.0  # in log-density
 _LEAST_BLOCKS = 8  # fewer have too few patterns of signs to give an interval
 
 
@@ -19,6 +27,8 @@ class Estimate(NamedTuple):
     point: Floats
     draws: Floats
     converged: bool
+    flat: tuple[str, ...] = ()  # the parameters along which the top is level
+    rival: Floats | None = None  # another point that fits as well
 
 
 def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
@@ -29,17 +39,58 @@ def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
         prior = space.log_prior(points) - space.log_slope(points) if with_prior else 0.0
         return posterior.log_likelihood(points) + prior - _RIDGE * (points**2).sum(axis=1)
 
-    return find_mode(objective, start.point, covariance=start.covariance, tolerance=1e-4)
+    return find_mode(
+        objective,
+        start.point,
+        covariance=start.covariance,
+        tolerance=1e-4,
+        step=_FINE_STEP if posterior.model.is_diagonal else STEP,
+        roughness=posterior.traits.roughness,
+    )
+
+
+def _flat(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ...]:
+    """Those of `names` that some direction of no curvature moves."""
+    values, inside = space.values(top.point), []
+    for index, (name, prior) in enumerate(space.priors.items()):
+        below = float(prior.cdf(values[name]))
+        margins = (below + np.isinf(prior.low), 1 - below + np.isinf(prior.high))
+        if name in names and min(margins) > _AT_BOUND:
+            inside.append(index)
+    variances, axes = np.linalg.eigh(top.covariance[np.ix_(inside, inside)])
+    shares = (axes[:, variances > _FLAT**2] ** 2).sum(axis=1)
+    return tuple(space.names[i] for i, share in zip(inside, shares, strict=True) if share > 0.01)
 
 
 def maximum(
-    posterior: Posterior, modes: list[Mode], with_prior: bool, rng: np.random.Generator
+    assembly: Assembly,
+    posterior: Posterior,
+    modes: list[Mode],
+    with_prior: bool,
+    rng: np.random.Generator,
 ) -> Estimate:
     """With draws from the normal approximation that the curvature gives."""
-    best = max((_maximise(posterior, m, with_prior) for m in modes), key=lambda m: m.log_density)
+    if posterior.model.is_diagonal and not with_prior:
+        # The prior has held the modes back, and least squares follows a long ridge far better.
+        count = posterior.target.shared
+        starts = np.array([mode.point[count:] for mode in modes])
+        fits = _least_squares(posterior, posterior.model.observed, starts, assembly.step)
+        point = np.append(modes[0].point[:count], fits[0].point)
+        covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
+        modes = [Mode(point, 0.0, covariance, False), *modes]
+    best, *others = distinct([_maximise(posterior, mode, with_prior) for mode in modes])
     normals = rng.standard_normal((2000, len(best.point)))
     offsets = np.vstack([normals, -normals]) @ np.linalg.cholesky(best.covariance).T
-    return Estimate(best.point, best.point + offsets, best.converged)
+    flat = _flat(posterior.space, best, posterior.theta_names)
+    rivals = [own.point for own in others if own.log_density > best.log_density - _AS_GOOD]
+    return Estimate(
+        best.point, best.point + offsets, best.converged, flat, next(iter(rivals), None)
+    )
+
+
+def _least_squares(posterior: Posterior, values: Floats, starts: Floats, step: float) -> list[Mode]:
+    space = posterior.problem.theta_space
+    return descend(Misfit(space, posterior.outputs, values, prior=_RIDGE), starts, step)
 
 
 def hyperparameters_at(
@@ -52,7 +103,6 @@ def hyperparameters_at(
     fixed = posterior.fixing(theta)
     begin = Mode(start.point[:count], 0.0, start.covariance[:count, :count], False)
     point = _maximise(fixed, begin, with_prior=False).point
-    posterior.evaluations = fixed.evaluations
     return dict(zip(fixed.space.names, map(float, fixed.space.free_values(point)), strict=True))
 
 
@@ -65,7 +115,7 @@ def _bootstrap_blocks(posterior: Posterior) -> Indices | None:
     return np.arange(count) * 2 * _LEAST_BLOCKS // count if days is None else days
 
 
-def two_step(posterior: Posterior, fit: Mode, mode: Mode) -> Estimate:
+def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
     """Wong, Storlie and Lee (2017): θ by least squares, δ by smoothing what is left.
 
     The intervals come from a bootstrap of the residuals about code plus discrepancy.
@@ -73,11 +123,11 @@ def two_step(posterior: Posterior, fit: Mode, mode: Mode) -> Estimate:
     problem, model = posterior.problem, posterior.model
     space, observed = problem.theta_space, model.observed
 
-    def solve(values: Floats, start: Mode) -> Mode:
-        objective = misfit(space, posterior.outputs, values, prior=_RIDGE)
-        return find_mode(objective, start.point, covariance=start.covariance, tolerance=1e-4)
+    def solve(values: Floats, starts: list[Mode]) -> Mode:
+        points = np.array([start.point for start in starts])
+        return _least_squares(posterior, values, points, assembly.step)[0]
 
-    best = solve(observed, fit)
+    best = solve(observed, assembly.fits)
     theta = {name: float(value) for name, value in space.values(best.point).items()}
     point = posterior.space.points(hyperparameters_at(posterior, theta, mode) | theta)
     hyper, thetas = posterior.separate(posterior.space.values(point[None]))
@@ -92,6 +142,6 @@ def two_step(posterior: Posterior, fit: Mode, mode: Mode) -> Estimate:
             noise = rng.choice(residuals, len(residuals))
         else:
             noise = residuals * rng.choice([-1.0, 1.0], blocks.max() + 1)[blocks]
-        draw[-len(best.point) :] = solve(smooth + noise, best).point
+        draw[-len(best.point) :] = solve(smooth + noise, [best]).point
         posterior.workspace.progress.update(number / len(draws), "bootstrap")
-    return Estimate(point, draws, best.converged)
+    return Estimate(point, draws, best.converged, _flat(space, best, space.names))

@@ -1,59 +1,204 @@
-"""Cheap least-squares fits of θ, which start and steer the costly stages."""
+"""Search θ globally by least squares, which is cheap, to start and steer the costly stages."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError
-from jaxcal.inference.mode import Mode, distinct, find_mode
+from jaxcal.inference.mode import WIDEST, Mode, distinct
 from jaxcal.model.space import Space
 
 # From values of θ to an array of θ × row.
 Outputs = Callable[[Columns], Floats]
 
 MOST_ROWS = 4000
+_OUTPUTS_AT_ONCE = 2**21
+_APART = 0.05  # in prior widths: starts closer than this would climb the same hill
+_LEAST_SCAN = 16
+_DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
+_LONGEST_STEP = 1.5  # in prior widths
+_TOLERANCE = 1e-5  # in log-density
+_PATIENCE, _MOST_STEPS = 25, 400  # after the first, only climbs that can still win go on
 
 
-def misfit(space: Space, outputs: Outputs, observed: Floats, prior: float = 1.0) -> Callable:
-    """The log-posterior under white noise of unknown size; `prior` weighs the prior in."""
-    floor = 1e-14 * (observed @ observed) + 1e-300
+class Breadth(NamedTuple):
+    points: int  # drawn from the priors
+    starts: int  # of these are climbed from
 
-    def log_density(points: Floats) -> Floats:
+
+@dataclass(frozen=True)
+class Misfit:
+    """The log-posterior under white noise of unknown size. `prior` weighs the prior in."""
+
+    space: Space
+    outputs: Outputs
+    observed: Floats
+    prior: float = 1.0
+
+    def residuals(self, points: Floats) -> Floats:
+        return self.observed - self.outputs(self.space.values(points))
+
+    def squares(self, residuals: Floats) -> Floats:
+        """With a floor, so that a perfect fit stays finite."""
+        return (residuals**2).sum(axis=-1) + 1e-14 * (self.observed @ self.observed) + 1e-300
+
+    def __call__(self, points: Floats) -> Floats:
+        pieces = np.array_split(points, 1 + len(points) * len(self.observed) // _OUTPUTS_AT_ONCE)
         with np.errstate(all="ignore"):
-            squares = ((observed - outputs(space.values(points))) ** 2).sum(axis=1)
-            value = prior * space.log_prior(points) - len(observed) / 2 * np.log(squares + floor)
+            squares = np.concatenate([self.squares(self.residuals(p)) for p in pieces if len(p)])
+            value = self.prior * self.space.log_prior(points)
+            value -= len(self.observed) / 2 * np.log(squares)
         return np.where(np.isfinite(value), value, -np.inf)
 
-    return log_density
 
-
-def least_squares_modes(
-    space: Space, outputs: Outputs, observed: Floats, rng: np.random.Generator, starts: int
-) -> list[Mode]:
-    """The distinct local fits, best first, climbing from the best and from scattered starts."""
-    function = misfit(space, outputs, observed)
-    probabilities = qmc.LatinHypercube(len(space.names), rng=rng).random(8 * starts)
-    candidates = space.at_probabilities(probabilities)
-    values = function(candidates)
-    if not np.isfinite(values).any():
+def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Floats:
+    """A Latin hypercube over the priors, best first, without the points where the code fails."""
+    space = misfit.space
+    points = space.at_probabilities(qmc.LatinHypercube(len(space.names), rng=rng).random(count))
+    if not np.isfinite(values := misfit(points)).any():
         raise InputError(
             "The simulator gave NaN or infinity at every θ tried from the priors. "
             "Check its inputs, and bound the priors to where it is defined."
         )
-    usable = candidates[np.argsort(-values)[: np.isfinite(values).sum()]]
-    chosen = [usable[0]]
-    # Each further start is the point of the better half that is farthest from those so far.
-    better = usable[: max(len(usable) // 2, 1)]
-    for _ in range(min(starts, len(better)) - 1):
-        gaps = np.linalg.norm(better[:, None] - np.array(chosen), axis=2).min(axis=1)
+    return points[np.argsort(-values)[: np.isfinite(values).sum()]]
+
+
+def scattered(ranked: Floats, count: int) -> Floats:
+    """The best point, then those of the better half that are farthest from the ones before."""
+    better, chosen = ranked[: max(len(ranked) // 2, 1)], [ranked[0]]
+    gaps = np.full(len(better), np.inf)
+    for _ in range(min(count, len(better)) - 1):
+        gaps = np.minimum(gaps, np.linalg.norm(better - chosen[-1], axis=1))
         chosen.append(better[gaps.argmax()])
-    return distinct([find_mode(function, start) for start in chosen])
+    return np.array(chosen)
 
 
-def slopes(space: Space, outputs: Outputs, point: Floats) -> Floats:
+def starting_points(ranked: Floats, count: int) -> Floats:
+    """Half are the best, for a narrow hill. Half are scattered, for one that starts low."""
+    chosen, rest = list(scattered(ranked, (count + 1) // 2)), ranked
+    latest = chosen[0]
+    while len(chosen) < count and len(rest := rest[np.abs(rest - latest).max(axis=1) > _APART]):
+        chosen.append(latest := rest[0])
+    return np.array(chosen)
+
+
+def scatter_near(misfit: Misfit, point: Floats, reach: Floats) -> float:
+    """The size of the code's numerical noise: rounding, single precision or a solver's tolerance.
+
+    Fourth differences along a line cancel what is smooth (Moré and Wild 2011). The line grows
+    from `reach` until the outputs change at most steps, since rounding hides smaller ones.
+    """
+    while True:
+        with np.errstate(all="ignore"):
+            outputs = misfit.residuals(point + np.outer(np.linspace(-1, 1, 7), reach))
+            outputs = outputs[:, np.isfinite(outputs).all(axis=0)]
+            changing = (np.diff(outputs, axis=0) != 0).mean(axis=0)
+            if changing.any() and changing[changing > 0].mean() > 0.6:
+                return float(np.sqrt(np.mean(np.diff(outputs, 4, axis=0) ** 2) / 70))
+        if np.abs(reach).max() > 0.1:
+            return 0.0
+        reach = 5 * reach
+
+
+def difference_step(scatter: float, observed: Floats) -> float:
+    """Balances a forward difference's noise against its bias (Gill, Murray and Wright 1981)."""
+    size = np.sqrt(np.mean(observed**2)) + 1e-300
+    return float(np.clip(np.sqrt(scatter / size), 1e-7, 0.05))
+
+
+def _linearised(misfit: Misfit, points: Floats, step: float) -> tuple[Floats, Floats]:
+    """The gradient at each point, and Gauss and Newton's curvature."""
+    count, size = points.shape
+    around = (points[:, None] + step * np.eye(size + 1, size, -1)).reshape(-1, size)
+    with np.errstate(all="ignore"):
+        residuals = misfit.residuals(around).reshape(count, size + 1, -1)
+        scale = np.sqrt(len(misfit.observed) / misfit.squares(residuals[:, 0]))[:, None, None]
+        slopes = np.nan_to_num(scale * (residuals[:, :1] - residuals[:, 1:]) / step, 0, 0, 0, 0)
+        gradient = (slopes @ (scale * residuals[:, 0, :, None]))[..., 0]
+    rise, bend = misfit.space.prior_derivatives(points)
+    bend = np.maximum(misfit.prior * bend, 1e-9)[:, :, None] * np.eye(size)
+    return gradient + misfit.prior * rise, slopes.clip(-1e100, 1e100) @ slopes.mT + bend
+
+
+def descend(misfit: Misfit, starts: Floats, step: float) -> list[Mode]:
+    """The method of Levenberg (1944) and Marquardt (1963), from all `starts` in each batch."""
+    points, values, (count, size) = starts.copy(), misfit(starts), starts.shape
+    dampings, covariances = np.ones(count), np.tile(np.eye(size), (count, 1, 1))
+    is_level, live = np.zeros(count, bool), np.flatnonzero(np.isfinite(values))
+    for steps in range(_MOST_STEPS):
+        if not len(live):
+            break
+        gradient, curvature = _linearised(misfit, points[live], step)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature))
+        sizes, along = np.maximum(sizes, 1e-9), (gradient[:, None] @ axes)
+        covariances[live] = axes / np.maximum(sizes, WIDEST**-2)[:, None] @ axes.mT
+        promise = 0.5 * (along[:, 0] ** 2 / sizes).sum(axis=1)
+        tried = dampings[live, None] * _DAMPINGS
+        moves = along / (sizes[:, None] + tried[..., None]) @ axes.mT
+        moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)
+        trials = points[live, None] + moves
+        heights = misfit(trials.reshape(-1, size)).reshape(tried.shape)
+        best = np.arange(len(live)), heights.argmax(axis=1)
+        gain = np.maximum(heights[best] - values[live], 0)
+        points[live[gain > 0]], values[live] = trials[best][gain > 0], values[live] + gain
+        dampings[live] = np.where(
+            gain > 0, tried[best], 100 * np.maximum(tried[:, -1], sizes[:, 0])
+        )
+        is_level[live] = promise < 0.5
+        goes_on = (promise > _TOLERANCE) & (dampings[live] < 1e4 * sizes[:, -1])
+        goes_on &= (gain == 0) | (gain > 0.1 * _TOLERANCE)
+        if steps > _PATIENCE:
+            goes_on &= (gain == 0) | (values[live] + 10 * _MOST_STEPS * gain >= values.max())
+        # A climb that has come within one sd of a higher one would only follow it.
+        gaps = points[None] - points[live, None]
+        is_near = ((gaps @ curvature) * gaps).sum(axis=2) < 1
+        follows = (is_near & (abs(gaps).max(axis=2) < _APART) & (values > values[live, None])).any(
+            1
+        )
+        values[live[follows]] = -np.inf
+        live = live[goes_on & ~follows]
+    return distinct(list(map(Mode, points, values.tolist(), covariances, is_level.tolist())))
+
+
+def _scanned(misfit: Misfit, point: Floats, breadth: Breadth, rng: np.random.Generator) -> Floats:
+    """The highest other peaks along each parameter's prior, with the rest held at `point`.
+
+    With the rest already fitted, a narrow hill stands out that random points would overlook.
+    """
+    size = len(point)
+    if (count := breadth.points // size) < _LEAST_SCAN:
+        return np.zeros((0, size))
+    # Denser towards the ends, where a prior that is far too wide leaves the answer.
+    places = (1 - np.cos(np.pi * (np.arange(count) + rng.uniform(0.2, 0.8)) / count)) / 2
+    marks = misfit.space.at_probabilities(np.tile(places[:, None], size))
+    lines = np.where(np.eye(size, dtype=bool)[:, None], marks, point)
+    heights = misfit(lines.reshape(-1, size)).reshape(size, count)
+    walls = np.pad(heights, ((0, 0), (1, 1)), constant_values=-np.inf)
+    is_own = abs(np.arange(count) + 0.5 - (marks < point).sum(axis=0)[:, None]) < 1
+    is_peak = (heights > walls[:, :-2]) & (heights >= walls[:, 2:]) & ~is_own
+    return lines[is_peak][np.argsort(-heights[is_peak])[: max(breadth.starts // 4, 2)]]
+
+
+def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[list[Mode], float]:
+    """The distinct local fits, best first; and the code's numerical noise at the best."""
+    ranked = ranked_points(misfit, breadth.points, rng)
+    scatter = scatter_near(misfit, ranked[0], np.full(ranked.shape[1], 1e-7))
+    step = difference_step(scatter, misfit.observed)
+    fits = descend(misfit, starting_points(ranked, breadth.starts), step)
+    if len(further := _scanned(misfit, fits[0].point, breadth, rng)):
+        fits = distinct(fits + descend(misfit, further, step))
+    # An adaptive solver is smooth between its jumps, which only a longer line crosses.
+    variances, axes = np.linalg.eigh(fits[0].covariance)
+    reach = 0.1 * axes @ np.sqrt(variances.clip(1e-18, 1e-2) / len(variances))
+    return fits, scatter_near(misfit, fits[0].point, reach)
+
+
+def slopes(space: Space, outputs: Outputs, point: Floats, step: float) -> Floats:
     """Row × parameter: the outputs' derivatives in the unconstrained coordinates."""
-    steps = 1e-4 * np.eye(len(point))
+    steps = max(step, 1e-4) * np.eye(len(point))
     up, down = np.split(outputs(space.values(point + np.vstack([steps, -steps]))), 2)
-    return (up - down).T / 2e-4
+    return (up - down).T / (2 * steps[0, 0])

@@ -1,15 +1,18 @@
 """Join a model and its priors into the target that samplers see."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
-from jaxcal.inference.target import Target
+from jaxcal.inference import gradients, tempering
+from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
+from jaxcal.inference.sampling import MOST_LEARNT_DIMENSIONS
+from jaxcal.inference.target import LogDensity, Target, Traced
 from jaxcal.model.likelihood import Likelihood, log_likelihood
 from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
@@ -19,22 +22,40 @@ from jaxcal.runtime.workspace import Workspace
 
 Value = TypeVar("Value")
 
+# From these many rows a likelihood takes about half a millisecond, and learning it is quicker.
+_COSTLY_ROWS, _COSTLY_INDEPENDENT_ROWS = 250, 20_000
+_COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
+
+
+class CodeTraits(NamedTuple):
+    """What the search for θ found out about the code."""
+
+    is_slow: bool
+    roughness: float = 0.0  # the scatter that its limited precision gives the log-likelihood
+
 
 class Posterior:
     """`space` lists the hyperparameters first, then the code's own parameters."""
 
-    def __init__(self, problem: Problem, model: Model, space: Space, workspace: Workspace) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        model: Model,
+        space: Space,
+        workspace: Workspace,
+        traits: CodeTraits | None = None,
+    ) -> None:
         self.problem, self.model, self.space, self.workspace = problem, model, space, workspace
-        self.theta_names = tuple(problem.parameters)
-        self.likelihood = Likelihood(model)
-        self.evaluations = self.failures = 0
-        many = len(model.observed) > (50_000 if model.is_diagonal else 250)
-        self.costly = many or not model.code.is_traceable
+        self.theta_names, self.failures = tuple(problem.parameters), 0
+        self.traits = traits or CodeTraits(is_slow=not model.code.is_traceable)
+        most = _COSTLY_INDEPENDENT_ROWS if model.is_diagonal else _COSTLY_ROWS
+        self.costly = len(model.observed) > most or self.traits.is_slow
+        shares = self.costly and not self.traits.is_slow
+        self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
 
     def fixing(self, values: Mapping[str, float]) -> "Posterior":
-        other = Posterior(self.problem, self.model, self.space.fixing(values), self.workspace)
-        other.evaluations = self.evaluations
-        return other
+        space = self.space.fixing(values)
+        return Posterior(self.problem, self.model, space, self.workspace, self.traits)
 
     def outputs(self, thetas: Columns) -> Floats:
         return self.model.code.means(
@@ -42,8 +63,8 @@ class Posterior:
         )
 
     def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
-        hyper = {name: value for name, value in values.items() if name not in self.theta_names}
-        return hyper, {name: values[name] for name in self.theta_names}
+        theta = {name: values[name] for name in self.theta_names}
+        return {name: value for name, value in values.items() if name not in theta}, theta
 
     def arguments(self, values: Columns) -> tuple[Columns, Columns]:
         """The hyperparameters, and θ as compiled functions take it."""
@@ -61,31 +82,78 @@ class Posterior:
         key = digest(self._key, *values.values()) if journal.path else ""
         return journal.remember(key, lambda: [self.likelihood(*self.arguments(values))])[0]
 
-    def log_likelihood(self, points: Floats) -> Floats:
-        # Costly batches go in pieces, so that a killed job loses little.
-        size = 64 * self.likelihood.group if self.costly else len(points)
-        pieces = [self._remembered(points[at : at + size]) for at in range(0, len(points), size)]
-        values = np.concatenate(pieces)
-        self.evaluations += len(points)
+    def _counted(self, values: Floats) -> Floats:
+        self.workspace.effort.likelihoods += len(values)
         self.failures += int((~np.isfinite(values)).sum())
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def _traced(self, point: Array, model: Any) -> Array:
+    def log_likelihood(self, points: Floats) -> Floats:
+        # Batches go in pieces, so that a killed job loses little, and outputs fit in memory.
+        size = self.likelihood.group * max(64, self.likelihood.batch) if self.costly else 4096
+        pieces = [self._remembered(points[at : at + size]) for at in range(0, len(points), size)]
+        return self._counted(np.concatenate(pieces))
+
+    def _conditional(self, hyper: Floats) -> LogDensity:
+        def values(thetas: Floats) -> Columns:
+            return self.space.values(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
+
+        fixed = self.separate(values(np.zeros((1, len(self.space.names) - len(hyper)))))[0]
+        at = self.likelihood.given({name: column[0] for name, column in fixed.items()})
+        return lambda thetas: self._counted(at(self.arguments(values(thetas))[1]))
+
+    def _log_density(self, point: Array, model: Any) -> Array:
         hyper, theta = self.separate(self.space.values(point, jnp))
         thetas = {name: value[None] for name, value in theta.items()}
         return log_likelihood(model, hyper, thetas)[0] + self.space.log_prior(point, jnp)
 
     @cached_property
+    def _traced(self) -> Traced | None:
+        """Tracing a code does not make it differentiable: a `while_loop` is not."""
+        if not self.model.code.is_traceable:
+            return None
+        model, point = self.likelihood.model, np.zeros(len(self.space.names))
+        try:
+            jax.eval_shape(jax.grad(self._log_density), point, model)
+        except (ValueError, TypeError, NotImplementedError):
+            return None
+        return Traced(self._log_density, model)
+
+    @cached_property
     def target(self) -> Target:
         shared = sum(name not in self.theta_names for name in self.space.names)
+        has_theta = shared < len(self.space.names)
+        shares = has_theta and not self.traits.is_slow and self.model.solver.shared(self.model) > 1
+        # A cheap posterior that is to be sampled will be surveyed whole.
+        shares &= self.costly or self.problem.inference.is_point_estimate
         return Target(
             dimension=len(self.space.names),
             log_prior=self.space.log_prior,
             log_likelihood=self.log_likelihood,
             sample_prior=self.space.sample,
             shared=shared,
-            group=self.likelihood.group if shared < len(self.space.names) else 1,
+            group=self.likelihood.group if has_theta else 1,
             costly=self.costly,
-            traced=self._traced if self.model.code.is_traceable else None,
-            traced_data=self.likelihood.model,
+            is_compiled=self.model.code.is_traceable,
+            conditional=self._conditional if shares else None,
+            is_theta_cheap=shares and self.model.solver.keeps_factor(self.model),
+            traced=lambda: self._traced,
+        )
+
+    @cached_property
+    def _climber(self) -> Callable[[Floats, Floats], Mode] | None:
+        """Finite differences take half the square of the dimension in points for each step."""
+        most = MOST_LEARNT_DIMENSIONS if self.costly else 2 * tempering.MOST_DIMENSIONS
+        traced = self._traced if len(self.space.names) > most else None
+        return traced and gradients.climber(traced)
+
+    def climb(self, point: Floats, covariance: Floats) -> Mode:
+        """The mode above `point`, given a guess of the `covariance` there."""
+        if self._climber and np.isfinite((mode := self._climber(point, covariance)).log_density):
+            return mode
+        return find_mode(
+            self.target.log_density,
+            point,
+            covariance=covariance,
+            roughness=self.traits.roughness,
+            tolerance=_COSTLY_TOLERANCE if self.costly else TOLERANCE,
         )

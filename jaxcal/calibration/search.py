@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,22 @@ from jaxcal.calibration import solver_choice
 from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.errors import JaxcalError
-from jaxcal.inference.mode import Mode, distinct, find_mode
+from jaxcal.inference import tempering
+from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.target import Goal
 from jaxcal.model.model import Model
 from jaxcal.runtime.workspace import Workspace
 
 # The quantiles of their priors that searches start from.
 _LENGTHSCALES, _ROUGH = (0.1, 0.5, 0.9), (0.01,)
 _TIMESCALES = (0.1, 0.97)  # errors often persist both over hours and over days: two modes
+_SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
+
+
+class Found(NamedTuple):
+    posterior: Posterior
+    modes: list[Mode]  # best first
+    thetas: tempering.Survey | None = None  # at the best one's hyperparameters
 
 
 def _from_scratch(posterior: Posterior, assembly: Assembly, is_rough: bool) -> list[Mode]:
@@ -25,23 +35,44 @@ def _from_scratch(posterior: Posterior, assembly: Assembly, is_rough: bool) -> l
     lengths = _ROUGH if is_rough else _LENGTHSCALES if "lengthscale" in roles else (0.5,)
     for fit, time in product(assembly.fits, _TIMESCALES if "timescale" in roles else (0.5,)):
         starts = [assembly.start(fit, {"lengthscale": at, "timescale": time}) for at in lengths]
-        if posterior.costly:
+        if posterior.costly and len(starts) > 1:
             starts = [starts[function(np.array([point for point, _ in starts])).argmax()]]
-        modes += [find_mode(function, point, covariance=guess) for point, guess in starts]
+        modes += [posterior.climb(point, guess) for point, guess in starts]
     return modes
 
 
 def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
-    function = posterior.target.log_density
-    return [find_mode(function, mode.point, covariance=mode.covariance) for mode in modes]
+    return [posterior.climb(mode.point, mode.covariance) for mode in modes]
 
 
-def find_modes(assembly: Assembly, workspace: Workspace) -> tuple[Posterior, list[Mode]]:
-    """The posterior, with the solver that was chosen for it, and its modes, best first."""
+def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
+    """Search θ again by tempering, on the best mode's one factorisation.
+
+    Least squares can rank the modes wrongly, since it takes every error for white noise.
+    """
+    target, rng = posterior.target, posterior.problem.random("survey")
+    if not target.is_theta_cheap:
+        return Found(posterior, modes)
+    goal = Goal(0, 0, posterior.workspace.progress.update)
+    for _ in range(_SURVEYS):
+        best, hyper = modes[0], modes[0].point[: target.shared]
+        if (thetas := tempering.survey_theta(target, modes, goal, rng)) is None:
+            break
+        heights = thetas.core.log_density()
+        if heights.max() < best.log_density + 1:
+            break
+        higher = np.append(hyper, thetas.core.points[heights.argmax()])
+        modes = distinct([posterior.climb(higher, best.covariance), *modes])
+    return Found(posterior, modes, thetas)
+
+
+def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
+    """The posterior, with the solver that was chosen for it, and its modes."""
     tried: list[Posterior] = []
 
     def search(model: Model, starts: list[Mode], is_rough: bool) -> list[Mode]:
-        tried.append(posterior := Posterior(assembly.problem, model, assembly.space, workspace))
+        posterior = Posterior(assembly.problem, model, assembly.space, workspace, assembly.traits)
+        tried.append(posterior)
         found = climb(posterior, starts) if starts else _from_scratch(posterior, assembly, is_rough)
         if not (found := distinct(found)):
             raise JaxcalError(
@@ -51,6 +82,4 @@ def find_modes(assembly: Assembly, workspace: Workspace) -> tuple[Posterior, lis
         return found
 
     model, modes = solver_choice.refined(assembly.problem, assembly.model, assembly.space, search)
-    posterior = next(each for each in tried if each.model is model)
-    posterior.evaluations = sum(each.evaluations for each in tried)
-    return posterior, modes
+    return surveyed(next(each for each in tried if each.model is model), modes)

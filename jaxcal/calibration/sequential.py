@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.calibration.least_squares import least_squares_modes
+from jaxcal.calibration.least_squares import Misfit, ranked_points, scattered
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.inference.mode import distinct, find_mode
 from jaxcal.model.space import Space
 from jaxcal.runtime.compute import jit
 
@@ -40,9 +41,9 @@ def variance_reduction(
     emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
 ) -> tuple[int, Floats]:
     """A θ that fits the data, and the row whose run most lowers the variance over all rows."""
-    modes = least_squares_modes(
-        view.space, lambda thetas: view.means(emulator, view.unit(thetas)), view.observed, rng, 2
-    )
+    misfit = Misfit(view.space, lambda own: view.means(emulator, view.unit(own)), view.observed)
+    starts = scattered(ranked_points(misfit, 16, rng), 2)
+    modes = distinct([find_mode(misfit, start) for start in starts])
     # As wide as if there were few rows: errors are correlated, so least squares is too sure.
     widening = max(len(view.observed) / 20, 1.0)
     mode = modes[np.argmax([m.log_density / widening + rng.gumbel() for m in modes])]

@@ -19,7 +19,7 @@ from jaxcal.model.terms.base import Reference
 from jaxcal.runtime.compute import memory_bytes
 from jaxcal.runtime.workspace import Workspace
 
-EXACT_ROWS = 2500
+EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
 # Shares of the white noise's variance that the inducing points may miss.
 MISSED_GOAL = 0.005
 MISSED_WARNING = 0.05

@@ -3,6 +3,7 @@
 from typing import Any, NotRequired, TypedDict
 
 from jaxcal.data import Account
+from jaxcal.inference.target import SurrogateSummary
 
 # mean, sd, q05, q50 and q95; and ess_bulk, ess_tail and r_hat, which a point estimate lacks.
 ParameterRow = dict[str, Any]
@@ -41,6 +42,7 @@ class ResidualSummary(TypedDict):
 class Estimates(TypedDict):
     sampler: str
     sampler_statistics: dict[str, float]
+    surrogate: NotRequired[SurrogateSummary | None]  # not in format 1
     parameters: dict[str, ParameterRow]
     evidence: EvidenceSummary | None
 
@@ -56,6 +58,8 @@ class Summary(Estimates):
     rows: NotRequired[dict[str, Any]]  # how the code's rows behave; not in format 1
     solver: SolverSummary
     likelihood_evaluations: int
+    factorisations: NotRequired[int]  # these two are not in format 1
+    device_calls: NotRequired[int]
     emulator: EmulatorSummary | None
     fixed: dict[str, float]
     data: Account

@@ -1,13 +1,19 @@
 """Importance weights: how far to trust them, and the evidence that they give."""
 
+import warnings
+
 import numpy as np
+from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
 from jaxcal.arrays import Floats, normalised
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Evidence, Target
 
-PARETO_LIMIT = 0.7
+PARETO_LIMIT = 0.7  # above it, no feasible number of draws is enough (Vehtari et al. 2024)
+# Pareto k ignores scale. A tail whose top is under ten times the mean weight harms nothing.
+_HARMLESS_WEIGHT = 10
+_LEAST_EFFECTIVE = 30  # for the evidence's own error to be known to a quarter or so
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -17,51 +23,41 @@ def effective_size(log_weights: Floats) -> float:
 
 
 def pareto_k(log_weights: Floats) -> float:
-    """The shape of the weights' upper tail (Zhang and Stephens 2009; Vehtari et al. 2024)."""
+    """The shape of the weights' upper tail (Vehtari et al. 2024)."""
     if not np.isfinite(log_weights).any():
         return np.inf
-    weights = np.sort(normalised(log_weights))
-    length = int(np.ceil(min(0.2 * len(weights), 3 * np.sqrt(len(weights)))))
-    tail = weights[-length:] - weights[-length - 1]
-    quartile = tail[max(int(length / 4 + 0.5) - 1, 0)]
-    if quartile <= 1e-300:
-        return 0.0 if weights[-1] < 2 / len(weights) else np.inf
-    size = 30 + int(np.sqrt(length))
-    rates = 1 / tail[-1] + (1 - np.sqrt(size / (np.arange(size) + 0.5))) / (3 * quartile)
-    shapes = np.log1p(-rates[:, None] * tail).mean(axis=1)
-    rate = normalised(length * (np.log(-rates / shapes) - shapes - 1)) @ rates
-    return float((length * np.log1p(-rate * tail).mean() + 5) / (length + 10))
+    with warnings.catch_warnings(action="ignore"):
+        try:
+            # ArviZ takes log-likelihoods, which are minus the log weights.
+            shape = float(array_stats.psislw(np.minimum(log_weights.max() - log_weights, 700))[1])
+        except ValueError:
+            shape = np.nan
+    if np.isfinite(shape):
+        return shape
+    # There is no tail to fit: either the largest weights are all equal, or a few have it all.
+    return 0.0 if effective_size(log_weights) > len(log_weights) / _HARMLESS_WEIGHT else np.inf
 
 
-def are_unreliable(log_weights: Floats) -> bool:
-    """Pareto k ignores scale, so a heavy tail counts only if the weights are uneven too."""
-    uneven = effective_size(log_weights) < 0.25 * len(log_weights)
-    return uneven and pareto_k(log_weights) > PARETO_LIMIT
-
-
-def weigh(
-    target: Target, proposal: Proposal, rng: np.random.Generator, groups: int
-) -> tuple[Floats, Floats]:
-    """Groups of proposed points, and the log importance weight of each point."""
-    points = proposal.sample(rng, groups, target.shared, target.group)
-    flat = points.reshape(-1, target.dimension)
-    return points, (target.log_density(flat) - proposal.log_density(flat)).reshape(groups, -1)
-
-
-def group_weights(log_weights: Floats) -> Floats:
-    return logsumexp(log_weights, axis=1) - np.log(log_weights.shape[1])
+def are_unreliable(log_weights: Floats, thinning: int = 1) -> bool:
+    """A chain that keeps only every `thinning`th state bears that much heavier weights."""
+    if not np.isfinite(log_weights).any():
+        return True
+    is_uneven = normalised(log_weights).max() * len(log_weights) > _HARMLESS_WEIGHT * thinning
+    return bool(is_uneven and pareto_k(log_weights) > PARETO_LIMIT)
 
 
 def evidence_from(log_weights: Floats) -> Evidence:
     """From independent weights."""
     count, effective = len(log_weights), effective_size(log_weights)
     error = np.sqrt(max(1 / max(effective, 1.0) - 1 / count, 0.0))
-    reliable = effective >= 30 and not are_unreliable(log_weights)
+    reliable = effective >= _LEAST_EFFECTIVE and not are_unreliable(log_weights)
     return Evidence(float(logsumexp(log_weights) - np.log(count)), float(error), reliable)
 
 
 def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> Evidence:
     """From a proposal fitted to posterior draws."""
-    proposal = Proposal.around(points, 4, rng)
-    log_weights = weigh(target, proposal, rng, 300 if target.costly else 4000)[1]
-    return evidence_from(group_weights(log_weights))
+    proposal, count = Proposal.around(points, 4, rng), 300 if target.costly else 4000
+    flat = proposal.sample_groups(rng, count, target.shared, target.group)
+    flat = flat.reshape(-1, target.dimension)
+    log_weights = (target.log_density(flat) - proposal.log_density(flat)).reshape(count, -1)
+    return evidence_from(logsumexp(log_weights, axis=1) - np.log(target.group))

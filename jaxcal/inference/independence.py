@@ -1,155 +1,174 @@
-"""An independence sampler, with proposals evaluated in batches ahead of the chain.
+"""BlackJAX's independence Metropolis-Hastings kernel (Tierney 1994), run a block at a time.
 
-A proposal is a group of points that share their first coordinates. One of them, picked by its
-weight, stands for the group with the group's mean weight. That is pseudo-marginal, so it is exact.
+Independent proposals do not wait for the chain, so a block's likelihoods are one batch on the
+device, and the same compiled chain serves every model.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Floats, Indices, normalised
+from jaxcal.arrays import Array, Floats, Indices, normalised
 from jaxcal.inference import importance
+from jaxcal.inference.coverage import Probes
 from jaxcal.inference.diagnostics import extend_until_converged
-from jaxcal.inference.mode import Mode
-from jaxcal.inference.particles import explored
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
+from jaxcal.inference.tempering import COMPONENTS
+from jaxcal.runtime.compute import jit
 
-_RETRIES = 2
-_HEAVY_TAILS = 4.0
-_LEAST_EFFICIENCY = 0.08
-
-
-class UnsafeProposalError(Exception):
-    """The proposal misses too much of the posterior."""
-
-
-class _Attempt(NamedTuple):
-    draws: Draws
-    proposed: Floats
-    log_weights: Floats
+_BLOCK = 512  # steps of each chain
+_DEFENCE_SHARE = 0.35
+_TUNING_ROUNDS = 3
+_EVEN = 5.0  # times the mean weight: if hardly any are heavier, refitting gains nothing
+_LEAST_DRAWS = 40
+_CHEAP_DRAWS = 1000  # for each chain: where they cost little, more than the goal asks for
+_DRAWS_AN_EFFECTIVE_ONE = 1.4  # the least that this kernel needs, so the first run wastes none
 
 
-def walk(rng: np.random.Generator, log_weights: Floats) -> Indices:
-    """Which state the chain holds after each step: 0 is its start, the others are proposals.
+class Source(Protocol):
+    def sample(self, rng: np.random.Generator, count: int) -> Floats: ...
 
-    The states share a circle by their weights. The chain starts anywhere on its own arc and goes
-    round in equal steps. A rotation keeps the uniform law, so each step keeps the posterior, and
-    fewer proposals are wasted than by accepting or rejecting them one by one.
-    """
-    if not np.isfinite(log_weights).any():
-        return np.zeros(len(log_weights) - 1, dtype=int)
-    ends = np.cumsum(normalised(log_weights))
-    ends /= ends[-1]
-    places = rng.random() * ends[0] + np.arange(1, len(ends)) / len(ends)
-    return np.searchsorted(ends, places % 1, side="right")
+    def log_density(self, points: Floats) -> Floats: ...
 
 
-def _pick(rng: np.random.Generator, points: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
-    chosen = (log_weights + rng.gumbel(size=log_weights.shape)).argmax(axis=1)
-    return points[np.arange(len(points)), chosen], importance.group_weights(log_weights)
+class Tuned(NamedTuple):
+    proposal: Proposal
+    efficiency: float  # the share of its proposals that count
+    thinning: int  # the steps after which a chain has left even the tails' heavy points
 
 
-def _tune(target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator) -> Proposal:
-    """Refit the proposal to pilot draws."""
-    size, good_enough = (128, 0.5) if target.costly else (1024, 0.7)
-    # Exploring cannot share factorisations, so where those dominate it takes more to call for it.
-    bent, explorers = (0.1, 96) if target.costly and target.group > 1 else (0.55, 384)
-    for turn in range(3):
-        points, log_weights = importance.weigh(target, proposal, rng, size)
-        effective = importance.effective_size(importance.group_weights(log_weights))
-        if effective == 0:
-            raise UnsafeProposalError("no proposed point has a finite density")
-        points, weights = points.reshape(-1, target.dimension), normalised(log_weights.ravel())
-        if turn == 0 and effective < bent * size:
-            goal.report(0.0, "exploring a bent posterior")
-            # Weights cannot show mass where nothing was proposed, as in the arms of a banana.
-            return explored(target, rng.choice(points, explorers, p=weights), rng)
-        proposal = proposal.refitted(points, weights, effective)
-        if effective > good_enough * size:
+def tuned(
+    target: Target, core: Proposal, defence: Proposal, pilot: int, rng: np.random.Generator
+) -> Tuned:
+    """Refit `core` to pilot draws, if they call for it. A share always comes from `defence`."""
+    proposal = core.joined(defence, _DEFENCE_SHARE)
+    for rounds_left in reversed(range(_TUNING_ROUNDS)):
+        points = proposal.sample(rng, pilot)
+        log_weights = np.maximum(target.log_density(points) - proposal.log_density(points), -1e300)
+        weights = normalised(log_weights) * pilot
+        heavy = np.quantile(weights, 0.98, weights=weights, method="inverted_cdf")
+        if heavy < _EVEN or not rounds_left:
             break
-    return proposal
-
-
-def _doubt(log_weights: Floats) -> str | None:
-    efficiency = importance.effective_size(log_weights) / len(log_weights)
-    if importance.are_unreliable(log_weights):
-        return f"its weights have a Pareto k of {importance.pareto_k(log_weights):.2f}"
-    if efficiency < _LEAST_EFFICIENCY:
-        return f"only {efficiency:.1%} of its proposals count"
-    return None
-
-
-def sample_independence(
-    target: Target, modes: Sequence[Mode], goal: Goal, rng: np.random.Generator, *, strict: bool
-) -> Draws:
-    """With `strict`, raise UnsafeProposalError instead of returning doubtful draws."""
-    proposal = Proposal.at_modes(modes)
-    for retries_left in range(_RETRIES, -1, -1):
-        attempt = _attempt(target, proposal, goal, rng, stop_on_doubt=strict or retries_left > 0)
-        doubt = _doubt(attempt.log_weights)
-        if doubt is None:
-            return attempt.draws
-        if retries_left:
-            proposal = _reaching_further(proposal, attempt, rng)
-    if strict:
-        raise UnsafeProposalError(doubt)
-    warning = f"The independence sampler is unsafe here: {doubt}. Use method auto or smc."
-    return replace(attempt.draws, warnings=[warning])
-
-
-def _reaching_further(proposal: Proposal, failed: _Attempt, rng: np.random.Generator) -> Proposal:
-    # Flattened weights reach further into the tail that was missed.
-    weights = normalised(0.7 * failed.log_weights)
-    resampled = failed.proposed[rng.choice(len(weights), 2000, p=weights)]
-    proposal = proposal.joined(Proposal.around(resampled, 4, rng).widened(1.15), 0.8)
-    return replace(proposal, freedom=_HEAVY_TAILS)
-
-
-def _attempt(
-    target: Target, proposal: Proposal, goal: Goal, rng: np.random.Generator, *, stop_on_doubt: bool
-) -> _Attempt:
-    tuned = _tune(target, proposal, goal, rng)
-    # A wide share bounds the weights in the tails, and may find mass that the modes missed.
-    proposal = tuned.joined(tuned.widened(2.0), 0.06)
-    current, current_weights = np.empty((CHAINS, target.dimension)), np.empty(CHAINS)
-    seen: list[Floats] = []
-    tried: list[Floats] = []
-    accepted = 0
-
-    def extend(length: int) -> Floats:
-        nonlocal accepted
-        points, log_weights = _pick(rng, *importance.weigh(target, proposal, rng, CHAINS * length))
-        if not seen:
-            # Starting from resampled proposals leaves nothing to burn in.
-            first = (log_weights + rng.gumbel(size=(CHAINS, len(points)))).argmax(axis=1)
-            current[:], current_weights[:] = points[first], log_weights[first]
-        seen.append(log_weights)
-        tried.append(points)
-        chains = []
-        for chain in range(CHAINS):
-            offered = np.vstack([current[chain], points[chain::CHAINS]])
-            weights = np.append(current_weights[chain], log_weights[chain::CHAINS])
-            path = walk(rng, weights)
-            accepted += int((np.diff(path, prepend=0) != 0).sum())
-            current[chain], current_weights[chain] = offered[path[-1]], weights[path[-1]]
-            chains.append(offered[path])
-        return np.array(chains)
-
-    first = max(goal.min_ess * 3 // 2 // CHAINS, 40 if target.costly else 1000)
-    chains = extend_until_converged(
-        extend,
-        goal,
-        first,
-        give_up=lambda: stop_on_doubt and _doubt(np.concatenate(seen)) is not None,
+        fitted = Proposal.around(
+            points, 2 * COMPONENTS, rng, np.log(np.minimum(weights, 30) + 1e-300)
+        )
+        proposal = proposal.joined(fitted.joined(fitted.widened(1.5), 0.3), 0.5)
+    return Tuned(
+        proposal, importance.effective_size(log_weights) / pilot, max(int(heavy / 2 + 0.2), 1)
     )
-    log_weights = np.concatenate(seen)
-    statistics = {
-        "acceptance": accepted / len(log_weights),
-        "pareto_k": importance.pareto_k(log_weights),
-    }
-    draws = Draws(chains, "independence", importance.evidence_from(log_weights), statistics)
-    return _Attempt(draws, np.concatenate(tried), log_weights)
+
+
+@jit
+def run_block(key: Array, log_density: Array, log_proposal: Array) -> Array:
+    """Chain × step: which point each chain holds. Column 0 is its start, the others its offers."""
+    from blackjax.mcmc import random_walk
+
+    kernel = random_walk.build_irmh()
+
+    def chain(keys: Array, log_density: Array, log_proposal: Array) -> Array:
+        def step(state: Any, offer: tuple[Array, Array]) -> tuple[Any, Array]:
+            state = kernel(
+                offer[0],
+                state,
+                lambda point: log_density[point],
+                lambda _: offer[1],
+                lambda _, to: log_proposal[to.position],
+            )[0]
+            return state, state.position
+
+        offers = jnp.arange(len(log_density))
+        start = random_walk.init(offers[0], lambda point: log_density[point])
+        return jax.lax.scan(step, start, (keys, offers[1:]))[1]
+
+    keys = jax.random.split(jax.random.wrap_key_data(key, impl="threefry2x32"), (CHAINS, _BLOCK))
+    return jax.vmap(chain)(keys, log_density, log_proposal)
+
+
+class _Offers(NamedTuple):
+    """Each has the axes chain × step."""
+
+    points: Floats
+    log_density: Floats
+    log_proposal: Floats
+
+    def at(self, steps: Indices) -> "_Offers":
+        return _Offers(*(part[np.arange(CHAINS)[:, None], steps] for part in self))
+
+
+def _joined(parts: list[_Offers]) -> _Offers:
+    return _Offers(*(np.concatenate(each, axis=1) for each in zip(*parts, strict=True)))
+
+
+class Chains:
+    """Four chains, which keep every `thinning`th state."""
+
+    def __init__(
+        self, target: Target, source: Source, rng: np.random.Generator, thinning: int = 1
+    ) -> None:
+        self.target, self.source, self.rng, self.thinning = target, source, rng, thinning
+        self._states: list[_Offers] = []
+        self._offers: list[_Offers] = []
+        self._held: _Offers | None = None
+        self._accepted = 0
+
+    def _advance(self, steps: int) -> _Offers:
+        points = self.source.sample(self.rng, CHAINS * steps)
+        flat = _Offers(points, self.target.log_density(points), self.source.log_density(points))
+        self._offers.append(flat if self.target.costly else flat._replace(points=points[:0]))
+        if self._held is None:
+            # Starting from resampled proposals leaves nothing to burn in.
+            weights = normalised(np.maximum(flat.log_density - flat.log_proposal, -1e300))
+            first = self.rng.choice(len(points), (CHAINS, 1), p=weights)
+            self._held = _Offers(*(part[first] for part in flat))
+        offers = _Offers(*(part.reshape(CHAINS, steps, *part.shape[1:]) for part in flat))
+        offers = _joined([self._held, offers])
+        padded = (np.pad(part, ((0, 0), (0, _BLOCK - steps))) for part in offers[1:])
+        path = np.asarray(run_block(self.rng.integers(2**32, size=2, dtype=np.uint32), *padded))
+        path = path[:, :steps]
+        self._accepted += int((np.diff(path, prepend=0) != 0).sum())
+        self._held = offers.at(path[:, -1:])
+        return offers.at(path)
+
+    def extend(self, length: int) -> Floats:
+        total = length * self.thinning
+        blocks = [self._advance(min(_BLOCK, total - at)) for at in range(0, total, _BLOCK)]
+        kept = _joined(blocks).at(np.arange(self.thinning - 1, total, self.thinning)[None])
+        self._states.append(kept)
+        return kept.points
+
+    @property
+    def log_weights(self) -> Floats:
+        return np.concatenate([own.log_density - own.log_proposal for own in self._offers])
+
+    def offered(self) -> Probes:
+        """Every proposal so far. They are kept only if they are costly."""
+        points, log_density, _ = map(np.concatenate, zip(*self._offers, strict=True))
+        return Probes(points, log_density, self.log_weights)
+
+    def flat(self) -> tuple[Floats, Floats]:
+        """The draws so far, chain after chain, and their log-densities."""
+        points, log_density, _ = _joined(self._states)
+        return points.reshape(-1, points.shape[-1]), log_density.ravel()
+
+    def doubt(self) -> str | None:
+        """Why the proposal cannot be trusted, if the weights show that."""
+        if importance.are_unreliable(self.log_weights, self.thinning):
+            return f"its weights have a Pareto k of {importance.pareto_k(self.log_weights):.2f}"
+        return None
+
+    def run(self, goal: Goal) -> Draws:
+        """Until the goal is met, the budget is spent, or the weights look unsafe."""
+        first = int(_DRAWS_AN_EFFECTIVE_ONE * goal.min_ess / CHAINS)
+        first = max(first, _LEAST_DRAWS if self.target.costly else _CHEAP_DRAWS)
+        bias = self.target.bias
+        points = extend_until_converged(self.extend, goal, first, lambda: bool(self.doubt()), bias)
+        statistics = {
+            "acceptance": self._accepted / len(self.log_weights),
+            "pareto_k": importance.pareto_k(self.log_weights),
+            "thinning": self.thinning,
+        }
+        evidence = importance.evidence_from(self.log_weights)
+        return Draws(points, "independence", evidence, statistics, bias=bias)

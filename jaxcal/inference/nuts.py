@@ -1,23 +1,24 @@
-"""NumPyro's No-U-Turn sampler, in coordinates whitened at the mode."""
+"""NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), in coordinates whitened at the mode."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from numpyro.infer.hmc import hmc
 
 from jaxcal.arrays import Floats
 from jaxcal.errors import InputError
 from jaxcal.inference.diagnostics import extend_until_converged
+from jaxcal.inference.importance import evidence_near
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 from jaxcal.runtime.compute import across_cores, jit
 
-_BLOCK = 25
-
-Remember = Callable[[str, Callable[[], Sequence[Floats]]], list[Floats]]
+_BLOCK = 25  # steps between one stored state and the next
+_WARMUP = 200  # short, since the metric starts from the curvature at the mode
+_ACCEPTANCE = 0.9
+_DIVERGENT_SHARE = 0.002  # of the draws; a stray one or two leave the estimates as they are
 
 
 def sample_nuts(
@@ -25,30 +26,37 @@ def sample_nuts(
     modes: Sequence[Mode],
     goal: Goal,
     rng: np.random.Generator,
-    warmup: int,
-    remember: Remember,
+    spread: Floats | None = None,
 ) -> Draws:
-    traced = target.traced
-    if traced is None:
+    """The chains start from among the points `spread`, or else near the modes."""
+    from numpyro.infer.hmc import hmc
+
+    if (traced := target.traced()) is None:
         raise InputError(
-            "inference.method: nuts needs gradients, but JAX cannot trace this simulator. "
-            "Use method auto, or an emulator (m2, m4)."
+            "inference.method: nuts needs gradients, but JAX cannot trace or differentiate this "
+            "simulator. Use method auto, or an emulator (m2, m4)."
         )
     centre, root = modes[0].point, np.linalg.cholesky(modes[0].covariance)
     initialise, kernel = hmc(
-        potential_fn_gen=lambda data: lambda white: -traced(centre + root @ white, data),
+        potential_fn_gen=lambda data: (
+            lambda white: -traced.log_density(centre + root @ white, data)
+        ),
         algo="NUTS",
     )
-    warmup = -(-warmup // _BLOCK) * _BLOCK
+    warmup = -(-(goal.warmup or _WARMUP) // _BLOCK) * _BLOCK
     # One chain starts at each mode, so that R-hat shows it if they cannot reach one another.
     centres = Proposal.at_modes(modes).centres
     offsets = np.linalg.solve(root, (centres - centre).T).T[np.arange(CHAINS) % len(centres)]
     starts = offsets + 0.5 * rng.standard_normal(offsets.shape)
+    if spread is not None:
+        starts = np.linalg.solve(root, (rng.choice(spread, CHAINS) - centre).T).T
+    is_outside = ~np.isfinite(target.log_density(centre + starts @ root.T))
+    starts[is_outside] = offsets[is_outside]
 
     @jit
     def begin(start: Floats, seed: Floats, data: object) -> Any:
         key = jax.random.PRNGKey(seed)
-        options = {"step_size": 0.5, "target_accept_prob": 0.9, "trajectory_length": None}
+        options = {"step_size": 0.5, "target_accept_prob": _ACCEPTANCE, "trajectory_length": None}
         return initialise(start, warmup, model_args=(data,), rng_key=key, **options)
 
     @jit
@@ -60,19 +68,17 @@ def sample_nuts(
         state, trace = jax.lax.scan(step, state, length=_BLOCK)
         return [*trace, *jax.tree.leaves(state)]
 
-    states = [begin(start, rng.integers(2**31), target.traced_data) for start in starts]
+    states = [begin(start, rng.integers(2**31), traced.data) for start in starts]
     structure = jax.tree.structure(states[0])
     states = [jax.tree.map(np.asarray, state) for state in states]
     blocks: list[list[Floats]] = []
 
     def run_block() -> None:
         def compute() -> list[Floats]:
-            chains = across_cores(
-                lambda state: jax.device_get(advance(state, target.traced_data)), states
-            )
+            chains = across_cores(lambda state: jax.device_get(advance(state, traced.data)), states)
             return [np.stack(parts) for parts in zip(*chains, strict=True)]
 
-        arrays = remember(f"nuts {len(blocks)}", compute)
+        arrays = goal.remember(f"nuts {len(blocks)}", compute)
         for chain in range(CHAINS):
             states[chain] = jax.tree.unflatten(structure, [leaf[chain] for leaf in arrays[3:]])
         blocks.append(arrays[:3])
@@ -91,5 +97,6 @@ def sample_nuts(
     divergences = sum(int(block[1].sum()) for block in blocks[warmup // _BLOCK :])
     statistics = {"divergences": divergences, "gradients": sum(int(b[2].sum()) for b in blocks)}
     doubt = f"NUTS diverged {divergences} times, so it may miss part of the posterior. Use smc."
-    serious = divergences > 0.002 * CHAINS * chains.shape[1]
-    return Draws(chains, "nuts", statistics=dict(statistics), warnings=[doubt] if serious else [])
+    serious = divergences > _DIVERGENT_SHARE * CHAINS * chains.shape[1]
+    evidence = evidence_near(target, chains.reshape(-1, target.dimension), rng)
+    return Draws(chains, "nuts", evidence, dict(statistics), [doubt] if serious else [])

@@ -1,4 +1,7 @@
-"""A mixture of Student-t distributions, to propose points from."""
+"""A mixture of Student-t distributions, to propose points from.
+
+It is fitted to weighted points by expectation-maximisation (Cappé et al. 2008).
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -7,15 +10,38 @@ from functools import cached_property
 
 import numpy as np
 from scipy.cluster.vq import kmeans2
-from scipy.linalg import solve_triangular
-from scipy.special import gammaln, logsumexp
+from scipy.special import gammaln
 
-from jaxcal.arrays import Floats, normalised
+from jaxcal.arrays import Floats, normalised, resampled
 from jaxcal.inference.mode import Mode
+
+# Tails heavier than a posterior's, at a loss of a tenth of the proposals in six dimensions.
+_FREEDOM = 8.0
+_NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not that rough
+_LEAST_SHARE = 0.02  # so that no component is proposed too rarely to be weighed
+_POINTS_A_COORDINATE = 6  # that a component needs, for its covariance to mean something
+_SPANNING_SHARE = 0.1  # for one component over all the points, which fills the others' gaps
+_EM_STEPS = 4
 
 
 def _root(covariance: Floats) -> Floats:
     return np.linalg.cholesky(covariance + np.diag(1e-10 * np.diag(covariance) + 1e-24))
+
+
+def _log_sum(logs: Floats) -> Floats:
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
+def _unusual_axes(white: Floats) -> Floats:
+    """Axes scaled by how far from normal the points are along them, by their third and fourth
+    moments (Cardoso 1989). Splitting along a normal direction would waste components."""
+    count, size = white.shape
+    pairs = (white[:, :, None] * white[:, None]).reshape(count, -1)
+    skew = white.T @ pairs / count
+    peak = (white.T * (white**2).sum(axis=1)) @ white / count - (size + 2) * np.eye(size)
+    sizes, axes = np.linalg.eigh(skew @ skew.T + peak @ peak / 4)
+    return axes * np.sqrt(np.minimum(sizes.clip(0), 4) + 1e-3)
 
 
 @dataclass(frozen=True)
@@ -23,14 +49,20 @@ class Proposal:
     weights: Floats
     centres: Floats
     covariances: Floats
-    freedom: float = 8.0
+
+    @classmethod
+    def evenly(cls, centres: Floats, covariances: Floats) -> "Proposal":
+        """One component at each centre. A single covariance serves them all."""
+        count, size = centres.shape
+        covariances = np.broadcast_to(covariances, (count, size, size))
+        return cls(np.full(count, 1 / count), centres, covariances)
 
     @classmethod
     def at_modes(cls, modes: Sequence[Mode]) -> "Proposal":
+        """Laplace's approximation at each mode that has some mass."""
         masses = normalised(np.array([mode.log_mass for mode in modes]))
-        kept = [mode for mode, mass in zip(modes, masses, strict=True) if mass > 1e-6]
-        # Laplace's estimate of a mass is rough, so no mode is proposed very rarely.
-        weights = np.maximum(masses[masses > 1e-6], 0.05)
+        kept = [mode for mode, mass in zip(modes, masses, strict=True) if mass > _NEGLIGIBLE_MASS]
+        weights = np.maximum(masses[masses > _NEGLIGIBLE_MASS], _LEAST_SHARE)
         return cls(
             weights / weights.sum(),
             np.array([mode.point for mode in kept]),
@@ -38,79 +70,106 @@ class Proposal:
         )
 
     @classmethod
-    def around(cls, points: Floats, components: int, rng: np.random.Generator) -> "Proposal":
-        """Fitted to equally weighted points, with one component that spans them all."""
-        overall = np.atleast_2d(np.cov(points.T)) + 1e-20 * np.eye(points.shape[1])
-        whole = cls(np.ones(1), points.mean(axis=0)[None], overall[None])
-        components = min(components, len(np.unique(points, axis=0)) // (10 * points.shape[1]))
+    def around(
+        cls,
+        points: Floats,
+        components: int,
+        rng: np.random.Generator,
+        log_weights: Floats | None = None,
+    ) -> "Proposal":
+        """Fitted to the points, with fewer `components` if they are too few for so many."""
+        size = points.shape[1]
+        weights = normalised(np.zeros(len(points)) if log_weights is None else log_weights)
+        effective = min(1 / (weights @ weights), len(np.unique(points[:, -1])))
+        gaps = points - weights @ points
+        overall = (gaps.T * weights) @ gaps
+        # Too few points span only a subspace, so their correlations are shrunk.
+        trust = min(effective / (2 * size), 1.0)
+        overall = trust * overall + np.diag((1 - trust) * np.diag(overall) + 1e-20)
+        whole = cls.evenly((weights @ points)[None], overall)
+        components = min(components, int(effective / (_POINTS_A_COORDINATE * size)))
         if components < 2:
             return whole
-        white = solve_triangular(_root(overall), points.T, lower=True).T
+        white = gaps[resampled(weights, min(len(points), 128 * components), rng)]
+        white, root = white @ whole._inverse_roots[0].T, whole._roots[0]
         with warnings.catch_warnings(action="ignore"):
-            labels = kmeans2(white, components, minit="++", rng=rng)[1]
-        centres = np.array([points[labels == label].mean(axis=0) for label in np.unique(labels)])
-        count = len(centres)
-        mixture = cls(
-            np.full(count, 1 / count), centres, np.repeat(overall[None] / count, count, 0)
-        )
-        for _ in range(8):
-            mixture = mixture.refitted(points, np.full(len(points), 1 / len(points)), len(points))
-        return mixture.joined(whole, 0.1)
+            labels = kmeans2(white @ _unusual_axes(white), components, 4, minit="++", rng=rng)[1]
+        centres, covariances = [], []
+        for own in (white[labels == label] for label in np.unique(labels)):
+            centres.append(whole.centres[0] + root @ own.mean(axis=0))
+            own = own - own.mean(axis=0)
+            spread = (own.T @ own + np.eye(size) / components) / (len(own) + 1)
+            covariances.append(root @ spread @ root.T)
+        mixture = cls.evenly(np.array(centres), np.array(covariances))
+        for _ in range(_EM_STEPS):
+            mixture = mixture._refitted(points, weights, effective)
+        return mixture.joined(whole, _SPANNING_SHARE)
 
     @cached_property
     def _roots(self) -> Floats:
         return np.array([_root(covariance) for covariance in self.covariances])
+
+    @cached_property
+    def _inverse_roots(self) -> Floats:
+        return np.linalg.inv(self._roots)
+
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean, and the root of the covariance, that it would have with normal components."""
+        mean = self.weights @ self.centres
+        gaps = self.centres - mean
+        within = np.tensordot(self.weights, self.covariances, 1)
+        return mean, _root(within + (gaps.T * self.weights) @ gaps)
 
     def joined(self, other: "Proposal", share: float) -> "Proposal":
         return Proposal(
             np.concatenate([(1 - share) * self.weights, share * other.weights]),
             np.concatenate([self.centres, other.centres]),
             np.concatenate([self.covariances, other.covariances]),
-            self.freedom,
         )
 
     def widened(self, factor: float) -> "Proposal":
-        return Proposal(self.weights, self.centres, factor**2 * self.covariances, self.freedom)
+        return Proposal(self.weights, self.centres, factor**2 * self.covariances)
 
     def _component_log_densities(self, points: Floats) -> Floats:
-        size, freedom = points.shape[1], self.freedom
-        constant = (
-            gammaln((freedom + size) / 2)
-            - gammaln(freedom / 2)
-            - size / 2 * np.log(freedom * np.pi)
-        )
-        rows = []
-        for centre, inverse in zip(self.centres, np.linalg.inv(self._roots), strict=True):
-            squares = (((points - centre) @ inverse.T) ** 2).sum(axis=1)
-            tail = (freedom + size) / 2 * np.log1p(squares / freedom)
-            rows.append(constant + np.log(np.diag(inverse)).sum() - tail)
-        return np.array(rows) + np.log(self.weights)[:, None]
+        size = points.shape[1]
+        constant = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2)
+        constant -= size / 2 * np.log(_FREEDOM * np.pi)
+        columns, squares = points.T.copy(), np.empty((len(self.weights), len(points)))
+        for row, centre, inverse in zip(squares, self.centres, self._inverse_roots, strict=True):
+            white = inverse @ (columns - centre[:, None])
+            np.einsum("ij,ij->j", white, white, out=row)
+        heights = np.log(self.weights) - np.log(np.diagonal(self._roots, 0, 1, 2)).sum(axis=1)
+        return constant + heights[:, None] - (_FREEDOM + size) / 2 * np.log(1 + squares / _FREEDOM)
 
     def log_density(self, points: Floats) -> Floats:
-        return np.logaddexp.reduce(self._component_log_densities(points), axis=0)
+        return _log_sum(self._component_log_densities(points))
 
-    def sample(
-        self, rng: np.random.Generator, count: int, shared: int = 0, group: int = 1
+    def sample(self, rng: np.random.Generator, count: int) -> Floats:
+        return self.sample_groups(rng, count, 0, 1)[:, 0]
+
+    def sample_groups(
+        self, rng: np.random.Generator, count: int, shared: int, group: int
     ) -> Floats:
-        """`count` groups of points; those of a group share their first `shared` coordinates."""
+        """Count × group × coordinate. A group's points share their first `shared` coordinates."""
         size = self.centres.shape[1]
         common = rng.standard_normal((count, 1, shared))
-        common /= np.sqrt(rng.chisquare(self.freedom, (count, 1, 1)) / self.freedom)
+        common /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1, 1)) / _FREEDOM)
         # Given some coordinates of a Student-t, the others are Student-t with more freedom.
-        stretch = self.freedom + (common**2).sum(axis=2, keepdims=True)
+        stretch = _FREEDOM + (common**2).sum(axis=2, keepdims=True)
         own = rng.standard_normal((count, group, size - shared))
-        own *= np.sqrt(stretch / rng.chisquare(self.freedom + shared, (count, group, 1)))
-        standard = np.concatenate([np.repeat(common, group, axis=1), own], axis=2)
+        own *= np.sqrt(stretch / rng.chisquare(_FREEDOM + shared, (count, group, 1)))
+        points = np.concatenate([np.repeat(common, group, axis=1), own], axis=2)
         chosen = rng.choice(len(self.weights), count, p=self.weights)
-        roots = self._roots[chosen]
-        points = self.centres[chosen][:, None] + standard @ roots.swapaxes(1, 2)
+        for number in np.unique(chosen):
+            mine = chosen == number
+            points[mine] = self.centres[number] + points[mine] @ self._roots[number].T
         points[:, :, :shared] = points[:, :1, :shared]  # equal to the last bit
         return points
 
-    def refitted(self, points: Floats, weights: Floats, effective: float) -> "Proposal":
+    def _refitted(self, points: Floats, weights: Floats, effective: float) -> "Proposal":
         """One step of expectation-maximisation, trusted as far as the sample size allows."""
         logs = self._component_log_densities(points)
-        shares = np.exp(logs - logsumexp(logs, axis=0)) * weights
+        shares = np.exp(logs - _log_sum(logs)) * weights
         masses = shares.sum(axis=1) + 1e-300
         centres, covariances = [], []
         for share, mass, old_centre, old in zip(
@@ -121,7 +180,5 @@ class Proposal:
             gaps = points - centre
             centres.append(centre)
             covariances.append(trust * (gaps.T * share) @ gaps / mass + (1 - trust) * old)
-        masses = np.maximum(masses, 0.02)
-        return Proposal(
-            masses / masses.sum(), np.array(centres), np.array(covariances), self.freedom
-        )
+        masses = np.maximum(masses, _LEAST_SHARE)
+        return Proposal(masses / masses.sum(), np.array(centres), np.array(covariances))

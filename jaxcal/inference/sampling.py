@@ -1,17 +1,177 @@
-"""Run the sampler that was asked for; for `auto`, the fast one where it is safe."""
+"""Run the sampler that was asked for. `auto` takes the quickest route that passes its checks."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
-from jaxcal.inference.importance import evidence_near
-from jaxcal.inference.independence import UnsafeProposalError, sample_independence
+from jaxcal.arrays import spread_indices
+from jaxcal.inference import coverage, tempering
+from jaxcal.inference.diagnostics import has_converged
+from jaxcal.inference.independence import Chains, Tuned, tuned
+from jaxcal.inference.learning import Learner, Lesson, Sharpened
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
-from jaxcal.inference.nuts import Remember, sample_nuts
+from jaxcal.inference.nuts import sample_nuts
+from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.smc import sample_smc
-from jaxcal.inference.target import Draws, Goal, Target
+from jaxcal.inference.target import (
+    Draws,
+    Evidence,
+    Goal,
+    SurrogateSummary,
+    Target,
+    UnsafeRouteError,
+)
+
+# Up to here a learnt proposal pays, since one gradient costs about ten factorisations.
+MOST_LEARNT_DIMENSIONS = 30
+_PARTICLES = 512  # finds a part of the posterior that holds 1 % of it; half as many if costly
+_ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of the last
+_MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
+_PILOT = 4096
+_MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
+_LEAST_EFFICIENCY = 0.1  # of the thinned draws; below it, local steps are quicker
+_AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
+
+
+def _unsafe(doubt: str | None) -> list[str]:
+    mend = "Narrow the priors, or try another inference.method."
+    return [f"Not converged: {doubt}. {mend}"] if doubt else []
+
+
+def _with_evidence_moved(draws: Draws, shift: float, error: float) -> Draws:
+    own = draws.evidence
+    assert own is not None
+    moved = Evidence(own.log_value + shift, float(np.hypot(own.error, error)), own.reliable)
+    return replace(draws, evidence=moved)
+
+
+@dataclass
+class _Routes:
+    target: Target
+    modes: Sequence[Mode]
+    goal: Goal
+    rng: np.random.Generator
+    particles: int
+
+    @cached_property
+    def survey(self) -> tempering.Survey:
+        return tempering.survey(self.target, self.modes, self.particles, self.goal, self.rng)
+
+    @property
+    def _pilot(self) -> int:
+        return _PILOT // (4 if self.target.costly else 1)
+
+    def _proposal(self) -> Tuned:
+        core = Proposal.around(self.survey.core.points, tempering.COMPONENTS, self.rng)
+        wide = Proposal.around(self.survey.wide.points, 2 * tempering.COMPONENTS, self.rng)
+        defence = wide.joined(wide.widened(2.0), _FAR_SHARE)
+        defence = defence.joined(Proposal.at_modes(self.modes), _MODES_SHARE)
+        return tuned(self.target, core, defence, self._pilot, self.rng)
+
+    def _checked(self, draws: Draws) -> Draws:
+        """With a warning if fresh probes find what the draws have missed."""
+        flat = draws.points.reshape(-1, self.target.dimension)
+        flat = flat[spread_indices(len(flat), self._pilot)]
+        probes = coverage.fresh_probes(self.survey)
+        doubt = coverage.missed(flat, self.target.log_density(flat), probes, self.rng)
+        return replace(draws, warnings=draws.warnings + _unsafe(doubt))
+
+    def tempered(self, is_last: bool = False) -> Draws:
+        """The independence sampler, with a proposal fitted to a survey."""
+        most = _MOST_THINNING[self.target.is_compiled and not self.target.costly]
+        for attempts_left in reversed(range(_ATTEMPTS - self.target.costly)):
+            proposal, efficiency, thinning = self._proposal()
+            if efficiency * most < _LEAST_EFFICIENCY and not is_last:
+                raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
+            chains = Chains(self.target, proposal, self.rng, min(thinning, most))
+            draws, probes = chains.run(self.goal), coverage.fresh_probes(self.survey)
+            if not (doubt := chains.doubt() or coverage.missed(*chains.flat(), probes, self.rng)):
+                break
+            if attempts_left:
+                self.particles *= 2
+                del self.survey
+        return replace(draws, warnings=_unsafe(doubt))
+
+    def _from_fit_alone(self, lesson: Lesson, is_bent: bool) -> Draws:
+        learnt, check = lesson.learnt, lesson.check
+        cheap = replace(self, target=learnt, particles=_PARTICLES)
+        if is_bent and not learnt.costly:
+            draws = cheap.tempered(is_last=True)
+        else:
+            proposal, _, thinning = tuned(learnt, *lesson.proposals, cheap._pilot // 2, self.rng)
+            chains = Chains(learnt, proposal, self.rng, min(thinning, _MOST_THINNING[False]))
+            draws = chains.run(self.goal)
+            doubt = chains.doubt() or coverage.missed(*chains.flat(), lesson.probes, self.rng)
+            draws.warnings += _unsafe(doubt)
+        return _with_evidence_moved(draws, check.log_mass, check.log_mass_error)
+
+    def _corrected(self, lesson: Lesson, learner: Learner) -> Draws:
+        chains = Chains(self.target, source := Sharpened(lesson, self.rng), self.rng)
+        draws = chains.run(self.goal)
+        if doubt := chains.doubt() or coverage.missed(*chains.flat(), lesson.probes, self.rng):
+            learner.heed(chains.offered())
+        return _with_evidence_moved(
+            replace(draws, warnings=_unsafe(doubt)), 0, source.constant_error
+        )
+
+    def learnt(self, thetas: tempering.Survey | None, is_exact: bool) -> Draws:
+        """From a surrogate: alone if it is known well enough, else as a proposal."""
+        learner = Learner(self.target, self.modes, thetas, self.rng)
+        for _ in range(_ATTEMPTS if thetas else 1):
+            if (lesson := learner.lesson(self.goal, is_exact)).suffices:
+                use, draws = "alone", self._from_fit_alone(lesson, learner.is_bent)
+            else:
+                use, draws = "corrected", self._corrected(lesson, learner)
+            if not draws.warnings:
+                break
+        error, count = float(lesson.check.error), len(lesson.probes.points)
+        return replace(draws, surrogate=SurrogateSummary(use=use, error=error, likelihoods=count))
+
+    def learnt_after_survey(self, is_exact: bool) -> Draws:
+        thetas = tempering.survey_theta(self.target, self.modes, self.goal, self.rng)
+        if thetas is None:
+            raise UnsafeRouteError("θ cannot be surveyed alone")
+        return self.learnt(thetas, is_exact)
+
+    def smc(self) -> Draws:
+        proposal = self._proposal()[0]
+        return self._checked(sample_smc(self.target, self.survey, proposal, self.goal, self.rng))
+
+    def nuts(self) -> Draws:
+        if "survey" not in vars(self):
+            return sample_nuts(self.target, self.modes, self.goal, self.rng)
+        starts = self.survey.core.points
+        return self._checked(sample_nuts(self.target, self.modes, self.goal, self.rng, starts))
+
+    def metropolis(self) -> Draws:
+        return sample_metropolis(self.target, self.modes, self.goal, self.rng)
+
+    def by_local_steps(self) -> Draws:
+        """NUTS cannot cross between modes, and the population's jumps can."""
+        is_single = len(Proposal.at_modes(self.modes).weights) == 1
+        is_for_nuts = is_single and not self.target.costly and self.target.traced()
+        return self.nuts() if is_for_nuts else self.smc()
+
+    def in_order(self, method: str, thetas: tempering.Survey | None) -> list[Callable[[], Draws]]:
+        """The routes to try. The last one never gives up."""
+        target, size, is_exact = self.target, self.target.dimension, method == "independence"
+        if method != "auto" and not is_exact:
+            return [getattr(self, method)]
+        learning: list[Callable[[], Draws]] = []
+        if target.costly:
+            learning.append(partial(self.learnt, thetas, is_exact))
+        if target.costly and target.conditional and not target.is_theta_cheap:
+            learning.append(partial(self.learnt_after_survey, is_exact))
+        if is_exact:
+            return [*learning, partial(self.tempered, is_last=True)]
+        if size <= tempering.MOST_DIMENSIONS or not target.traced():
+            return [*learning, self.tempered, self.by_local_steps]
+        if size > MOST_LEARNT_DIMENSIONS:
+            return [self.nuts]
+        return [*learning, self.nuts, *([] if target.costly else [self.smc])]
 
 
 def sample(
@@ -20,26 +180,23 @@ def sample(
     method: str,
     goal: Goal,
     rng: np.random.Generator,
-    *,
-    warmup: int | None = None,
-    remember: Remember = lambda key, compute: list(compute()),
-) -> tuple[Draws, str | None]:
-    """The draws and, if `auto` fell back, the reason."""
-    if method == "smc":
-        return sample_smc(target, goal, rng), None
-    if method in ("auto", "independence"):
+    thetas: tempering.Survey | None = None,
+) -> Draws:
+    """`thetas` is a survey of θ at the best mode's hyperparameters, if one was made."""
+    routes = _Routes(target, modes, goal, rng, _PARTICLES // (2 if target.costly else 1))
+    *earlier, last = routes.in_order(method, thetas)
+    reasons = []
+    for route in earlier:
         try:
-            return sample_independence(target, modes, goal, rng, strict=method == "auto"), None
-        except UnsafeProposalError as reason:
-            why = f"The independence sampler was unsafe ({reason}), so tempered SMC was used."
-            return sample_smc(target, goal, rng), why
-    if method == "nuts":
-        draws = sample_nuts(target, modes, goal, rng, warmup or 200, remember)
+            draws = route()
+        except UnsafeRouteError as reason:
+            reasons.append(str(reason))
+            continue
+        is_starved = goal.max_draws < _AMPLE_BUDGET * goal.min_ess and not draws.warnings
+        if is_starved or has_converged(draws, goal):
+            break
+        reasons.append("its draws failed their checks")
     else:
-        draws = sample_metropolis(target, modes[0], goal, rng, warmup or 750)
-        if len(modes) > 1 and modes[1].log_mass > modes[0].log_mass - 5:
-            draws.warnings.append(
-                "The posterior has several modes; metropolis stays in one. Use auto."
-            )
-    flat = draws.points.reshape(-1, target.dimension)
-    return replace(draws, evidence=evidence_near(target, flat, rng)), None
+        draws = last()
+    notes = [f"A quicker route to the posterior was unsafe: {why}." for why in reasons[:1]]
+    return replace(draws, notes=notes)

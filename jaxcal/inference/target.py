@@ -1,8 +1,8 @@
 """All that a sampler sees of a problem, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 
@@ -10,28 +10,61 @@ from jaxcal.arrays import Array, Floats
 
 CHAINS = 4
 
+LogDensity = Callable[[Floats], Floats]
+# Gives what is stored under a key, or else computes and stores it.
+Remember = Callable[[str, Callable[[], Sequence[Floats]]], list[Floats]]
+
+
+class UnsafeRouteError(Exception):
+    """This way to the posterior cannot be trusted here. The message says why."""
+
+
+class Traced(NamedTuple):
+    """The log-density as a differentiable JAX function of one point and of `data`."""
+
+    log_density: Callable[[Array, object], Array]
+    data: object
+
 
 @dataclass(frozen=True)
 class Target:
     """A posterior over unconstrained coordinates in which the prior has about unit width.
 
-    The functions take one point a row. Up to `group` points that agree in their first `shared`
-    coordinates cost hardly more than one.
+    The functions take one point a row. The first `shared` coordinates are the hyperparameters,
+    and the others θ. Up to `group` points with equal hyperparameters cost hardly more than one.
     """
 
     dimension: int
-    log_prior: Callable[[Floats], Floats]
-    log_likelihood: Callable[[Floats], Floats]
+    log_prior: LogDensity
+    log_likelihood: LogDensity
     sample_prior: Callable[[np.random.Generator, int], Floats]
     shared: int = 0
     group: int = 1
     costly: bool = False
-    # For gradients: a JAX function of one point and of `traced_data`.
-    traced: Callable[[Array, object], Array] | None = None
-    traced_data: object = None
+    is_compiled: bool = True
+    bias: float = 0.0  # for a surrogate, the most that it may move a mean, in posterior sd
+    # From hyperparameters to the log-likelihood of θ that their one factorisation gives.
+    conditional: Callable[[Floats], LogDensity] | None = None
+    is_theta_cheap: bool = False  # so that thousands of values of it cost a few factorisations
+    # Called only when gradients are wanted, since tracing takes time. None if there are none.
+    traced: Callable[[], Traced | None] = lambda: None
 
     def log_density(self, points: Floats) -> Floats:
         return self.log_prior(points) + self.log_likelihood(points)
+
+    def given(self, hyper: Floats) -> "Target":
+        """The cheap posterior of θ alone, at these hyperparameters."""
+        assert self.conditional is not None
+
+        def log_prior(thetas: Floats) -> Floats:
+            return self.log_prior(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
+
+        return Target(
+            self.dimension - self.shared,
+            log_prior,
+            self.conditional(hyper),
+            lambda rng, count: self.sample_prior(rng, count)[:, self.shared :],
+        )
 
 
 class Goal(NamedTuple):
@@ -40,12 +73,20 @@ class Goal(NamedTuple):
     report: Callable[[float, str], None] = lambda fraction, detail: None
     # Convergence is judged on what the user will see: the folded R-hat depends on the scale.
     reported: Callable[[Floats], Floats] = lambda points: points
+    warmup: int | None = None
+    remember: Remember = lambda key, compute: list(compute())
 
 
 class Evidence(NamedTuple):
     log_value: float
     error: float
     reliable: bool
+
+
+class SurrogateSummary(TypedDict):
+    use: str  # `alone`, or `corrected` by exact likelihoods
+    error: float  # the sd of the log of exact over learnt density, at fresh points
+    likelihoods: int  # the exact values that it was learnt from and checked by
 
 
 @dataclass
@@ -55,3 +96,6 @@ class Draws:
     evidence: Evidence | None = None
     statistics: dict[str, float] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    surrogate: SurrogateSummary | None = None
+    bias: float = 0.0  # as in `Target`

@@ -15,9 +15,14 @@ from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length, pad_r
 from jaxcal.model.model import Model
 from jaxcal.runtime import compute
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.workspace import Effort
 
 # The factorisations of one call reuse its memory, which saves a tenth of their time.
 _SHORT_BATCH = 8
+# On a GPU each size of batch is compiled, so sizes fall by fours, down to this many a device.
+_LEAST_BATCH = 4
+_MOST_BATCH = {True: 4096, False: 64}  # by whether the covariance is diagonal
+_THETAS_A_CALL = {True: 1024, False: 128}  # on one factor, by whether the device takes batches
 
 
 def log_likelihood(model: Model, hyper: Values, thetas: Values) -> Array:
@@ -50,17 +55,45 @@ def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
     return jit(jax.shard_map(_together, mesh=mesh, check_vma=False, **specs))
 
 
-class Likelihood:
-    """Points whose hyperparameters are equal share one factorisation."""
+@jit
+def factorise(model: Model, hyper: Values) -> Any:
+    return model.solver.factorise(model, hyper)
 
-    def __init__(self, model: Model, batched: bool | None = None) -> None:
-        self.group = model.solver.shared(model) if model.code.is_traceable else 1
+
+@jit
+def on_factor(model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
+    return model.solver.densities(model, hyper, factor, thetas)
+
+
+def batch_sizes(count: int, most: int, least: int) -> list[int]:
+    """Full batches, then smaller ones. None is over a quarter empty, unless it is the smallest."""
+    sizes, size = [], most
+    while count > 0:
+        while count < 0.75 * size and size // 4 >= least:
+            size //= 4
+        sizes.append(size)
+        count -= size
+    return sizes
+
+
+class Likelihood:
+    """If it `shares`, points whose hyperparameters are equal share one factorisation."""
+
+    def __init__(
+        self,
+        model: Model,
+        batched: bool | None = None,
+        shares: bool = True,
+        effort: Effort | None = None,
+    ) -> None:
+        self.group = model.solver.shared(model) if shares else 1
         self.batched = not compute.on_cpu() if batched is None else batched
-        self.factorisations = 0
+        self.effort = effort or Effort()
         self.model = jax.device_put(replace(model, solver=model.solver.for_likelihood(model)))
         self._bytes = model.solver.working_bytes(model)
         if self.batched:
-            each = np.clip(0.4 * compute.memory_bytes() // self._bytes, 1, 64)
+            fitting = 0.4 * compute.memory_bytes() // self._bytes
+            each = np.clip(fitting, 1, _MOST_BATCH[model.is_diagonal])
             # A power of two, so that the batch does not follow every change in free memory.
             self.batch = 2 ** int(np.log2(each)) * len(compute.devices())
         else:
@@ -70,31 +103,54 @@ class Likelihood:
     def __call__(self, hyper: Columns, arguments: Columns) -> Floats:
         """One value for each point. `arguments` are what the model's code makes of their θ."""
         slots = self._slots(np.column_stack(list(hyper.values())))
-        self.factorisations += len(slots)
-        groups = (
-            {name: column[slots[:, 0]] for name, column in hyper.items()},
-            {name: column[slots] for name, column in arguments.items()},
-        )
-        step = self._step(len(slots))
-        starts = range(0, len(slots), step)
+        sizes = self._sizes(len(slots))
 
-        def evaluate(start: int) -> Floats:
-            count = min(step, len(slots) - start)
-            part = jax.tree.map(lambda a: pad_rows(a[start : start + count], self.batch), groups)
+        def evaluate(call: tuple[int, int]) -> Floats:
+            start, size = call
+            count = min(size, len(slots) - start)
+            own = pad_rows(slots[start : start + count], size if self.batched else self.batch)
+            part = (
+                {name: column[own[:, 0]] for name, column in hyper.items()},
+                {name: column[own] for name, column in arguments.items()},
+            )
             if self.batched:
                 return np.asarray(in_batch(compute.devices())(self.model, part))[:count]
             return np.asarray(in_sequence(self.model, part, count))[:count]
 
-        values = np.empty(length(hyper))
-        values[slots] = np.concatenate(compute.across_cores(evaluate, starts, self._bytes))
+        self.effort.device_calls += len(sizes)
+        if not self.model.is_diagonal:
+            self.effort.factorisations += sum(sizes) if self.batched else len(slots)
+        calls, values = zip(np.cumsum(sizes) - sizes, sizes, strict=True), np.empty(length(hyper))
+        values[slots] = np.concatenate(compute.across_cores(evaluate, calls, self._bytes))
         return values
 
-    def _step(self, count: int) -> int:
-        """Cheap batches are not worth a thread each; costly ones are shared among the cores."""
-        if self.batched or self.batch > 2 * _SHORT_BATCH:
-            return self.batch
-        calls = compute.cores() * math.ceil(count / (self.batch * compute.cores()))
-        return math.ceil(count / calls)
+    def given(self, hyper: Values) -> Callable[[Columns], Floats]:
+        """A function of the code's arguments alone, whose one factor stays on the device."""
+        factor, size = factorise(self.model, hyper), _THETAS_A_CALL[self.batched]
+        self.effort.factorisations += 1
+        self.effort.device_calls += 1
+
+        def densities(arguments: Columns) -> Floats:
+            def evaluate(start: int) -> Floats:
+                part = {name: pad_rows(column[start:], size) for name, column in arguments.items()}
+                return np.asarray(on_factor(self.model, hyper, factor, part))
+
+            starts = range(0, length(arguments), size)
+            self.effort.device_calls += len(starts)
+            return np.concatenate(compute.across_cores(evaluate, starts))[: length(arguments)]
+
+        return densities
+
+    def _sizes(self, count: int) -> list[int]:
+        """How many factorisations each call to the device makes."""
+        if self.batched:
+            return batch_sizes(count, self.batch, _LEAST_BATCH * len(compute.devices()))
+        step = self.batch
+        # Cheap batches are not worth a thread each; costly ones are shared among the cores.
+        if self.batch <= 2 * _SHORT_BATCH:
+            calls = compute.cores() * math.ceil(count / (self.batch * compute.cores()))
+            step = math.ceil(count / calls)
+        return [step] * math.ceil(count / step)
 
     def _slots(self, hyper: Floats) -> Indices:
         """Point numbers, one row for each factorisation."""

@@ -1,18 +1,22 @@
 """Scalar priors: the named families, and any NumPyro distribution."""
 
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
+from types import SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import ValidationError
 from scipy import stats
 
 from jaxcal.arrays import Array, Floats
 from jaxcal.errors import InputError
 from jaxcal.runtime.compute import jit
-from jaxcal.settings.priors import NamedPrior
+from jaxcal.settings.priors import PRIOR_ARGUMENTS, NamedPrior
 
 _FAMILIES: dict[str, Any] = {
     "normal": lambda p: stats.norm(p.mean, p.sd),
@@ -29,6 +33,21 @@ _SHAPES: dict[str, Any] = {
     "gamma": lambda p, v, xp: (p.shape - 1) * xp.log(v) - v / p.scale,
     "uniform": lambda p, v, xp: 0 * v,
 }
+_FROM_NUMPYRO: dict[str, Any] = {
+    "Normal": lambda d: {"prior": "normal", "mean": float(d.loc), "sd": float(d.scale)},
+    "HalfNormal": lambda d: {"prior": "half_normal", "sd": float(d.scale)},
+    "LogNormal": lambda d: {
+        "prior": "lognormal",
+        "median": np.exp(float(d.loc)),
+        "sigma": float(d.scale),
+    },
+    "Gamma": lambda d: {
+        "prior": "gamma",
+        "shape": float(d.concentration),
+        "scale": 1 / float(d.rate),
+    },
+    "Uniform": lambda d: {"prior": "uniform", "bounds": (float(d.low), float(d.high))},
+}
 
 
 def half_normal(sd: float) -> NamedPrior:
@@ -41,13 +60,21 @@ def lognormal(median: float, sigma: float) -> NamedPrior:
 
 class _Named:
     def __init__(self, settings: NamedPrior) -> None:
-        frozen, self._settings = _FAMILIES[settings.prior](settings), settings
+        frozen, self.settings = _FAMILIES[settings.prior](settings), settings
         self.support = tuple(map(float, frozen.support()))
-        self.cdf, self.ppf, middle = frozen.cdf, frozen.ppf, frozen.mean()
-        self._constant = frozen.logpdf(middle) - _SHAPES[settings.prior](settings, middle, np)
+        self.cdf, self.ppf, middle = frozen.cdf, frozen.ppf, frozen.median()
+        self.constant = frozen.logpdf(middle) - _SHAPES[settings.prior](settings, middle, np)
 
-    def logpdf(self, value: Array, xp: Any) -> Array:
-        return _SHAPES[self._settings.prior](self._settings, value, xp) + self._constant
+
+def _as_named(given: Any) -> Any:
+    """The named prior that a NumPyro distribution equals, if any: those need no compiling."""
+    kind = type(given)
+    if kind.__module__ != "numpyro.distributions.continuous" or given.shape() != ():
+        return given
+    if convert := _FROM_NUMPYRO.get(kind.__name__):
+        with suppress(ValidationError):
+            return NamedPrior.model_validate(convert(given))
+    return given
 
 
 class _NumPyro:
@@ -78,9 +105,9 @@ class _NumPyro:
     def logpdf(self, value: Array, xp: Any) -> Array:
         if xp is not np:
             return self._distribution.log_prob(value)
-        # Lengths are rounded up because JAX compiles each operation anew for each shape.
-        padded = np.resize(value, -(-np.size(value) // 512) * 512)
-        densities = np.asarray(self._compiled(padded), float)
+        # In pieces of one length, because JAX compiles anew for each shape.
+        padded = np.resize(value, (-(-np.size(value) // 1024), 1024))
+        densities = np.concatenate([self._compiled(piece) for piece in padded], dtype=float)
         return densities[: np.size(value)].reshape(np.shape(value))
 
 
@@ -95,7 +122,7 @@ class Prior:
 
     @classmethod
     def of(cls, given: Any, name: str, *, positive: bool = False) -> "Prior":
-        named = isinstance(given, NamedPrior)
+        named = isinstance(given := _as_named(given), NamedPrior)
         base = _Named(given) if named else _NumPyro(given, name)
         low, high = given.limits if named else base.support
         low = max(low, base.support[0], 0.0 if positive else -np.inf)
@@ -128,10 +155,35 @@ class Prior:
         first, last = self._probabilities
         return (self.base.cdf(np.power(value, self.power)) - first) / (last - first)
 
-    def log_density(self, value: Array, xp: Any = np) -> Array:
-        stretch = xp.log(2 * value) if self.power == 2 else 0.0
-        return (
-            self.base.logpdf(value**self.power, xp)
-            + stretch
-            - np.log(np.diff(self._probabilities)[0])
-        )
+    @cached_property
+    def landmarks(self) -> Floats:
+        """The median, and the quantiles one sd to either side of it."""
+        return self.quantile([0.16, 0.5, 0.84])
+
+    @property
+    def form(self) -> Hashable:
+        """Priors of the same form differ only in their numbers."""
+        family = self.base.settings.prior if isinstance(self.base, _Named) else self.base
+        return family, np.isfinite(self.low), np.isfinite(self.high), self.power
+
+
+class Stack:
+    """Priors of one form, side by side along the last axis."""
+
+    def __init__(self, priors: Sequence[Prior]) -> None:
+        self.low, self.high = np.array([(prior.low, prior.high) for prior in priors]).T
+        self._base, self._power = priors[0].base, priors[0].power
+        self._constant = -np.log([np.diff(prior._probabilities)[0] for prior in priors])
+        if isinstance(self._base, _Named):
+            self._constant += [prior.base.constant for prior in priors]
+            keys = PRIOR_ARGUMENTS[self._base.settings.prior]
+            self._arguments = SimpleNamespace(
+                **{k: np.array([getattr(p.base.settings, k) for p in priors]) for k in keys}
+            )
+
+    def log_density(self, values: Array, xp: Any) -> Array:
+        stretch = self._constant + (xp.log(2 * values) if self._power == 2 else 0.0)
+        if isinstance(self._base, _Named):
+            shape = _SHAPES[self._base.settings.prior]
+            return shape(self._arguments, values**self._power, xp) + stretch
+        return self._base.logpdf(values**self._power, xp) + stretch

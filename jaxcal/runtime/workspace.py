@@ -15,6 +15,15 @@ from jaxcal.runtime.progress import Progress
 
 
 @dataclass
+class Effort:
+    """What the likelihood has cost so far."""
+
+    likelihoods: int = 0
+    factorisations: int = 0
+    device_calls: int = 0
+
+
+@dataclass
 class Workspace:
     folder: Path | None = None
     executor: Executor | None = None
@@ -22,6 +31,7 @@ class Workspace:
     progress: Progress = field(default_factory=Progress)
     topics: dict[str, Topic] = field(default_factory=dict)  # of each warning so far
     notes: list[str] = field(default_factory=list)
+    effort: Effort = field(default_factory=Effort)
 
     def __post_init__(self) -> None:
         # Runs of the code are kept for good; likelihood values only until the job is saved.

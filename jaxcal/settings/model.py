@@ -164,6 +164,10 @@ class Inference(Settings):
     rank: int | None = Field(default=None, ge=4, le=4096)
 
     @property
+    def is_point_estimate(self) -> bool:
+        return self.method in POINT_METHODS
+
+    @property
     def draw_budget(self) -> int:
         # A random walk yields about one effective draw in a hundred, and often fewer.
         per_effective_draw = 500 if self.method == "metropolis" else 100

@@ -39,9 +39,20 @@ class Solver(ABC):
     def suits(model: Model, is_small: bool) -> bool:
         """`is_small` says that n × n matrices are affordable, and wanted."""
 
+    def factorise(self, model: Model, hyper: Values) -> Any:
+        """The work that all θ share, as a pytree."""
+        return None
+
     @abstractmethod
+    def densities(self, model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
+        """The log-likelihood of several θ, given what `factorise` made of the hyperparameters."""
+
     def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
-        """For several θ that share their hyperparameters."""
+        return self.densities(model, hyper, self.factorise(model, hyper), thetas)
+
+    def keeps_factor(self, model: Model) -> bool:
+        """Whether the factor makes θ so cheap that thousands of values can be tried."""
+        return False
 
     @abstractmethod
     def predict(

@@ -1,6 +1,7 @@
 """The exact likelihood and prediction, by Cholesky factors of n × n matrices."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,13 +56,20 @@ class Dense(Solver):
     def shared(self, model: Model) -> int:
         return 1 if model.code.terms else 16
 
-    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
+    def keeps_factor(self, model: Model) -> bool:
+        return not model.code.terms
+
+    def factorise(self, model: Model, hyper: Values) -> Any:
         if model.code.terms:
+            return None  # the emulator's covariance changes with θ
+        matrices = [term.matrix for term in covariances(model, hyper, {}, model.low_rank).values()]
+        return Factor.of(with_noise(model, hyper, matrices))
+
+    def densities(self, model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
+        if factor is None:
             return jax.lax.map(
                 lambda theta: _log_density(model, hyper, *_factorised(model, hyper, theta)), thetas
             )
-        matrices = [term.matrix for term in covariances(model, hyper, {}, model.low_rank).values()]
-        factor = Factor.of(with_noise(model, hyper, matrices))
         return factor.log_density(model.residuals(hyper, thetas))
 
     def predict(

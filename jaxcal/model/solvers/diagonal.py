@@ -14,7 +14,7 @@ class Diagonal(Solver):
     def suits(model: Model, is_small: bool) -> bool:
         return model.is_diagonal
 
-    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
+    def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
         variance = model.white_variance(hyper, model.rows.sites)
         squares = (model.residuals(hyper, thetas) ** 2 / variance[:, None]).sum(axis=0)
         return gaussian_log_density(squares, jnp.log(variance).sum(), len(variance))

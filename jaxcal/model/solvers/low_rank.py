@@ -140,7 +140,7 @@ class LowRank(Solver):
         """Those that the likelihood uses."""
         return self._by_chunks(model, hyper, data)
 
-    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
+    def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
         gram, determinant, moments = self.products(model, hyper, model.residuals(hyper, thetas))
         count, names = len(model.observed), list(thetas)
         for term in (term for term in model.low_rank if not term.varies):

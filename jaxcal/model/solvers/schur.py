@@ -27,6 +27,8 @@ from jaxcal.model.solvers.dense import Dense, covariances, with_noise
 from jaxcal.model.terms.emulator import EmulatedCode
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
+_FEW_RUNS = 160  # with more, the complement of one θ takes half a millisecond
+
 
 class _Products(NamedTuple):
     """Inner products under A⁻¹, of Z = [observed, input basis] and of B before θ weighs it."""
@@ -34,6 +36,21 @@ class _Products(NamedTuple):
     data: Array  # Zᵀ A⁻¹ Z
     mixed: Array  # Bᵀ A⁻¹ Z
     runs: Array  # Bᵀ A⁻¹ B
+
+
+class _Field(NamedTuple):
+    factor: Factor | None  # of A; needed again only if B changes with θ by more than weights
+    log_determinant: Array
+    products: _Products
+
+
+def _products(model: Model, hyper: Values, field: Factor, cross: Array) -> _Products:
+    (code,), count = model.having(EmulatedCode), cross.shape[1]
+    x, scale = model.rows.sites[code.name]
+    scaled = rho(hyper) * scale[:, None] * jnp.hstack([code.fitted.input_basis(x), cross])
+    white = field.whiten(jnp.column_stack([model.observed, scaled]))
+    gram = white.T @ white
+    return _Products(gram[:-count, :-count], gram[-count:, :-count], gram[-count:, -count:])
 
 
 @pytree
@@ -47,6 +64,10 @@ class Schur(Dense):
     def shared(self, model: Model) -> int:
         return 4 if model.having(EmulatedCode)[0].fitted.isotropic else 16
 
+    def keeps_factor(self, model: Model) -> bool:
+        emulator = model.having(EmulatedCode)[0].fitted
+        return not emulator.isotropic and len(emulator.x) <= _FEW_RUNS
+
     def for_likelihood(self, model: Model) -> "Schur":
         (code,) = model.having(EmulatedCode)
         if code.is_sampled:
@@ -54,30 +75,29 @@ class Schur(Dense):
         x = model.rows.sites[code.name].points
         return Schur(jit(GaussianEmulator.prior_covariance)(code.fitted, x, x))
 
-    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
+    def factorise(self, model: Model, hyper: Values) -> _Field:
         (code,) = model.having(EmulatedCode)
         emulator, (x, scale) = code.process(hyper), model.rows.sites[code.name]
-        scale, units = rho(hyper) * scale, code.unit_theta(thetas)
+        scale = rho(hyper) * scale
         prior = emulator.prior_covariance(x, x) if self.field_prior is None else self.field_prior
         others = [own.matrix for own in covariances(model, hyper, {}, model.low_rank[:-1]).values()]
         field = Factor.of(with_noise(model, hyper, [scale[:, None] * scale * prior, *others]))
+        # With a product kernel these do not depend on θ.
+        products = _products(
+            model, hyper, field, emulator.cross_covariance(x, emulator.theta[0])[0]
+        )
+        return _Field(field if emulator.isotropic else None, field.log_determinant(), products)
+
+    def densities(self, model: Model, hyper: Values, factor: _Field, thetas: Values) -> Array:
+        (code,) = model.having(EmulatedCode)
+        emulator, x = code.process(hyper), model.rows.sites[code.name].points
         runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
         run_covariance, count = emulator.run_covariance(), len(runs)
-        # Taken here because, inside the loop over θ, it costs a transposed copy of the factor.
-        field_determinant = field.log_determinant()
-
-        def products(cross: Array) -> _Products:
-            scaled = scale[:, None] * jnp.hstack([emulator.input_basis(x), cross])
-            white = field.whiten(jnp.column_stack([model.observed, scaled]))
-            gram = white.T @ white
-            return _Products(gram[:-count, :-count], gram[-count:, :-count], gram[-count:, -count:])
-
-        # With a product kernel these do not depend on θ.
-        shared = products(emulator.cross_covariance(x, units[0])[0])
 
         def at(theta: Array) -> Array:
             cross, weights = emulator.cross_covariance(x, theta)
-            inner = products(cross) if emulator.isotropic else shared
+            field, field_determinant, inner = factor
+            inner = inner if field is None else _products(model, hyper, field, cross)
             to_trend = block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
             complement = Factor.of(run_covariance - weights[:, None] * weights * inner.runs)
             rest = complement.whiten(runs - weights[:, None] * (inner.mixed @ to_trend))
@@ -85,4 +105,4 @@ class Schur(Dense):
             determinant = field_determinant + complement.log_determinant() + extra
             return gaussian_log_density(squares, determinant, len(x) + count - runs.shape[1] + 1)
 
-        return map_skipping_repeats(at, units)
+        return map_skipping_repeats(at, code.unit_theta(thetas))

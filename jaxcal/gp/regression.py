@@ -1,0 +1,88 @@
+"""Gaussian process regression on the host, for a few hundred values of a smooth function.
+
+The kernel is a broad quadratic, plus a cubic and a squared exponential whose sizes and length
+scales maximise the marginal likelihood (Rasmussen and Williams 2006, section 5.4). Its size changes
+with every round of points, so compiling it would cost more than it saves.
+"""
+
+import numpy as np
+from scipy.linalg import blas, cho_factor, cho_solve, lapack
+from scipy.optimize import minimize
+from scipy.spatial.distance import cdist
+
+from jaxcal.arrays import Floats
+
+_QUADRATIC_VARIANCE = 100.0  # inputs and values are of order one, so this hardly constrains it
+_SURE = 0.5
+_TUNING_POINTS = 400  # enough for a dozen length scales
+# The start and the bounds of the logs of: a length scale; the variances of the squared
+# exponential, of the cubic, and of the noise.
+_LENGTH, _VARIANCES = (1.5, -0.5, 4.0), [(2.0, -8.0, 12.0), (-7.0, -16.0, 0.0), (-6.0, -13.0, 2.0)]
+
+
+def _parts(logs: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    """The quadratic, squared exponential and cubic kernels."""
+    scales, inner = np.exp(logs[:-3]), a @ b.T
+    local = np.exp(logs[-3] - 0.5 * np.minimum(cdist(a / scales, b / scales, "sqeuclidean"), 200))
+    return _QUADRATIC_VARIANCE * (1 + inner) ** 2, local, np.exp(logs[-2]) * inner * inner * inner
+
+
+def _factor(parts: tuple[Floats, ...], noise: Floats) -> tuple[Floats, bool]:
+    matrix = parts[0] + parts[1] + parts[2]
+    matrix[np.diag_indices_from(matrix)] += noise + 1e-12 * np.diag(matrix)
+    return cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+
+
+def _loss(
+    logs: Floats, x: Floats, values: Floats, weights: Floats, slack: Floats
+) -> tuple[float, Floats]:
+    """Minus the log marginal likelihood, and its gradient."""
+    parts, noise = _parts(logs, x, x), np.exp(logs[-1]) / weights**2
+    factor = _factor(parts, noise + slack**2)
+    scores, lower = cho_solve(factor, values), np.tril(lapack.dpotri(factor[0], lower=True)[0])
+    slope = lower + np.tril(lower, -1).T - np.outer(scores, scores)
+    local, scaled = slope * parts[1], x / np.exp(logs[:-3])
+    lengths = 2 * (local.sum(axis=1) @ scaled**2 - (scaled * (local @ scaled)).sum(axis=0))
+    gradient = [*lengths, local.sum(), (slope * parts[2]).sum(), np.diag(slope) @ noise]
+    return 0.5 * values @ scores + np.log(np.diag(factor[0])).sum(), 0.5 * np.array(gradient)
+
+
+class Regression:
+    """Called with points, it gives a cautious value there: one sd below the mean."""
+
+    def __init__(
+        self,
+        x: Floats,
+        values: Floats,
+        weights: Floats,
+        slack: Floats,
+        previous: "Regression | None" = None,
+    ) -> None:
+        """A value's noise is a fitted size over its weight, plus its `slack`."""
+        start, *bounds = np.transpose([_LENGTH] * x.shape[1] + _VARIANCES)
+        weights = np.maximum(weights, 1e-50)
+        self._logs: Floats = minimize(
+            _loss,
+            previous._logs if previous else start,
+            tuple(part[-_TUNING_POINTS:] for part in (x, values, weights, slack)),
+            method="L-BFGS-B",
+            jac=True,
+            bounds=np.transpose(bounds),
+            options={"maxfun": 20 if previous else 40},
+        ).x
+        noise = np.exp(self._logs[-1]) / weights**2 + slack**2
+        factor = _factor(_parts(self._logs, x, x), noise)
+        self._x, self._scores = x, cho_solve(factor, values)
+        self._whitening = np.tril(lapack.dtrtri(factor[0], lower=True)[0])
+
+    def _cautious(self, x: Floats) -> Floats:
+        quadratic, local, cubic = _parts(self._logs, self._x, x)
+        cross, squares, sizes = quadratic + local + cubic, (x**2).sum(axis=1), np.exp(self._logs)
+        prior = _QUADRATIC_VARIANCE * (1 + squares) ** 2 + sizes[-3] + sizes[-2] * squares**3
+        known = blas.dtrmm(1.0, self._whitening.T, cross.T, side=1)
+        variance = np.maximum(prior - np.einsum("ij,ij->i", known, known), 0)
+        # Where it is sure to a fraction, caution would only add to its error.
+        return self._scores @ cross - variance / np.sqrt(variance + _SURE**2)
+
+    def __call__(self, x: Floats) -> Floats:
+        return np.concatenate([self._cautious(own) for own in np.array_split(x, 1 + len(x) // 128)])

@@ -1,0 +1,56 @@
+"""Look for posterior mass that the draws have missed.
+
+Chains that share a proposal agree with one another about whatever it misses, so R-hat cannot see
+it. Probes from a wider distribution can. With p the posterior and q a mixture fitted to the draws,
+p / q is high wherever the draws are too sparse. The probes, weighted to the posterior, should have
+no more of their mass or variance at the highest ratios than the draws have.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.arrays import Floats, normalised
+from jaxcal.inference.proposal import Proposal
+from jaxcal.inference.tempering import COMPONENTS, FLAT_POWER, PRIOR_POWER, Particles, Survey
+
+_REACH = 0.995  # of the draws lie below the ratio that counts as high
+# Either would move a mean by about a tenth of an sd, or an sd by a tenth.
+_MISSED_MASS, _MISSED_VARIANCE = 0.04, 0.2
+
+
+class Probes(NamedTuple):
+    points: Floats
+    log_density: Floats
+    log_weights: Floats  # that make them a sample of the posterior
+
+
+def fresh_probes(found: Survey) -> Probes:
+    """Let the flattened population wander on from where the proposal was fitted to it."""
+    moved = Particles.pooled([found.flattened.settle(2), found.wide])
+    log_density = moved.log_prior / PRIOR_POWER + moved.log_likelihood
+    return Probes(moved.points, log_density, log_density - moved.log_density(FLAT_POWER))
+
+
+def missed(
+    draws: Floats, log_density: Floats, probes: Probes, rng: np.random.Generator
+) -> str | None:
+    """What the `draws`, which have this `log_density`, seem to miss, in words."""
+    # Fitted to one half and judged on the other, or the draws would look better than the probes.
+    half = len(draws) // 2
+    fitted = Proposal.around(draws[:half], COMPONENTS // 2, rng)
+    draws, ratios = draws[half:], log_density[half:] - fitted.log_density(draws[half:])
+    high = np.quantile(ratios, _REACH, method="higher")
+    mean, sd = draws.mean(axis=0), draws.std(axis=0) + 1e-300
+
+    def beyond(points: Floats, weights: Floats) -> Floats:
+        return np.append(weights.sum(), weights @ np.minimum(abs(points - mean) / sd, 1e9) ** 2)
+
+    is_high = probes.log_density - fitted.log_density(probes.points) > high
+    excess = beyond(probes.points, normalised(probes.log_weights) * is_high)
+    excess -= beyond(draws, (ratios > high) / len(draws))
+    if excess[0] > _MISSED_MASS:
+        return f"about {excess[0]:.0%} of the posterior lies where the draws hardly reach"
+    if excess[1:].max() > _MISSED_VARIANCE:
+        return "the posterior has a tail that the draws hardly reach"
+    return None
