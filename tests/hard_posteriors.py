@@ -39,7 +39,7 @@ class Shape(NamedTuple):
 SHAPES = {
     "narrow modes": Shape(None, (0, 60), (0.5, 1.5), (7.3, 1.0)),
     "two modes": Shape(lambda a, b, xp: (12 * a**2, 3 * b + 0.8 * a), (-3, 3), (1.0,), (1.0, 0.0)),
-    "long tail": Shape(lambda a, b, xp: (4.6 * xp.exp(4 * (1 - a)), 5 * b), (0.05, 300), (1.0,), (1, 0)),
+    "long tail": Shape(lambda a, b, xp: (4.6 * xp.exp(4 - 4 * a), 5 * b), (0, 300), (1.0,), (1, 0)),
     "banana": Shape(lambda a, b, xp: (6 * (b - a**2), 0.6 * a), (2.0,), (4.0,), (0.0, 0.0)),
     "funnel": Shape(lambda a, b, xp: (b * xp.exp(-a), 0.3 * (a + 1)), (1.2,), (6.0,), (-1.0, 0.0)),
     "ridge": Shape(lambda a, b, xp: (25 * a * b, 0 * a), (0.2, 5), (0.2, 5), (1.0, 1.5)),

@@ -15,7 +15,6 @@ from tests import cases
 
 X = cases.inputs()
 Y = cases.observations(X)
-FIXTURES = cases.ROOT / "tests/fixtures"
 
 
 def test_using_jaxcal_changes_no_global_state():

@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import jaxcal
+from jaxcal.inference import coverage
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.importance import pareto_k
-from jaxcal.inference.independence import walk
+from jaxcal.inference.independence import Chains
 from jaxcal.inference.mode import Mode, find_mode
+from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.sampling import sample
 from jaxcal.inference.target import Goal, Target
 from tests import cases, plain
@@ -64,19 +66,41 @@ def test_shared_factorisations_leave_the_posterior_exact():
     )
 
 
-@pytest.mark.parametrize("batch", [1, 3, 200])
-def test_the_walk_keeps_its_target_and_its_effective_size_is_true(batch):
+def gaussian(size, **options):
+    return Target(
+        size,
+        log_prior=lambda p: np.zeros(len(p)),
+        log_likelihood=lambda p: -0.5 * (p**2).sum(axis=1),
+        sample_prior=lambda rng, count: rng.normal(size=(count, size)),
+        **options,
+    )
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(("block", "thinning"), [(3, 1), (200, 1), (300, 3)])
+def test_the_chains_keep_their_target_and_their_effective_size_is_true(block, thinning):
     """Plain resampling of so few, so poor proposals would be biased toward them."""
-    rng, chains = np.random.default_rng(0), np.empty((300, 200 // batch * batch))
-    for chain in chains:
-        current = rng.normal()
-        for start in range(0, len(chain), batch):
-            offered = np.append(current, rng.normal(1, 2, batch))
-            path = offered[walk(rng, (offered - 1) ** 2 / 8 - offered**2 / 2)]
-            chain[start : start + batch], current = path, path[-1]
-    size = diagnose(chains[..., None]).ess_bulk[0]
+    rng, poor = np.random.default_rng(0), Proposal.evenly(np.ones((1, 1)), 4 * np.eye(1))
+    runs = [Chains(gaussian(1), poor, rng, thinning) for _ in range(50)]
+    chains = np.vstack([np.hstack([c.extend(block) for _ in range(300 // block)]) for c in runs])
+    size = diagnose(chains).ess_bulk[0]
     assert abs(chains.mean()) < 4 / size**0.5 and chains.std() == pytest.approx(1, rel=0.03)
-    assert size == pytest.approx(len(chains) / chains.mean(axis=1).var(), rel=0.25)
+    assert size == pytest.approx(len(chains) / chains.mean(axis=1).var(), rel=0.3)
+
+
+@pytest.mark.parametrize(("cut", "found"), [(np.inf, None), (1.2, "of the posterior")])
+def test_probes_reveal_a_tail_that_the_draws_lack(cut, found):
+    rng, target = np.random.default_rng(0), gaussian(3)
+    draws, points = rng.normal(size=(5000, 3)), 2 * rng.normal(size=(4000, 3))
+    draws, heights = draws[draws[:, 0] < cut], target.log_density(points)
+    probes = coverage.Probes(points, heights, 0.75 * heights)
+    doubt = coverage.missed(draws, target.log_density(draws), probes, rng)
+    assert found in doubt if found else doubt is None
+
+
+def test_a_bias_lowers_the_effective_size():
+    chains = np.random.default_rng(0).normal(size=(4, 5000, 1))
+    assert 380 < diagnose(chains, bias=0.05).ess_bulk[0] < 400
 
 
 HARD = {
@@ -116,10 +140,11 @@ def test_auto_falls_back_when_its_proposal_is_useless():
         log_prior=lambda p: -0.5 * p[:, 0] ** 2,
         log_likelihood=lambda p: np.where(p[:, 0] < 3, -50 * (p[:, 0] + 1) ** 2, -np.inf),
         sample_prior=lambda rng, count: rng.normal(size=(count, 1)),
+        costly=True,
     )
     astray = Mode(np.array([5.0]), 0.0, np.array([[1e-6]]), True)
-    draws, reason = sample(target, [astray], "auto", Goal(400, 40_000), np.random.default_rng(0))
-    assert draws.sampler == "smc" and "unsafe" in reason
+    draws = sample(target, [astray], "auto", Goal(400, 40_000), np.random.default_rng(0))
+    assert not draws.warnings and "unsafe" in draws.notes[0]
     assert draws.points.mean() == pytest.approx(-100 / 101, abs=0.02)
 
 

@@ -86,7 +86,7 @@ def compare(
     """`emulations` holds those that are already made."""
     _require_same_rows(problems)
     folds, names = make_folds(next(iter(problems.values())), settings), list(problems)
-    device, root = compute.devices()[0].platform, workspace.folder and workspace.folder.resolve()
+    device, root = compute.device_name(), workspace.folder and workspace.folder.resolve()
     folders = [root and root / digest(name)[:8] for name in names]
     tasks = [
         (problems[name], emulations.get(name), folds, folder, device)

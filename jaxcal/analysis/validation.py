@@ -44,7 +44,7 @@ def _refitted(fit: Fit, folds: dict[int, Indices], workspace: Workspace) -> dict
     keys = {number: digest("refit", fold) for number, fold in folds.items()}
     done = {n: stored for n, key in keys.items() if (stored := workspace.draws.get(key))}
     pending = [number for number in folds if number not in done]
-    device = compute.devices()[0].platform
+    device = compute.device_name()
     tasks = [(fit.problem, fit.emulation, folds[number], device) for number in pending]
     executor = workspace.executor if len(tasks) > 2 or workspace.executor_chosen else None
     with closing(each_finished(executor, _refit, tasks)) as finished:

@@ -13,7 +13,7 @@ from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.search import Found, climb, find_modes, surveyed
 from jaxcal.calibration.summary import Estimates, Summary
-from jaxcal.errors import Topic, shortlist
+from jaxcal.errors import Topic
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.sampling import sample
@@ -107,23 +107,8 @@ def _estimated(problem: Problem, found: Found, assembly: Assembly) -> tuple[Floa
             assembly, posterior, modes, method == "map", problem.random("normal")
         )
         workspace.notes.append("These are point estimates; intervals are normal approximations.")
-    if estimate.flat:
-        workspace.warn(
-            Topic.CONVERGENCE,
-            f"Not converged: the optimum is flat along {shortlist(estimate.flat)}, so the data do "
-            "not identify a best value. Fix a parameter, or use method: auto.",
-        )
-    elif estimate.rival is not None:
-        rival = _named(posterior, estimate.rival)
-        where = shortlist(f"{name} = {rival[name]:.4g}" for name in problem.theta_space.names)
-        workspace.warn(
-            Topic.PRIOR,
-            f"The estimate is not identified: another optimum fits as well, at {where}. Narrow "
-            "the priors to one of them, or use method: auto.",
-        )
-    if not (estimate.converged or estimate.flat):
-        message = "Not converged: the optimiser found no clear maximum. Try method: auto."
-        workspace.warn(Topic.CONVERGENCE, message)
+    for topic, message in checks.of_estimate(estimate, posterior):
+        workspace.warn(topic, message)
     table = checks.describe(_named(posterior, estimate.draws), None)
     for name, value in _named(posterior, estimate.point).items():
         table[name]["mean"] = float(value)

@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcal.arrays import Columns, Floats, spread_indices
 from jaxcal.calibration.assembly import Assembly
+from jaxcal.calibration.estimators import Estimate
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.summary import ParameterRow
 from jaxcal.errors import Topic, shortlist
@@ -17,6 +18,7 @@ _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
 _NO_BETTER = 0.88
 _LEAST_ROWS = 8
 _NEIGHBOURS = 512
+_TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
 
 
 def describe(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, ParameterRow]:
@@ -131,4 +133,39 @@ def cut_off(posterior: Posterior, points: Floats, rng: np.random.Generator) -> I
         yield (
             f"The likelihood was not finite at {share:.0%} of the points next to the draws, and "
             "such points were rejected. Bound the priors to where the simulator is defined."
+        )
+
+
+def of_estimate(estimate: Estimate, posterior: Posterior) -> Iterator[tuple[Topic, str]]:
+    """Why a point estimate is doubtful."""
+    if estimate.flat:
+        yield (
+            Topic.CONVERGENCE,
+            (
+                f"Not converged: the optimum is flat along {shortlist(estimate.flat)}, so the "
+                "data do not identify a best value. Fix a parameter, or use method: auto."
+            ),
+        )
+    elif posterior.traits.roughness > _TOO_ROUGH:
+        yield (
+            Topic.CONVERGENCE,
+            (
+                "Not converged: the simulator's rounding or tolerance is too near the size of the "
+                "noise to locate a maximum. Make its output more precise, or use method: auto."
+            ),
+        )
+    elif not estimate.converged:
+        yield (
+            Topic.CONVERGENCE,
+            "Not converged: no clear maximum was found. Try method: auto.",
+        )
+    elif estimate.rival is not None:
+        rival = posterior.separate(posterior.space.values(estimate.rival))[1]
+        where = shortlist(f"{name} = {value:.4g}" for name, value in rival.items())
+        yield (
+            Topic.PRIOR,
+            (
+                f"The estimate is not identified: another optimum fits as well, at {where}. Narrow "
+                "the priors to one of them, or use method: auto."
+            ),
         )

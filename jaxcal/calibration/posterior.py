@@ -22,8 +22,8 @@ from jaxcal.runtime.workspace import Workspace
 
 Value = TypeVar("Value")
 
-# From these many rows a likelihood takes about half a millisecond, and learning it is quicker.
-_COSTLY_ROWS, _COSTLY_INDEPENDENT_ROWS = 250, 20_000
+# From these many rows, by the kind of covariance, learning the likelihood is quicker.
+_DENSE_ROWS, _MARKOV_ROWS, _DIAGONAL_ROWS = 250, 300, 20_000
 _COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
 
 
@@ -48,7 +48,7 @@ class Posterior:
         self.problem, self.model, self.space, self.workspace = problem, model, space, workspace
         self.theta_names, self.failures = tuple(problem.parameters), 0
         self.traits = traits or CodeTraits(is_slow=not model.code.is_traceable)
-        most = _COSTLY_INDEPENDENT_ROWS if model.is_diagonal else _COSTLY_ROWS
+        most = _DENSE_ROWS if model.low_rank else _MARKOV_ROWS if model.markov else _DIAGONAL_ROWS
         self.costly = len(model.observed) > most or self.traits.is_slow
         shares = self.costly and not self.traits.is_slow
         self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
@@ -135,7 +135,7 @@ class Posterior:
             costly=self.costly,
             is_compiled=self.model.code.is_traceable,
             conditional=self._conditional if shares else None,
-            is_theta_cheap=shares and self.model.solver.keeps_factor(self.model),
+            is_theta_cheap=shares and self.model.solver.makes_theta_cheap(self.model),
             traced=lambda: self._traced,
         )
 

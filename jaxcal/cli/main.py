@@ -25,6 +25,14 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
+
+def _keep_off_the_gpu(device: str) -> str:
+    """JAX would otherwise open every GPU as it starts, even to compute on the CPU."""
+    if device.strip().lower().startswith("cpu"):
+        os.environ["JAX_PLATFORMS"] = "cpu"
+    return device
+
+
 ConfigFile = Annotated[Path, typer.Argument(metavar="CONFIG", help="A YAML file.")]
 Output = Annotated[
     Path | None,
@@ -34,7 +42,7 @@ Set = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override a config key, as in seed=1."),
 ]
-Device = Annotated[str, typer.Option(help="auto, cpu, gpu, or gpu:0.")]
+Device = Annotated[str, typer.Option(help="auto, cpu, gpu, or gpu:0.", callback=_keep_off_the_gpu)]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
 
 

@@ -20,6 +20,11 @@ _TUNING_POINTS = 400  # enough for a dozen length scales
 _LENGTH, _VARIANCES = (1.5, -0.5, 4.0), [(2.0, -8.0, 12.0), (-7.0, -16.0, 0.0), (-6.0, -13.0, 2.0)]
 
 
+def caution(variance: Floats) -> Floats:
+    """About one sd; but far less where the fit is sure, as it would only add to the error."""
+    return variance / np.sqrt(variance + _SURE**2)
+
+
 def _parts(logs: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
     """The quadratic, squared exponential and cubic kernels."""
     scales, inner = np.exp(logs[:-3]), a @ b.T
@@ -81,8 +86,7 @@ class Regression:
         prior = _QUADRATIC_VARIANCE * (1 + squares) ** 2 + sizes[-3] + sizes[-2] * squares**3
         known = blas.dtrmm(1.0, self._whitening.T, cross.T, side=1)
         variance = np.maximum(prior - np.einsum("ij,ij->i", known, known), 0)
-        # Where it is sure to a fraction, caution would only add to its error.
-        return self._scores @ cross - variance / np.sqrt(variance + _SURE**2)
+        return self._scores @ cross - caution(variance)
 
     def __call__(self, x: Floats) -> Floats:
         return np.concatenate([self._cautious(own) for own in np.array_split(x, 1 + len(x) // 128)])

@@ -15,7 +15,7 @@ from jaxcal.inference.target import Target
 from jaxcal.inference.tempering import COMPONENTS, Survey
 
 FLAT_SHARE, SCOUT_SHARE = 0.4, 0.1
-_FLAT_WIDTH, _SCOUT_WIDTH = 1.4, 2.5  # times the posterior's
+_FLAT_WIDTH, _SPANNING_WIDTH, _SCOUT_WIDTH = 1.4, 1.4, 2.5  # times the posterior's
 _HEAVIEST = 15.0  # times the mean weight: a few lucky points must not take all (Ionides 2008)
 _POINTS = 2048
 
@@ -53,8 +53,11 @@ class Design(NamedTuple):
         )
         return cls(core.joined(near, 0.5), flat.joined(far, 0.7), scouts.joined(far, 0.5))
 
+    def tails(self) -> Proposal:
+        return self.flat.joined(self.core.spanning().widened(_SPANNING_WIDTH), 0.4)
+
     def mixture(self, flat: float = FLAT_SHARE, scouts: float = SCOUT_SHARE) -> Proposal:
-        near = self.core.joined(self.flat, flat)
+        near = self.core.joined(self.tails(), flat)
         return near.joined(self.scouts, scouts) if scouts else near
 
     def probing(self, learnt: Target, rng: np.random.Generator) -> Probes:
@@ -72,6 +75,7 @@ class Design(NamedTuple):
             logs = log_weights - (1 - power) * log_density
             logs = np.minimum(logs, logsumexp(logs) + np.log(_HEAVIEST / len(is_real)))
             if effective_size(logs) > 2 * points.shape[1]:
-                old = Proposal.around(points, COMPONENTS, rng, logs).joined(original, kept)
+                fitted = Proposal.around(points, COMPONENTS, rng, logs)
+                old = fitted.joined(fitted.widened(_FLAT_WIDTH), 0.15).joined(original, kept)
             parts.append(old)
         return Design(parts[0], parts[1], self.scouts)

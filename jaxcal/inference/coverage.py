@@ -17,6 +17,7 @@ from jaxcal.inference.tempering import COMPONENTS, FLAT_POWER, PRIOR_POWER, Part
 _REACH = 0.995  # of the draws lie below the ratio that counts as high
 # Either would move a mean by about a tenth of an sd, or an sd by a tenth.
 _MISSED_MASS, _MISSED_VARIANCE = 0.04, 0.2
+_FEW_DRAWS = 600  # so few leave twice as much beyond their reach by chance alone
 
 
 class Probes(NamedTuple):
@@ -49,8 +50,9 @@ def missed(
     is_high = probes.log_density - fitted.log_density(probes.points) > high
     excess = beyond(probes.points, normalised(probes.log_weights) * is_high)
     excess -= beyond(draws, (ratios > high) / len(draws))
-    if excess[0] > _MISSED_MASS:
+    allowance = 1 + _FEW_DRAWS / len(draws)
+    if excess[0] > allowance * _MISSED_MASS:
         return f"about {excess[0]:.0%} of the posterior lies where the draws hardly reach"
-    if excess[1:].max() > _MISSED_VARIANCE:
+    if excess[1:].max() > allowance * _MISSED_VARIANCE:
         return "the posterior has a tail that the draws hardly reach"
     return None

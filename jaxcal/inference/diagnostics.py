@@ -48,6 +48,7 @@ def extend_until_converged(
     goal: Goal,
     first: int,
     give_up: Callable[[], bool] = lambda: False,
+    is_sound: Callable[[], bool] = lambda: True,
     bias: float = 0.0,
 ) -> Floats:
     """Call `extend(draws a chain)` until the chains converge or the budget is spent."""
@@ -57,7 +58,7 @@ def extend_until_converged(
         length, found = chains.shape[1], diagnose(goal.reported(chains), bias)
         worst = max(min(found.ess_bulk.min(), found.ess_tail.min() / TAIL_SHARE), 1.0)
         goal.report(0.95 * min(worst / wanted, 1), f"{found.ess_bulk.min():.0f} effective draws")
-        if found.passed(wanted).all() or length >= longest or give_up():
+        if (found.passed(wanted).all() and is_sound()) or length >= longest or give_up():
             return chains
         more = int(length * np.clip(_MARGIN * wanted / worst - 1, 0.15, 1.0)) + 1
         chains = np.concatenate([chains, extend(min(more, longest - length))], axis=1)

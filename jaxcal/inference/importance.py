@@ -12,7 +12,7 @@ from jaxcal.inference.target import Evidence, Target
 
 PARETO_LIMIT = 0.7  # above it, no feasible number of draws is enough (Vehtari et al. 2024)
 # Pareto k ignores scale. A tail whose top is under ten times the mean weight harms nothing.
-_HARMLESS_WEIGHT = 10
+HARMLESS_WEIGHT = 10
 _LEAST_EFFECTIVE = 30  # for the evidence's own error to be known to a quarter or so
 
 
@@ -35,14 +35,14 @@ def pareto_k(log_weights: Floats) -> float:
     if np.isfinite(shape):
         return shape
     # There is no tail to fit: either the largest weights are all equal, or a few have it all.
-    return 0.0 if effective_size(log_weights) > len(log_weights) / _HARMLESS_WEIGHT else np.inf
+    return 0.0 if effective_size(log_weights) > len(log_weights) / HARMLESS_WEIGHT else np.inf
 
 
-def are_unreliable(log_weights: Floats, thinning: int = 1) -> bool:
-    """A chain that keeps only every `thinning`th state bears that much heavier weights."""
+def are_unreliable(log_weights: Floats, harmless: float = HARMLESS_WEIGHT) -> bool:
+    """`harmless` is the largest weight, over the mean, that is too small to matter."""
     if not np.isfinite(log_weights).any():
         return True
-    is_uneven = normalised(log_weights).max() * len(log_weights) > _HARMLESS_WEIGHT * thinning
+    is_uneven = normalised(log_weights).max() * len(log_weights) > harmless
     return bool(is_uneven and pareto_k(log_weights) > PARETO_LIMIT)
 
 

@@ -24,15 +24,17 @@ from jaxcal.inference.target import Goal, Target, UnsafeRouteError
 
 # With this sd of the log ratio no mean is off by more than the Monte Carlo error of 400 draws.
 ERROR_LIMIT = 0.05
-# Of the typical error: three proposals in four are then accepted; the fit is a fair guide to
-# where the posterior lies; a tenth of the proposals count at best.
-_GOOD_PROPOSAL, _STEERS, _USELESS = 0.45, 1.0, 1.4
+# Of the typical error: three proposals in four are then accepted; the fit is a fair guide.
+_GOOD_PROPOSAL, _STEERS = 0.45, 1.0
+_EVEN = 0.35  # of the groups should count; half do when the design fits perfectly
+_STEERING_TURNS = 3  # at most, between two batches, until the design fits
 _TYPICAL = 2.0  # a larger error counts as this much in the typical one
 _LEAST_ROUND = 32  # groups: a full batch on a GPU, and enough to know the error to a fifth
 _GROWTH = 0.4  # of the groups so far, in each later round
+_PROPOSING_GROUPS = 300  # as a proposal, a fit can save no more than about as many
 _MOST_GROUPS = 700  # fitting more would take as long as evaluating them
 _EXACT_COST = 1.6  # likelihoods for an effective draw, when the fit is only a proposal
-_ERROR_ORDER = 1.25  # the error was seen to fall as this power of the groups, or faster
+_STEERING_RATIO = 6.0  # of learnt over design density: the fit must not lead far in one turn
 _SEARCH_SHARE = 0.4  # of scouts in the first two batches, unless θ has been surveyed
 # In nats of divergence from a normal. Skewed scale parameters stay well below it; beyond it lie
 # curved ridges and far tails, whose thin arms random points do not find.
@@ -80,7 +82,9 @@ def check(exact: Exact, surrogate: Surrogate) -> Check:
         bound = np.inf  # so few groups carry the weight that their spread says nothing
     own = normalised(logs[0])
     gaps = ratios.ravel() - np.quantile(ratios.ravel(), 0.5, weights=own, method="inverted_cdf")
-    typical = np.sqrt(own @ np.minimum(gaps**2, _TYPICAL**2)) if bound < np.inf else _TYPICAL
+    typical = np.sqrt(own @ np.minimum(gaps**2, _TYPICAL**2))
+    if 1 / (own.reshape(ratios.shape).sum(axis=1) ** 2).sum() < _LEAST_ROUND / 8:
+        typical = _TYPICAL
     bias = min(bound, max(biases))
     return Check(variance**0.5, bound, bias, level + variance / 2, level_error, typical)
 
@@ -104,6 +108,16 @@ def _probes(exact: Exact, drawn: Sequence[tuple[Proposal, int]]) -> Probes:
     points, log_density = exact.flat_points, exact.log_density.ravel()
     pooled = reduce(np.logaddexp, (np.log(n) + q.log_density(points) for q, n in drawn))
     return Probes(points, log_density, log_density - pooled)
+
+
+def _is_even(batch: Exact) -> bool:
+    """Whether the batch was drawn from about where its exact values put the posterior."""
+    log_weights = logsumexp(batch.log_density - batch.log_proposal, axis=1)
+    return effective_size(log_weights) > _EVEN * len(log_weights)
+
+
+def _log_mass(exact: Exact) -> float:
+    return float(logsumexp(exact.log_density - exact.log_proposal) - np.log(exact.offset.size))
 
 
 def _divergence(probes: Probes) -> float:
@@ -141,9 +155,9 @@ class Learner:
     ) -> None:
         self._target, self._rng, hyper = target, rng, modes[0].point[: target.shared]
         self._design = self._first = Design.first(target, modes, thetas, rng)
-        self._offset = (
-            Slice(hyper, target.conditional(hyper)) if thetas and target.conditional else None
-        )
+        self._is_surveyed, self._offset = thetas is not None, None
+        if target.conditional and (thetas or target.is_theta_cheap):
+            self._offset = Slice(hyper, target.conditional(hyper))
         self._batches: list[Exact] = []
         self._drawn: list[tuple[Proposal, int]] = []
         self._surrogate: Surrogate | None = None
@@ -154,7 +168,7 @@ class Learner:
         least = 1 if self._target.group > 1 else 2
         count = _LEAST_ROUND * max(round(_GROWTH * self.groups / _LEAST_ROUND), least)
         # Unless θ has been surveyed, the first two batches are also its search.
-        is_searching = self._offset is None and len(self._batches) < 2
+        is_searching = not self._is_surveyed and len(self._batches) < 2
         mixture = self._design.mixture(scouts=_SEARCH_SHARE if is_searching else SCOUT_SHARE)
         self._drawn.append((mixture, count))
         self._batches.append(_batch(self._target, mixture, self._offset, count, self._rng))
@@ -182,16 +196,23 @@ class Learner:
         """Move the design. Returns whether the last batch went wherever the fit leads."""
         # A poor fit must not steer the batches, or it would chase its own errors.
         if found.typical >= _STEERS:
-            if not self._offset and len(self._batches) > 3:
+            if not self._is_surveyed and len(self._batches) > 3:
                 raise UnsafeRouteError("the posterior could not be learnt")
             self.heed(_probes(exact, self._drawn))
             return False
-        probes = self._design.probing(learnt, self._rng)
-        self.is_bent = _divergence(probes) > _BENT + _BENT_A_DIMENSION * learnt.dimension
-        if self.is_bent and not self._offset:
-            raise UnsafeRouteError("the posterior is far from normal")
-        self._design = self._design.towards(probes, 0.1, self._first, self._rng)
-        return not are_unreliable(probes.log_weights)
+        for turn in range(_STEERING_TURNS):
+            probes = self._design.probing(learnt, self._rng)
+            if turn == 0:
+                is_covered = not are_unreliable(probes.log_weights)
+            excess = np.maximum(probes.log_weights - _log_mass(exact) - np.log(_STEERING_RATIO), 0)
+            probes = Probes(probes.points, probes.log_density - excess, probes.log_weights - excess)
+            self.is_bent = _divergence(probes) > _BENT + _BENT_A_DIMENSION * learnt.dimension
+            if self.is_bent and not self._is_surveyed:
+                raise UnsafeRouteError("the posterior is far from normal")
+            self._design = self._design.towards(probes, 0.1, self._first, self._rng)
+            if effective_size(probes.log_weights) > 0.7 * _EVEN * len(probes.points):
+                break
+        return is_covered
 
     def lesson(self, goal: Goal, is_for_proposing: bool) -> Lesson:
         """Learn until the fit suffices, or until exact draws would be cheaper than more batches.
@@ -209,56 +230,21 @@ class Learner:
             self._surrogate = surrogate = surrogate if suffices else self._refit(exact)
             learnt = Target(target.dimension, target.log_prior, surrogate, target.sample_prior)
             suffices &= self._steer(exact, learnt, found)
-            needed = self.groups * (shortfall ** (1 / _ERROR_ORDER) - 1)
+            needed = self.groups * (shortfall - 1)  # errors fall about as fast as groups rise
             is_far = is_for_proposing or needed > _EXACT_COST * goal.min_ess
-            is_enough = (is_far and found.typical < _GOOD_PROPOSAL) or self.groups >= _MOST_GROUPS
+            is_good = found.typical < _GOOD_PROPOSAL and _is_even(self._batches[-1])
+            is_good |= self.groups >= _PROPOSING_GROUPS
+            is_enough = (is_far and is_good) or self.groups >= _MOST_GROUPS
             if suffices or (is_enough and self.groups >= least):
                 break
             if shortfall <= 1:
                 self._surrogate = surrogate = self._refit(exact)
-        if found.typical > _USELESS:
-            raise UnsafeRouteError("the posterior could not be learnt")
-        log_mass = logsumexp(exact.log_density - exact.log_proposal) - np.log(exact.offset.size)
         proposals = (
             self._design.core,
-            self._design.flat.joined(self._first.flat, 0.5).joined(self._design.scouts, 0.1),
+            self._design.tails().joined(self._first.flat, 0.25).joined(self._design.scouts, 0.1),
         )
         is_dear = self._offset is not None and not target.is_theta_cheap
         learnt = replace(learnt, costly=is_dear, is_compiled=False, bias=found.bias_bound)
-        return Lesson(learnt, log_mass, proposals, found, suffices, _probes(exact, self._drawn))
-
-
-class Sharpened:
-    """A mixture thinned by rejection towards the learnt posterior. Its density is known up to a
-    constant, so exact likelihoods correct it wholly, as in delayed acceptance (Christen and Fox
-    2005)."""
-
-    # Bounds on learnt over mixture density: the lower keeps the tails, and the upper the cost.
-    _RATIOS = np.log([0.08, 6.0])
-
-    def __init__(self, lesson: Lesson, rng: np.random.Generator) -> None:
-        self._learnt, self._level, self._mixture = (
-            lesson.learnt,
-            lesson.log_mass,
-            Proposal.joined(*lesson.proposals, 0.25),
+        return Lesson(
+            learnt, _log_mass(exact), proposals, found, suffices, _probes(exact, self._drawn)
         )
-        ratios = np.exp(self._log_ratios(self._mixture.sample(rng, 4096)))
-        self._log_constant = np.log(ratios.mean())
-        self.constant_error = float(ratios.std() / ratios.mean() / len(ratios) ** 0.5)
-
-    def _log_ratios(self, points: Floats) -> Floats:
-        ratios = self._learnt.log_density(points) - self._mixture.log_density(points)
-        return np.clip(ratios - self._level, *self._RATIOS)
-
-    def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        kept = np.zeros((0, self._learnt.dimension))
-        while len(kept) < count:
-            tries = 1.1 * (count - len(kept)) * np.exp(self._RATIOS[1] - self._log_constant)
-            points = self._mixture.sample(rng, int(tries) + 8)
-            chances = np.exp(self._log_ratios(points) - self._RATIOS[1])
-            kept = np.vstack([kept, points[rng.random(len(points)) < chances]])
-        return kept[:count]
-
-    def log_density(self, points: Floats) -> Floats:
-        mixture = self._mixture.log_density(points)
-        return mixture + self._log_ratios(points) - self._log_constant

@@ -80,7 +80,9 @@ class Proposal:
         """Fitted to the points, with fewer `components` if they are too few for so many."""
         size = points.shape[1]
         weights = normalised(np.zeros(len(points)) if log_weights is None else log_weights)
-        effective = min(1 / (weights @ weights), len(np.unique(points[:, -1])))
+        # Points that share their first coordinate, as repeats and groups do, count as one.
+        shares = np.bincount(np.unique(points[:, 0], return_inverse=True)[1], weights)
+        effective = 1 / (shares @ shares)
         gaps = points - weights @ points
         overall = (gaps.T * weights) @ gaps
         # Too few points span only a subspace, so their correlations are shrunk.
@@ -119,6 +121,11 @@ class Proposal:
         gaps = self.centres - mean
         within = np.tensordot(self.weights, self.covariances, 1)
         return mean, _root(within + (gaps.T * self.weights) @ gaps)
+
+    def spanning(self) -> "Proposal":
+        """One component with its mean and covariance, and so with far heavier tails."""
+        mean, root = self.moments()
+        return Proposal.evenly(mean[None], root @ root.T)
 
     def joined(self, other: "Proposal", share: float) -> "Proposal":
         return Proposal(

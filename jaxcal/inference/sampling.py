@@ -8,9 +8,10 @@ import numpy as np
 
 from jaxcal.arrays import spread_indices
 from jaxcal.inference import coverage, tempering
+from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import has_converged
-from jaxcal.inference.independence import Chains, Tuned, tuned
-from jaxcal.inference.learning import Learner, Lesson, Sharpened
+from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, tuned
+from jaxcal.inference.learning import Learner, Lesson
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.nuts import sample_nuts
@@ -32,7 +33,6 @@ _ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of th
 _MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
 _PILOT = 4096
 _MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
-_LEAST_EFFICIENCY = 0.1  # of the thinned draws; below it, local steps are quicker
 _AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
 
 
@@ -84,7 +84,7 @@ class _Routes:
         most = _MOST_THINNING[self.target.is_compiled and not self.target.costly]
         for attempts_left in reversed(range(_ATTEMPTS - self.target.costly)):
             proposal, efficiency, thinning = self._proposal()
-            if efficiency * most < _LEAST_EFFICIENCY and not is_last:
+            if efficiency * most < LEAST_EFFICIENCY and not is_last:
                 raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
             chains = Chains(self.target, proposal, self.rng, min(thinning, most))
             draws, probes = chains.run(self.goal), coverage.fresh_probes(self.survey)
@@ -109,13 +109,11 @@ class _Routes:
         return _with_evidence_moved(draws, check.log_mass, check.log_mass_error)
 
     def _corrected(self, lesson: Lesson, learner: Learner) -> Draws:
-        chains = Chains(self.target, source := Sharpened(lesson, self.rng), self.rng)
+        chains = Chains(self.target, source := Screened(self.target, lesson, self.rng), self.rng)
         draws = chains.run(self.goal)
         if doubt := chains.doubt() or coverage.missed(*chains.flat(), lesson.probes, self.rng):
             learner.heed(chains.offered())
-        return _with_evidence_moved(
-            replace(draws, warnings=_unsafe(doubt)), 0, source.constant_error
-        )
+        return _with_evidence_moved(replace(draws, warnings=_unsafe(doubt)), *source.log_constant())
 
     def learnt(self, thetas: tempering.Survey | None, is_exact: bool) -> Draws:
         """From a surrogate: alone if it is known well enough, else as a proposal."""

@@ -15,10 +15,10 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import lapack
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.gp.regression import Regression
+from jaxcal.gp.regression import Regression, caution
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import LogDensity
 
@@ -33,6 +33,7 @@ _MOST_POINTS = 1000  # for the Gaussian process, whose cost grows as their cube
 _TRUSTED, _FALL = 4.5, 2.0
 # A value this far below the best only needs to be known as low, to within a share of its depth.
 _DEEP, _DEEP_SHARE = 12.0, 0.15
+_WILD = 4.0
 
 
 class Slice(NamedTuple):
@@ -112,6 +113,7 @@ class Surrogate:
             self._radii[1] = np.sqrt(size - shared) + _TRUSTED
         white, fall = self._white(exact.flat_points)
         is_used = np.isfinite(log_density) & (fall == 0)
+        self._highest = exact.log_likelihood.max() + 2
         self._best_offset = exact.offset.flat[best]
         self._level = exact.log_likelihood.flat[best] - self._best_offset
         depth = np.where(is_used, np.minimum(log_density[best] - log_density, 1e30), 0)
@@ -124,8 +126,9 @@ class Surrogate:
         self._regression: Regression | None = None
         if groups[1] >= _LEAST_GROUP and shared:
             self._terms = _monomials(size, shared, offset is not None)
+            features = self._features(white, offsets).reshape(-1, *groups)
             weights = weights.reshape(groups)
-            values = self._fit_within(self._features(white, offsets), values, weights)
+            values = self._fit_within(features, values.reshape(groups), weights)
             white, weights = white[:: groups[1], :shared], weights.max(axis=1)
             slack = slack.reshape(groups).min(axis=1)
         elif offset is not None and not shared:
@@ -149,7 +152,7 @@ class Surrogate:
     def _features(self, white: Floats, offsets: Floats) -> Floats:
         """Term × point."""
         assert self._terms is not None
-        depths = np.clip(self._best_offset - offsets, -2 * _DEEP, 2 * _DEEP)
+        depths = np.clip(self._best_offset - offsets, -_DEEP, 10 * _DEEP)
         columns, shared = np.vstack([white.T, depths, np.ones(len(white))]), self._shared
         if self._offset is not None:  # every term must vanish at h*
             gap = self._offset.hyper - self._centre[:shared]
@@ -162,15 +165,18 @@ class Surrogate:
 
     def _fit_within(self, features: Floats, values: Floats, weights: Floats) -> Floats:
         """Fit the polynomial. Returns what it leaves of each group's mean."""
-        features, values = features.reshape(-1, *weights.shape), values.reshape(weights.shape)
         shares = weights**2 + 1e-200
         shares /= shares.sum(axis=1, keepdims=True)
         means, mean = np.einsum("tgm,gm->tg", features, shares), (values * shares).sum(axis=1)
-        design = ((features - means[:, :, None]) * weights).reshape(len(features), -1)
+        centred, wanted = features - means[:, :, None], values - mean[:, None]
+        design = (centred * weights).reshape(len(features), -1)
         gram = design @ design.T
         gram += np.diag(_RIDGE + 1e-12 * np.diag(gram))
-        wanted = design @ ((values - mean[:, None]) * weights).ravel()
-        self._coefficients = cho_solve(cho_factor(gram), wanted)
+        whitening = lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
+        self._coefficients = whitening.T @ (whitening @ (design @ (wanted * weights).ravel()))
+        errors = np.tensordot(self._coefficients, centred, 1) - wanted
+        # Errors within a group go together, so a few of its values count as one.
+        self._doubt = whitening * np.sqrt(((errors * weights) ** 2).sum() * 4 / values.size)
         return mean - self._coefficients @ means
 
     def given(self, points: Floats, offsets: Floats) -> Floats:
@@ -180,9 +186,15 @@ class Surrogate:
         if self._terms is not None:
             for at in range(0, len(points), 256):  # pieces that fit in a cache
                 own = slice(at, at + 256)
-                values[own] += self._coefficients @ self._features(white[own], offsets[own])
+                features = self._features(white[own], offsets[own])
+                variance = ((self._doubt @ features) ** 2).sum(axis=0)
+                values[own] += self._coefficients @ features - caution(variance)
             white = white[:, : self._shared]
-        return values + (self._regression(white) if self._regression else 0.0)
+        if self._regression is None:
+            return values
+        values += self._regression(white)
+        # Far above every exact value the fit has run wild, and the further, the less it knows.
+        return values - _WILD * np.maximum(values - self._highest, 0)
 
     def __call__(self, points: Floats) -> Floats:
         return self.given(points, self._offset(points) if self._offset else np.zeros(len(points)))

@@ -26,7 +26,7 @@ PRIOR_POWER = 0.5
 COMPONENTS = 12
 
 _PRIOR_POINTS_A_PARTICLE = 4
-_THETA_PARTICLES = 256
+_THETA_PARTICLES, _PARTICLES_A_PARAMETER = 256, 20
 _KEPT_SHARE = 0.5  # of the effective sample, at each rise in power
 _RENEWED_SHARE = 0.7  # of the particles should have jumped before the next rise
 _MOST_MOVES = 5
@@ -190,5 +190,7 @@ def survey_theta(
     if target.conditional is None or target.dimension - target.shared > MOST_DIMENSIONS:
         return None
     given = target.given(modes[0].point[: target.shared])
-    size = _THETA_PARTICLES // (1 if target.is_theta_cheap else 2)
+    size = _THETA_PARTICLES
+    if not target.is_theta_cheap:
+        size = int(np.clip(_PARTICLES_A_PARAMETER * given.dimension, size // 4, size))
     return survey(given, [mode.given(target.shared) for mode in modes], size, goal, rng)

@@ -127,7 +127,8 @@ class Likelihood:
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
         """A function of the code's arguments alone, whose one factor stays on the device."""
         factor, size = factorise(self.model, hyper), _THETAS_A_CALL[self.batched]
-        self.effort.factorisations += 1
+        size //= 1 if self.model.solver.makes_theta_cheap(self.model) else 4
+        self.effort.factorisations += factor is not None
         self.effort.device_calls += 1
 
         def densities(arguments: Columns) -> Floats:
@@ -137,6 +138,7 @@ class Likelihood:
 
             starts = range(0, length(arguments), size)
             self.effort.device_calls += len(starts)
+            self.effort.factorisations += len(starts) * (factor is None)
             return np.concatenate(compute.across_cores(evaluate, starts))[: length(arguments)]
 
         return densities

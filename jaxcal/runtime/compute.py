@@ -20,6 +20,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _DEVICES: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
+_NAME: ContextVar[str] = ContextVar("device_name", default="auto")
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
@@ -65,6 +66,12 @@ def devices() -> tuple[Any, ...]:
     return _DEVICES.get() or find_devices("auto")
 
 
+def device_name() -> str:
+    """The name that gives the present devices in another process too, with any number."""
+    number = _NAME.get().partition(":")[2]
+    return devices()[0].platform + (f":{number}" if number else "")
+
+
 def on_cpu() -> bool:
     return devices()[0].platform == "cpu"
 
@@ -84,12 +91,13 @@ def computing(device: str | None = None) -> Iterator[None]:
     if device is None and _DEVICES.get() is not None:
         yield
         return
-    token = _DEVICES.set(find_devices(device or "auto"))
+    token, name = _DEVICES.set(find_devices(device or "auto")), _NAME.set(device or "auto")
     try:
         with jax.enable_x64(True), jax.default_device(devices()[0]), threadpool_limits(1):
             yield
     finally:
         _DEVICES.reset(token)
+        _NAME.reset(name)
 
 
 def across_cores(

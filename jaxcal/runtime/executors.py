@@ -8,10 +8,12 @@ from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
 from typing import Any
 
+import cloudpickle
 import psutil
 from loky import ProcessPoolExecutor, cpu_count
 
 from jaxcal.errors import InputError
+from jaxcal.runtime import compute
 
 
 def _exit_with(owner: int) -> None:
@@ -28,6 +30,27 @@ def _exit_with(owner: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+def _arrive(pickled: bytes) -> "SharingDevice":
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    return SharingDevice(cloudpickle.loads(pickled))
+
+
+class SharingDevice:
+    """A task whose process takes GPU memory only as it needs it. JAX would claim three quarters.
+
+    That is arranged as the task is unpickled, since its arguments may already start JAX.
+    """
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.function(*arguments)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        return _arrive, (cloudpickle.dumps(self.function),)
+
+
 class LocalProcesses(Executor):
     """A pool that starts nothing until its first task, and kills its workers when it ends."""
 
@@ -40,6 +63,7 @@ class LocalProcesses(Executor):
             environment = {
                 "JAXCAL_THREADS": str(max(1, cpu_count() // self.workers)),
                 "XLA_PYTHON_CLIENT_PREALLOCATE": "false",
+                **({"JAX_PLATFORMS": "cpu"} if compute.on_cpu() else {}),
                 # Otherwise loky mistakes JAX's compiled programs for a leak, and restarts workers.
                 "LOKY_MAX_MEMORY_LEAK_SIZE": str(psutil.virtual_memory().total // self.workers),
             }
@@ -80,7 +104,8 @@ def each_finished(
     if executor is None:
         yield from ((number, function(*task)) for number, task in enumerate(tasks))
         return
-    futures = {executor.submit(function, *task): number for number, task in enumerate(tasks)}
+    shared = SharingDevice(function)
+    futures = {executor.submit(shared, *task): number for number, task in enumerate(tasks)}
     try:
         for future in as_completed(futures):
             yield futures[future], future.result()

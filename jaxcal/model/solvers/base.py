@@ -50,8 +50,8 @@ class Solver(ABC):
     def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
         return self.densities(model, hyper, self.factorise(model, hyper), thetas)
 
-    def keeps_factor(self, model: Model) -> bool:
-        """Whether the factor makes θ so cheap that thousands of values can be tried."""
+    def makes_theta_cheap(self, model: Model) -> bool:
+        """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
         return False
 
     @abstractmethod

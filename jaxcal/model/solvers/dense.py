@@ -56,7 +56,7 @@ class Dense(Solver):
     def shared(self, model: Model) -> int:
         return 1 if model.code.terms else 16
 
-    def keeps_factor(self, model: Model) -> bool:
+    def makes_theta_cheap(self, model: Model) -> bool:
         return not model.code.terms
 
     def factorise(self, model: Model, hyper: Values) -> Any:

@@ -31,6 +31,7 @@ from jaxcal.model.terms.base import Features, Weights
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
+_SHORT_RECORD = 10_000
 _MOST_FOLD_ROWS = 1500  # a fold's block is dense, and beyond this a refit is quicker
 
 
@@ -98,6 +99,9 @@ class LowRank(Solver):
     def shared(self, model: Model) -> int:
         is_dear = model.low_rank and not model.code.terms and len(model.observed) < 200_000
         return 16 if is_dear else 4
+
+    def makes_theta_cheap(self, model: Model) -> bool:
+        return not model.low_rank and len(model.observed) <= _SHORT_RECORD
 
     def working_bytes(self, model: Model) -> float:
         rows, width = len(model.observed), 16 + self.rank

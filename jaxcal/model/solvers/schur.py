@@ -64,7 +64,7 @@ class Schur(Dense):
     def shared(self, model: Model) -> int:
         return 4 if model.having(EmulatedCode)[0].fitted.isotropic else 16
 
-    def keeps_factor(self, model: Model) -> bool:
+    def makes_theta_cheap(self, model: Model) -> bool:
         emulator = model.having(EmulatedCode)[0].fitted
         return not emulator.isotropic and len(emulator.x) <= _FEW_RUNS
 

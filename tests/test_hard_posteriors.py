@@ -1,0 +1,83 @@
+"""`auto` is right, or says that it is not, on posteriors that defeat a sampler at the mode."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxcal
+from tests import hard_posteriors as hard
+
+SEEDS = 8
+# Each shape once, and each kind of code at least once.
+QUICK = list(zip(hard.SHAPES, [*hard.KINDS, *hard.KINDS], strict=False))
+
+
+@pytest.mark.parametrize(("shape", "kind"), QUICK)
+def test_each_shape_is_found(shape, kind):
+    outcome = hard.run(shape, kind, 0)
+    assert outcome.converged and outcome.is_right
+    assert bool(outcome.info["warnings"]) == (shape == "bound")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shape", hard.SHAPES)
+def test_no_run_is_wrong_and_converged(shape):
+    runs = [hard.run(shape, kind, seed) for kind in hard.KINDS for seed in range(SEEDS)]
+    converged = [run for run in runs if run.converged]
+    real_share = 1 / np.mean([run.sizes * run.errors**2 for run in converged], axis=0)
+    right = sum(run.is_right for run in runs)
+    print(f"{shape}: {right} right, {len(converged)} converged, real / reported ESS {real_share}")
+    assert all(run.is_right for run in converged)
+    assert sum(run.is_right for run in converged) >= 0.9 * len(runs)
+    assert real_share.min() >= 0.5
+
+
+TIMES = hard.times(60)
+
+
+def test_a_mode_too_narrow_to_find_is_not_called_converged():
+    y = np.sin(7.3 * TIMES) + np.random.default_rng(1).normal(0, 0.2, 60)
+    code = lambda x, theta: jnp.sin(theta["w"] * x["t"])  # noqa: E731
+    fit = jaxcal.calibrate(
+        code, {"t": TIMES}, y, {"w": dist.Uniform(0, 1e9)}, inference={"method": "map"}
+    )
+    assert not fit.converged and any("explains nothing" in warning for warning in fit.warnings)
+
+
+@pytest.mark.parametrize("is_constant", [False, True])
+def test_data_with_no_signal_converge_and_only_a_code_that_varies_is_blamed(is_constant):
+    y = np.random.default_rng(1).normal(3, 0.2, 60)
+    priors = {"a": dist.Normal(0, 5), "b": 0.0 if is_constant else dist.Normal(0, 1)}
+    fit = jaxcal.calibrate(
+        lambda x, t: t["a"] + t["b"] * np.asarray(x["t"]), {"t": TIMES}, y, priors
+    )
+    assert fit.converged and ["explains nothing" in w for w in fit.warnings] == [True] * (
+        not is_constant
+    )
+
+
+def many_bumps(size, rows, **settings):
+    """A linear code with `size` parameters, and their exact posterior."""
+    rng, names = np.random.default_rng(0), [f"k{i}" for i in range(size)]
+    u, centres = rng.uniform(0, 1, rows), np.linspace(0, 1, size)
+    basis = lambda u, xp: xp.exp(-0.5 * ((u[:, None] - centres) * size) ** 2)  # noqa: E731
+    y = basis(u, np) @ rng.normal(size=size) + rng.normal(0, 0.1, rows)
+    fit = jaxcal.calibrate(
+        lambda x, theta: basis(x["u"], jnp) @ jnp.stack([theta[name] for name in names]),
+        {"u": u},
+        y,
+        dict.fromkeys(names, dist.Normal(0, 1)),
+        noise={"sd": 0.1},
+        **settings,
+    )
+    covariance = np.linalg.inv(basis(u, np).T @ basis(u, np) / 0.01 + np.eye(size))
+    return fit, covariance @ basis(u, np).T @ y / 0.01, np.diag(covariance) ** 0.5
+
+
+@pytest.mark.parametrize("size", [32, pytest.param(500, marks=pytest.mark.slow)])
+def test_many_unknowns_go_to_nuts(size):
+    fit, means, sds = many_bumps(size, 2 * size)
+    assert fit.converged and not fit.warnings and fit.info["sampler"] == "nuts"
+    assert (abs(fit.summary()["mean"] - means) < 0.2 * sds).all()
+    np.testing.assert_allclose(fit.summary()["sd"], sds, rtol=0.15)
