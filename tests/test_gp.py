@@ -11,7 +11,7 @@ from jaxcal.gp.dense import Factor
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.gp.emulator_fit import fit_emulator, without_padding
 from jaxcal.model.mixture import Mixture
-from jaxcal.model.priors import Prior
+from jaxcal.model.priors import Prior, Stack
 from jaxcal.model.space import Space
 from jaxcal.settings.priors import NamedPrior
 from tests import plain
@@ -103,7 +103,7 @@ def test_pca_design_follows_correlated_inputs():
 def test_priors_match_scipy_and_integrate_to_one_once_unconstrained(settings, law):
     prior, values = Prior.of(NamedPrior(**settings), "p"), law.ppf([0.1, 0.5, 0.9])
     np.testing.assert_allclose(prior.quantile([0.1, 0.5, 0.9]), values, atol=1e-12)
-    np.testing.assert_allclose(prior.log_density(values), law.logpdf(values))
+    np.testing.assert_allclose(Stack([prior]).log_density(values, np), law.logpdf(values))
     grid = np.linspace(-30, 15, 9001)
     for space in (
         Space({"p": prior}),

@@ -134,7 +134,7 @@ def test_auto_matches_quadrature_on_hard_posteriors(shape):
 
 
 @pytest.mark.usefixtures("float64")
-def test_auto_falls_back_when_its_proposal_is_useless():
+def test_auto_recovers_from_a_useless_mode():
     target = Target(
         1,
         log_prior=lambda p: -0.5 * p[:, 0] ** 2,
@@ -144,7 +144,7 @@ def test_auto_falls_back_when_its_proposal_is_useless():
     )
     astray = Mode(np.array([5.0]), 0.0, np.array([[1e-6]]), True)
     draws = sample(target, [astray], "auto", Goal(400, 40_000), np.random.default_rng(0))
-    assert not draws.warnings and "unsafe" in draws.notes[0]
+    assert not draws.warnings
     assert draws.points.mean() == pytest.approx(-100 / 101, abs=0.02)
 
 

@@ -92,7 +92,7 @@ def screen(
 
         effects, axes, shares = morris(at_probabilities, len(names), rng)
         first_order, total = sobol(at_probabilities, len(names), axes, rng)
-        slopes = least_squares.slopes(space, at_thetas, assembly.fits[0].point)
+        slopes = least_squares.slopes(space, at_thetas, assembly.fits[0].point, assembly.step)
         noise = max(assembly.residual_size, 1e-6 * np.abs(slopes).max(), 1e-100)
         sds, correlations = _linearised_posterior(slopes * np.sqrt(count / len(slopes)), noise)
         thetas = space.values(space.sample(rng, 100))

@@ -25,6 +25,7 @@ SLOW_SECONDS = 0.003  # a call: the thorough route's 40,000 would then take minu
 _SEARCH_OUTPUTS = 2**22
 _START_COORDINATES = 512  # starts times parameters: each step takes about that many calls
 _MOST_FITS = 8
+_MANY_FITS = 5  # a symmetry gives two or four optima; more suggest others that were not found
 
 
 def space_of(problem: Problem, model: Model) -> Space:
@@ -43,7 +44,7 @@ class Assembly:
     residual_size: float
     traits: CodeTraits
     step: float  # for differences of the code's outputs
-    is_rugged: bool  # least squares found several optima, or none that stands out
+    is_rugged: bool  # least squares found many optima, or none that stands out
 
     def start(self, fit: Mode, quantiles: Mapping[str, float]) -> tuple[Floats, Floats]:
         """A point to climb from, and a guess of the covariance there.
@@ -118,7 +119,7 @@ def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
     model = solver_choice.first_model(problem, code, reference)
     # A fit with twice the best sum of squares may still matter once a discrepancy absorbs it.
     margin = 30 + (0.35 * len(some) if model.low_rank else 0)
-    is_rugged = len(fits) > 1 or np.linalg.eigvalsh(fits[0].covariance).min() > 0.5
+    is_rugged = len(fits) >= _MANY_FITS or np.linalg.eigvalsh(fits[0].covariance).min() > 0.5
     fits = [fit for fit in fits[:_MOST_FITS] if fit.log_density > fits[0].log_density - margin]
     size = float(np.sqrt(np.mean((observed - reference.outputs)[some] ** 2)))
     roughness = len(observed) ** 0.5 * scatter / max(size, 1e-6 * problem.data.spread)

@@ -14,8 +14,9 @@ from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
 from jaxcal.model.codes import rho
 
 _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
-# Of the data's spread. The best of many wrong fits still takes a tenth off it by chance.
-_NO_BETTER = 0.88
+# Of the data's spread. The best of many wrong fits still takes a sixth off it by chance.
+_NO_BETTER, _BY_CHANCE = 0.96, 0.82
+_AS_KNOWN = 1.5
 _LEAST_ROWS = 8
 _NEIGHBOURS = 512
 _TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
@@ -91,7 +92,8 @@ def explains_nothing(
 ) -> Iterator[tuple[Topic, str]]:
     """The usual sign of a missed mode. If the search found one clear hill, the code is at fault."""
     model, spread = assembly.model, assembly.model.observed.std()
-    if len(model.observed) < _LEAST_ROWS or assembly.residual_size < _NO_BETTER * spread:
+    nothing = spread * (_BY_CHANCE if assembly.is_rugged else _NO_BETTER)
+    if len(model.observed) < _LEAST_ROWS or assembly.residual_size < nothing:
         return
     flat = points.reshape(-1, points.shape[-1])
     hyper, theta = posterior.separate(posterior.space.values(flat[spread_indices(len(flat), 8)]))
@@ -99,7 +101,7 @@ def explains_nothing(
     size = min(
         np.sqrt(np.mean((model.observed - fitted) ** 2, axis=1)).min(), assembly.residual_size
     )
-    if size < _NO_BETTER * spread:
+    if size < nothing:
         return
     # Rows that differ only by their noise leave nothing to explain.
     if not np.ptp(assembly.problem.data.table.to_numpy(), axis=0).any():
@@ -109,8 +111,10 @@ def explains_nothing(
     noise = np.sqrt(
         np.mean(model.white_variance({k: v[0] for k, v in hyper.items()}, model.rows.sites))
     )
-    if not model.is_diagonal and noise < _NO_BETTER * spread:
-        return
+    if not model.is_diagonal and noise < nothing:
+        return  # the other terms explain them
+    if "noise_sd" in posterior.space.fixed and size < _AS_KNOWN * noise:
+        return  # the known noise accounts for the misses
     story = (
         f"code explains nothing of the data: it misses them by {size:.3g}, and "
         f"their own spread is {spread:.3g}. Check the code and its inputs, and that the priors "

@@ -117,7 +117,9 @@ def _linearised(misfit: Misfit, points: Floats, step: float) -> tuple[Floats, Fl
     with np.errstate(all="ignore"):
         residuals = misfit.residuals(around).reshape(count, size + 1, -1)
         scale = np.sqrt(len(misfit.observed) / misfit.squares(residuals[:, 0]))[:, None, None]
-        slopes = np.nan_to_num(scale * (residuals[:, :1] - residuals[:, 1:]) / step, 0, 0, 0, 0)
+        slopes = np.nan_to_num(
+            scale * (residuals[:, :1] - residuals[:, 1:]) / step, posinf=0, neginf=0
+        )
         gradient = (slopes @ (scale * residuals[:, 0, :, None]))[..., 0]
     rise, bend = misfit.space.prior_derivatives(points)
     bend = np.maximum(misfit.prior * bend, 1e-9)[:, :, None] * np.eye(size)

@@ -38,7 +38,8 @@ class Screened:
 
     def _passed(self, count: int) -> tuple[Floats, Floats]:
         """Groups that passed, and the logs of their chances."""
-        target, passed, top = self._target, [], self._bounds[1]
+        target, top = self._target, self._bounds[1]
+        passed: list[tuple[Floats, Floats]] = []
         while (wanted := count - sum(len(chances) for _, chances in passed)) > 0:
             tries = int(wanted * np.exp(top)) + 4
             groups = self._mixture.sample_groups(self._rng, tries, target.shared, target.group)

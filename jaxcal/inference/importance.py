@@ -12,7 +12,7 @@ from jaxcal.inference.target import Evidence, Target
 
 PARETO_LIMIT = 0.7  # above it, no feasible number of draws is enough (Vehtari et al. 2024)
 # Pareto k ignores scale. A tail whose top is under ten times the mean weight harms nothing.
-HARMLESS_WEIGHT = 10
+HARMLESS_WEIGHT = 10.0
 _LEAST_EFFECTIVE = 30  # for the evidence's own error to be known to a quarter or so
 
 

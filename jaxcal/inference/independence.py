@@ -79,7 +79,7 @@ def tuned(
 
 
 @jit
-def run_block(key: Array, log_weights: Array) -> Array:
+def run_block(key: jax.Array, log_weights: Array) -> Array:
     """Chain × step: which point each chain holds. Column 0 is its start, the others its offers.
 
     Measured against the proposal, the posterior's density is the weight, and the proposal's is one.

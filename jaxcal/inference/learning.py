@@ -4,6 +4,7 @@ Each round draws a batch from the fit so far, from a flattened copy of it, and f
 batch first tests that fit, and only then joins the values that the next is learnt from.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -125,7 +126,7 @@ def _divergence(probes: Probes) -> float:
     is_real = np.isfinite(probes.log_density)
     weights, logs = normalised(probes.log_weights[is_real]), probes.log_weights
     gaps = probes.points[is_real] - weights @ probes.points[is_real]
-    entropy = 0.5 * np.linalg.slogdet(2 * np.pi * np.e * (gaps.T * weights) @ gaps)[1]
+    entropy = 0.5 * np.linalg.slogdet(2 * np.pi * math.e * (gaps.T * weights) @ gaps)[1]
     return weights @ probes.log_density[is_real] - logsumexp(logs) + np.log(len(logs)) + entropy
 
 

@@ -82,7 +82,7 @@ class Proposal:
         weights = normalised(np.zeros(len(points)) if log_weights is None else log_weights)
         # Points that share their first coordinate, as repeats and groups do, count as one.
         shares = np.bincount(np.unique(points[:, 0], return_inverse=True)[1], weights)
-        effective = 1 / (shares @ shares)
+        effective = float(1 / (shares @ shares))
         gaps = points - weights @ points
         overall = (gaps.T * weights) @ gaps
         # Too few points span only a subspace, so their correlations are shrunk.

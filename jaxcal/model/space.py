@@ -81,7 +81,7 @@ class Space:
         slopes = (slope.sum(axis=-1) for _, slope in self._constrained(points, np))
         return sum(slopes) + np.log(self._width).sum()
 
-    def _log_priors(self, points: AnyArray, xp: Any) -> list[AnyArray]:
+    def _log_priors(self, points: AnyArray, xp: Any) -> list[Any]:
         pairs = zip(self._stacks, self._constrained(points, xp), strict=True)
         with np.errstate(all="ignore"):
             return [stack.log_density(value, xp) + slope for (_, stack), (value, slope) in pairs]
