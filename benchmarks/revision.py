@@ -25,7 +25,18 @@ class Job(NamedTuple):
     repeats: int = 3
 
 
-JOBS = {"m1": Job("m1", repeats=5), "m4": Job("m4")}
+_FEW_ROWS = {"data.end": "2015-08-10"}
+_PAPER = ("m1", "m2", "m2_sequential", "m3", "m4", "m4_sequential")
+JOBS = {
+    "m1": Job("m1", repeats=7),
+    "m4": Job("m4", repeats=5),
+    "m3_4000": Job("m3", only_here={"inference.min_ess": 4000}),
+    "m3_correlated": Job("m3", {"noise.kind": "correlated"}, repeats=1),
+    "m3_decade": Job("m3", plant="nicosia_decade", repeats=1),
+    "m2_120": Job("m2", _FEW_ROWS, repeats=1),
+    "m4_120": Job("m4", _FEW_ROWS, repeats=1),
+    **{f"paper_{name}": Job(f"paper/{name}", repeats=1) for name in _PAPER},
+}
 DEFAULT_JOBS = ("m1", "m4")
 
 

@@ -26,6 +26,8 @@ from jaxcal.runtime.workspace import Workspace
 
 MODELS = ("m1", "m2", "m3", "m4")
 PAPER_ROWS = 1019
+_STAGES = ("mode search", "sampling")
+RATE_ESS = 4000  # enough draws for a rate to be more than the cost of starting
 
 
 def likelihood_cost(
@@ -76,19 +78,19 @@ def _pieces(quick: bool) -> dict[str, pd.DataFrame]:
 
 
 def sampling_rate(problem: Problem) -> tuple[Fit, dict[str, float]]:
-    """Mode search included. A short first run does the compiling, and its excess is reported."""
-    brief = replace(problem, inference=problem.inference.model_copy(update={"max_draws": 32}))
-    first = calibrate(brief, Workspace())
+    """Mode search included. A first run does the compiling, and its excess is reported."""
+    problem = replace(problem, inference=problem.inference.model_copy(update={"min_ess": RATE_ESS}))
+    first = calibrate(problem, Workspace())
     fit = calibrate(problem, Workspace(), first.emulation)
-    stages = fit.summary["seconds"]
-    spent = stages["mode search"] + stages["sampling"]
+    spent = sum(fit.summary["seconds"][key] for key in _STAGES)
     worst = min(row["ess_bulk"] for row in fit.summary["parameters"].values())
     return fit, {
         "seconds": spent,
         "lowest ESS": worst,
         "s per draw": spent / worst,
         "C per draw": spent / worst / unit(),
-        "compilation s": max(first.summary["seconds"]["mode search"] - stages["mode search"], 0.0),
+        "compilation s": max(sum(first.summary["seconds"][key] for key in _STAGES) - spent, 0.0),
+        "factorisations": fit.summary["factorisations"],
         "converged": float(fit.summary["converged"]),
     }
 

@@ -20,7 +20,7 @@ from jaxcal.config.loading import ConfigSource, as_yaml, load_config
 from jaxcal.config.schema import Config
 from jaxcal.errors import InputError, Topic
 from jaxcal.io import files
-from jaxcal.report.canvas import as_png
+from jaxcal.report.canvas import as_pngs
 from jaxcal.result import Findings, Result, screened, validated
 from jaxcal.runtime.executors import dask_cluster
 from jaxcal.runtime.workspace import Workspace, working
@@ -41,7 +41,7 @@ class _Job:
 
     def save_findings(self, stem: str, findings: Findings) -> Findings:
         if self.output is not None:
-            figure = as_png(plot(findings))
+            (figure,) = as_pngs([plot(findings)])
             self.save({f"{stem}.json": files.as_json(findings), f"{stem}.png": figure})
         return findings
 

@@ -13,7 +13,7 @@ from jaxcal.runtime.workspace import Workspace
 
 _MOST_ROWS = 5000
 _STRETCHES = 25
-_DRAWS = 16
+_DRAWS = 8  # chosen to match the posterior's moments; each costs several factorisations
 
 
 def shown_rows(count: int) -> Indices:

@@ -10,7 +10,7 @@ from jaxcal.calibration.least_squares import Misfit, ranked_points, scattered
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.inference.mode import distinct, find_mode
 from jaxcal.model.space import Space
-from jaxcal.runtime.compute import jit
+from jaxcal.runtime.compute import across_cores, jit
 
 MOST_ROWS = 256
 
@@ -72,9 +72,10 @@ def expected_improvement(
         misfits = ((view.observed - view.means(emulator, points)) ** 2).sum(axis=1)
         return points[np.argsort(misfits)[:count]]
 
-    best = min(squares(unit).mean() for unit in most_promising(np.asarray(emulator.theta), 4))
+    tried = most_promising(np.asarray(emulator.theta), 4)
     candidates = most_promising(rng.uniform(size=(1024, emulator.theta.shape[1])), 24)
-    samples = np.array([squares(unit) for unit in candidates])
+    every = np.array(across_cores(squares, [*tried, *candidates]))
+    best, samples = every[: len(tried)].mean(axis=1).min(), every[len(tried) :]
     gains = np.maximum(best - samples, 0).mean(axis=1)
     unit = candidates[gains.argmax() if gains.any() else samples.mean(axis=1).argmin()]
     return int(np.diag(view.moments(emulator, unit)[1]).argmax()), unit

@@ -1,5 +1,6 @@
 """The commands and their flags. JAX is imported only once the config is known to be sound."""
 
+import atexit
 import gc
 import os
 import sys
@@ -239,6 +240,7 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
 
 def main() -> None:
     gc.set_threshold(200_000)  # imports and tracing make many objects, and few cycles
+    atexit.register(gc.freeze)  # nor need Python search them as it exits
     _use_compilation_cache()
     warnings.showwarning = _show_warning
     warnings.simplefilter("default", JaxcalWarning)

@@ -11,7 +11,7 @@ from jaxcal.cli import tables
 from jaxcal.config.loading import overridden
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io import files
-from jaxcal.report.canvas import as_png
+from jaxcal.report.canvas import as_pngs
 from jaxcal.runtime.workspace import working
 from jaxcal.settings.base import Finite, Settings, first_fault
 from jaxcal.settings.data import Selection
@@ -59,7 +59,8 @@ def predict_files(
                 raise InputError(
                     f"{output / name} is an input, and would be overwritten. Set --output."
                 )
-        figures = {f"{name}.png": as_png(plot(table)) for name, table in answers.items()}
+        pngs = as_pngs(map(plot, answers.values()))
+        figures = dict(zip((f"{name}.png" for name in answers), pngs, strict=True))
         files.write_files(output, contents | figures)
         tables.forecast(next(iter(answers.values())))
         for note in workspace.notes:

@@ -1,12 +1,11 @@
 """Fit an emulator's hyperparameters to the runs alone, and score it by leaving runs out."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from jaxcal.arrays import Array, pad_rows
 from jaxcal.gp.dense import Factor, integrate_trend
@@ -47,10 +46,12 @@ def _loss(logs: Array, template: GaussianEmulator) -> tuple[Array, Array]:
 
 @jit
 def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Array]:
+    import optax
+
     limits = np.log([_LENGTHSCALE_RANGE] * (len(start) - 1) + [_NUGGET_RANGE])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.25, _STEPS), b1=0.8, b2=0.95)
 
-    def step(state: tuple[Array, optax.OptState], _: None) -> tuple[tuple, tuple]:
+    def step(state: tuple[Array, Any], _: None) -> tuple[tuple, tuple]:
         logs, moments = state
         (loss, variance), gradient = jax.value_and_grad(_loss, has_aux=True)(logs, template)
         change, moments = optimiser.update(jnp.nan_to_num(gradient), moments)

@@ -2,14 +2,18 @@
 
 import io
 import math
+from collections.abc import Iterable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike, NDArray
+from PIL import Image
 
 from jaxcal.data import has_time
 
@@ -25,10 +29,20 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def as_png(figure: Figure) -> bytes:
+def _encoded(pixels: NDArray[np.uint8]) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", metadata={"Software": None})
+    Image.fromarray(pixels).convert("RGB").save(buffer, format="png")
     return buffer.getvalue()
+
+
+def as_pngs(figures: Iterable[Figure]) -> list[bytes]:
+    """Each is compressed in another thread while the next is drawn."""
+    with ThreadPoolExecutor(1) as pool:
+        encoding = []
+        for figure in figures:
+            (canvas := FigureCanvasAgg(figure)).draw()
+            encoding.append(pool.submit(_encoded, np.array(canvas.buffer_rgba())))
+        return [png.result() for png in encoding]
 
 
 def panels(

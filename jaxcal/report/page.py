@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from jaxcal.calibration.fit import Fit
 from jaxcal.report import fit as against_data
 from jaxcal.report import posterior
-from jaxcal.report.canvas import as_png
+from jaxcal.report.canvas import as_pngs
 from jaxcal.report.labels import number, parameter_table, rows_sentence, unit_of
 from jaxcal.settings.model import POINT_METHODS
 
@@ -99,10 +99,6 @@ def _findings(fit: Fit) -> Iterator[str]:
         )
 
 
-def _encoded(figure: Figure) -> str:
-    return base64.b64encode(as_png(figure)).decode()
-
-
 def page(fit: Fit, drawn: dict[str, Figure]) -> str:
     loader = PackageLoader("jaxcal.report", ".")
     template = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(
@@ -116,5 +112,8 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
         table=parameter_table(fit),
         rows=rows_sentence(fit.summary["data"]),
         number=number,
-        figures=[(name, *_CAPTIONS[name], _encoded(figure)) for name, figure in drawn.items()],
+        figures=[
+            (name, *_CAPTIONS[name], base64.b64encode(png).decode())
+            for name, png in zip(drawn, as_pngs(drawn.values()), strict=True)
+        ],
     )

@@ -5,11 +5,12 @@ The manifest is JSON, whose arrays are kept beside it. tests/fixtures holds resu
 
 import io
 import json
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+import h5netcdf
 import numpy as np
-import xarray as xr
 
 from jaxcal.arrays import Array, Columns
 from jaxcal.calibration.fit import Fit
@@ -25,13 +26,31 @@ FILE_NAME = "posterior.nc"
 _ARRAY = "$array"
 
 
-def _chains(draws: Columns) -> xr.Dataset:
-    chains, length = next(iter(draws.values())).shape
-    return xr.Dataset(
-        {name: (("chain", "draw"), values) for name, values in draws.items()},
-        {"chain": np.arange(chains), "draw": np.arange(length)},
-        {"inference_library": "jaxcal", "inference_library_version": __version__},
-    )
+Variables = Mapping[str, tuple[Sequence[str], Array]]  # each one's dimensions, and its values
+
+
+def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: Any) -> None:
+    """Directly, since xarray takes longer to import what it may need than this does to write."""
+    group = file.create_group(name)
+    group.attrs.update(attributes)
+    for key, (dimensions, values) in variables.items():
+        for dimension, size in zip(dimensions, values.shape, strict=True):
+            if dimension not in group.dimensions:
+                group.dimensions[dimension] = size
+        is_mask = values.dtype == bool
+        variable = group.create_variable(
+            key, dimensions, data=np.int8(values) if is_mask else values
+        )
+        if is_mask:
+            variable.attrs["dtype"] = "bool"  # by which xarray restores it
+
+
+def _write_draws(file: h5netcdf.File, name: str, draws: Columns) -> None:
+    axes = dict(zip(("chain", "draw"), next(iter(draws.values())).shape, strict=True))
+    variables: Variables = {axis: ([axis], np.arange(size)) for axis, size in axes.items()} | {
+        key: (list(axes), values) for key, values in draws.items()
+    }
+    _write(file, name, variables, inference_library="jaxcal", inference_library_version=__version__)
 
 
 def to_netcdf(fit: Fit, reading: dict[str, Any], workspace: Workspace) -> bytes:
@@ -46,18 +65,18 @@ def to_netcdf(fit: Fit, reading: dict[str, Any], workspace: Workspace) -> bytes:
 
     manifest = json.dumps(format_2.manifest_of(fit, reading, workspace), default=set_aside).encode()
     arrays["manifest"] = (["manifest_byte"], np.frombuffer(manifest, np.uint8))
-    groups = {
-        "posterior": _chains(fit.draws),
-        "prior": _chains(fit.prior_draws),
-        "observed_data": xr.Dataset({"observed": ("row", fit.data.observed)}),
-        "jaxcal": xr.Dataset(arrays, attrs={"format_version": FORMAT_VERSION}),
-    }
     buffer = io.BytesIO()
-    xr.DataTree.from_dict(groups).to_netcdf(buffer, engine="h5netcdf")
+    with h5netcdf.File(buffer, "w") as file:
+        _write_draws(file, "posterior", fit.draws)
+        _write_draws(file, "prior", fit.prior_draws)
+        _write(file, "observed_data", {"observed": (["row"], fit.data.observed)})
+        _write(file, "jaxcal", arrays, format_version=FORMAT_VERSION)
     return buffer.getvalue()
 
 
 def _read(path: Path) -> tuple[int, dict[str, Any], dict[str, Columns]]:
+    import xarray as xr
+
     if not path.is_file():
         raise InputError(f"{path}: there is no stored result. Give the folder that `run` wrote.")
     try:
