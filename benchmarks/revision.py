@@ -44,7 +44,8 @@ def _check_out(revision: str, folder: Path) -> None:
     archive = subprocess.check_output(["git", "archive", revision, "jaxcal"], cwd=ROOT)
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(folder, filter="data")
-    compileall.compile_dir(folder, quiet=1)  # or its first run would pay for the bytecode
+    for checkout in (folder, ROOT):  # as an install does; or a run might pay for the bytecode
+        compileall.compile_dir(checkout / "jaxcal", quiet=1)
 
 
 def _paired(job: Job, other: Path, device: str, repeats: int) -> dict[str, float]:

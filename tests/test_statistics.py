@@ -20,9 +20,9 @@ def lognormal(median):
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize("model", ["m1", "m3"])
-def test_simulation_based_calibration_gives_uniform_ranks(model):
-    x, rng, ranks = cases.inputs(24), np.random.default_rng(0), []
+@pytest.mark.parametrize(("model", "rows"), [("m1", 24), ("m3", 24), ("m3", 300)])
+def test_simulation_based_calibration_gives_uniform_ranks(model, rows):
+    x, rng, ranks, learnt = cases.inputs(rows), np.random.default_rng(0), [], 0
     unit = ((x - x.min()) / (x.max() - x.min())).to_numpy()
     delta = (
         jaxcal.Discrepancy(sd=lognormal(0.1), lengthscale=lognormal(0.3)) if model == "m3" else None
@@ -31,7 +31,7 @@ def test_simulation_based_calibration_gives_uniform_ranks(model):
         {"discrepancy_sd": 0.1, "discrepancy_lengthscale": 0.3} if delta else {}
     )
     noise = jaxcal.Noise(sd=lognormal(0.1))
-    for seed in range(150):
+    for seed in range(150 if rows < 100 else 80):
         truth = {"a": rng.normal(1.8, 0.5), "b": rng.uniform(0.5, 2.5)}
         truth |= {name: median * rng.lognormal(0, 0.4) for name, median in medians.items()}
         covariance = truth["noise_sd"] ** 2 * np.eye(len(x))
@@ -43,8 +43,11 @@ def test_simulation_based_calibration_gives_uniform_ranks(model):
             truth["a"] * np.exp(-truth["b"] * x["u"]) + 0.5 * x["v"], covariance
         )
         problem = cases.problem(x, np.asarray(y), discrepancy=delta, noise=noise, seed=seed)
-        draws = calibrate(problem, Workspace()).draws
+        fit = calibrate(problem, Workspace())
+        draws, learnt = fit.draws, learnt + bool(fit.summary["surrogate"])
         ranks.append([(draws[name] < value).mean() for name, value in truth.items()])
+    print(f"{learnt} of {len(ranks)} were learnt")
+    assert (learnt > len(ranks) / 2) == (rows > 100)
     assert min(stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks)) > 0.002
 
 

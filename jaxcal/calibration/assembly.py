@@ -22,9 +22,9 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 
 SLOW_SECONDS = 0.003  # a call: the thorough route's 40,000 would then take minutes
-_SEARCH_OUTPUTS = 2**22
+_SEARCH_OUTPUTS = 2**22  # θ times rows: a compiled code gives as many in a tenth of a second
 _START_COORDINATES = 512  # starts times parameters: each step takes about that many calls
-_MOST_FITS = 8
+_MOST_FITS = 8  # each costs a climb of the full posterior
 _MANY_FITS = 5  # a symmetry gives two or four optima; more suggest others that were not found
 
 

@@ -16,9 +16,9 @@ from jaxcal.model.codes import rho
 _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
 # Of the data's spread. The best of many wrong fits still takes a sixth off it by chance.
 _NO_BETTER, _BY_CHANCE = 0.96, 0.82
-_AS_KNOWN = 1.5
-_LEAST_ROWS = 8
-_NEIGHBOURS = 512
+_AS_KNOWN = 1.5  # times a known noise: misses up to this size are no fault of the code
+_LEAST_ROWS = 8  # fewer do not show the data's spread
+_NEIGHBOURS = 512  # points beside the draws: enough to see one failure in a hundred
 _TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
 
 

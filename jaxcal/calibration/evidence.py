@@ -4,9 +4,10 @@ import numpy as np
 
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.summary import EvidenceSummary
+from jaxcal.gp.emulator import solved
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws
-from jaxcal.runtime.compute import jit
+from jaxcal.model.terms.emulator import EmulatedCode
 
 
 def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | None:
@@ -14,9 +15,8 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
     if draws.evidence is None or posterior.problem.samples_emulator:
         return None
     # The full likelihood is that of the runs too; the evidence is of the field data given them.
-    of_runs = jit(lambda model: sum(term.own_log_density({}) for term in model.low_rank))
-    is_emulated = posterior.model.code.terms
-    log_value = draws.evidence.log_value - (float(of_runs(posterior.model)) if is_emulated else 0)
+    codes = [code for code in posterior.model.having(EmulatedCode) if code.is_full]
+    log_value = draws.evidence.log_value - sum(float(solved(code.fitted)[1]) for code in codes)
     points, space = draws.points.reshape(-1, draws.points.shape[-1]), posterior.space
     widths = {}
     for label, factor in (("half", 0.5), ("double", 2.0)):

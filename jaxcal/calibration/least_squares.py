@@ -15,12 +15,12 @@ from jaxcal.model.space import Space
 # From values of θ to an array of θ × row.
 Outputs = Callable[[Columns], Floats]
 
-MOST_ROWS = 4000
-_OUTPUTS_AT_ONCE = 2**21
+MOST_ROWS = 4000  # more would not move a starting point
+_OUTPUTS_AT_ONCE = 2**21  # 16 MB
 _APART = 0.05  # in prior widths: starts closer than this would climb the same hill
-_LEAST_SCAN = 16
+_LEAST_SCAN = 16  # points along a prior: fewer would step over any hill worth the name
 _DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
-_LONGEST_STEP = 1.5  # in prior widths
+_LONGEST_STEP = 1.5  # in prior widths: beyond it a linearisation says nothing
 _TOLERANCE = 1e-5  # in log-density
 _PATIENCE, _MOST_STEPS = 25, 400  # after the first, only climbs that can still win go on
 

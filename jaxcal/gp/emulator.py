@@ -122,10 +122,16 @@ class GaussianEmulator:
 
 
 @jit
-def _means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
-    runs, terms = len(emulator.x), emulator.trend_map(thetas[0]).shape[1]
+def solved(emulator: GaussianEmulator) -> tuple[Array, Array]:
+    """The mean's coefficients, on the runs and then on the trend; and the runs' log-density."""
+    runs, terms = len(emulator.x), emulator.trend_map(emulator.theta[0]).shape[1]
     identity = jnp.eye(runs + terms)
-    coefficients = emulator.condition(identity[:, :runs], identity[:, runs:]).mean
+    return emulator.condition(identity[:, :runs], identity[:, runs:]).mean, emulator.log_marginal()
+
+
+@jit
+def _means(emulator: GaussianEmulator, coefficients: Array, x: Array, thetas: Array) -> Array:
+    runs = len(emulator.x)
 
     def mean(theta: Array) -> Array:
         matrix, weights = emulator.cross_covariance(x, theta)
@@ -137,6 +143,6 @@ def _means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Array:
 
 def emulated_means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Floats:
     """One row of means for each θ, at O(runs) a value."""
-    starts = range(0, len(thetas), 16)
-    batches = [_means(emulator, x, pad_rows(thetas[start:], 16)) for start in starts]
+    starts, coefficients = range(0, len(thetas), 16), solved(emulator)[0]
+    batches = [_means(emulator, coefficients, x, pad_rows(thetas[start:], 16)) for start in starts]
     return np.concatenate(batches)[: len(thetas)]

@@ -14,10 +14,10 @@ from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Target
 from jaxcal.inference.tempering import COMPONENTS, Survey
 
-FLAT_SHARE, SCOUT_SHARE = 0.4, 0.1
+FLAT_SHARE, SCOUT_SHARE = 0.4, 0.1  # of a batch, so that half of it tests the tails and beyond
 _FLAT_WIDTH, _SPANNING_WIDTH, _SCOUT_WIDTH = 1.4, 1.4, 2.5  # times the posterior's
 _HEAVIEST = 15.0  # times the mean weight: a few lucky points must not take all (Ionides 2008)
-_POINTS = 2048
+_POINTS = 2048  # of the fit, to steer by: they cost less than one factorisation
 
 
 def _with_hyperparameters(thetas: Proposal, laplace: Proposal) -> Proposal:

@@ -18,7 +18,7 @@ from jaxcal.inference.target import Target
 # least, and the upper the cost of screening.
 _CHANCES = np.log([0.25, 3.0])
 _USELESS = 1.4  # a fit with this typical error is no guide, and screens nothing
-_DEFENCE_SHARE = 0.3
+_DEFENCE_SHARE = 0.3  # from the wide mixture, which bounds the weights in the tails
 
 
 class Screened:

@@ -9,7 +9,7 @@ from arviz_stats.base import array_stats
 from jaxcal.arrays import Floats, Mask
 from jaxcal.inference.target import CHAINS, Draws, Goal
 
-R_HAT_LIMIT = 1.01
+R_HAT_LIMIT = 1.01  # as those authors advise
 TAIL_SHARE = 0.5  # of `min_ess`
 _MARGIN = 1.05  # lets other tools, whose estimates differ slightly, agree that the goal is met
 

@@ -24,10 +24,10 @@ _BLOCK = 512  # steps of each chain
 LEAST_EFFICIENCY = 0.06  # of the thinned draws; below it, local steps are quicker
 _HARMLESS_SHARE = 0.025  # of all the weight, on one point: it can move a mean by a tenth of an sd
 _PATIENCE = 2.5  # times what is harmless: a longer run outweighs that, and gives up beyond it
-_DEFENCE_SHARE = 0.35
-_TUNING_ROUNDS = 3
+_DEFENCE_SHARE = 0.35  # from the wide mixture, which bounds the weights in the tails
+_TUNING_ROUNDS = 3  # a proposal that is still poor after these needs a new survey
 _EVEN = 5.0  # times the mean weight: if hardly any are heavier, refitting gains nothing
-_LEAST_DRAWS = 40
+_LEAST_DRAWS = 40  # for each chain: fewer give no usable R-hat
 _CHEAP_DRAWS = 1000  # for each chain: where they cost little, more than the goal asks for
 _DRAWS_AN_EFFECTIVE_ONE = 1.4  # the least that this kernel needs, so the first run wastes none
 

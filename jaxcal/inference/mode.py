@@ -12,9 +12,9 @@ WIDEST = 3.0  # in prior widths: no standard deviation is taken to exceed it, ho
 STEP = 0.03  # in posterior sd: far above rounding errors, and far below any change of curvature
 TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
 
-_LONGEST_STEP = 1.5
+_LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
 _CURVATURE_ERROR = 0.05  # the share of a second difference that a rough function may spoil
-_ITERATIONS = 60
+_ITERATIONS = 60  # ten suffice near a mode; the rest follow a curved ridge
 
 
 class Mode(NamedTuple):

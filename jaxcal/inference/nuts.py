@@ -17,7 +17,7 @@ from jaxcal.runtime.compute import across_cores, jit
 
 _BLOCK = 25  # steps between one stored state and the next
 _WARMUP = 200  # short, since the metric starts from the curvature at the mode
-_ACCEPTANCE = 0.9
+_ACCEPTANCE = 0.9  # above the usual 0.8, for fewer divergences where the curvature changes
 _DIVERGENT_SHARE = 0.002  # of the draws; a stray one or two leave the estimates as they are
 
 

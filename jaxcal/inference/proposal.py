@@ -21,7 +21,7 @@ _NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not
 _LEAST_SHARE = 0.02  # so that no component is proposed too rarely to be weighed
 _POINTS_A_COORDINATE = 6  # that a component needs, for its covariance to mean something
 _SPANNING_SHARE = 0.1  # for one component over all the points, which fills the others' gaps
-_EM_STEPS = 4
+_EM_STEPS = 4  # from k-means, further steps mostly fit the sample's noise
 
 
 def _root(covariance: Floats) -> Floats:

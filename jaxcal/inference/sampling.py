@@ -31,7 +31,7 @@ MOST_LEARNT_DIMENSIONS = 30
 _PARTICLES = 512  # finds a part of the posterior that holds 1 % of it; half as many if costly
 _ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of the last
 _MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
-_PILOT = 4096
+_PILOT = 4096  # draws that judge a proposal: enough to see its heaviest 2 % of weight
 _MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
 _AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
 

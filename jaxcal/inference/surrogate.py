@@ -24,9 +24,9 @@ from jaxcal.inference.target import LogDensity
 
 _LEAST_GROUP = 8  # smaller groups say too little about θ to fit it apart
 _MOST_DEGREE, _MOST_TERMS = 4, 1100  # more would take longer to fit than a round of likelihoods
-_HYPER_DEGREE = 2
+_HYPER_DEGREE = 2  # each factorisation gives one value of them, so more would overfit
 _DECAY = 0.2  # of a term's size with its degree, as in the Taylor series of a smooth posterior
-_RIDGE = 1e-4
+_RIDGE = 1e-4  # keeps the polynomial determined while points are fewer than terms
 _MOST_POINTS = 1000  # for the Gaussian process, whose cost grows as their cube
 # Polynomials run wild away from their data. Beyond the points that matter, and this many sd beyond
 # the typical one, the fit therefore gives way to a fall of so much for each further sd.

@@ -22,14 +22,14 @@ from jaxcal.inference.target import Goal, Target
 # Beyond this, a mixture covers too little of a bent posterior, and gradients are quicker.
 MOST_DIMENSIONS = 12
 FLAT_POWER = 0.35  # widens a normal posterior 1.7 times, and lifts a thin tail far more
-PRIOR_POWER = 0.5
-COMPONENTS = 12
+PRIOR_POWER = 0.5  # widens a normal prior 1.4 times
+COMPONENTS = 12  # enough to follow a banana or a funnel, and quick to evaluate
 
-_PRIOR_POINTS_A_PARTICLE = 4
-_THETA_PARTICLES, _PARTICLES_A_PARAMETER = 256, 20
+_PRIOR_POINTS_A_PARTICLE = 4  # the first draw is the only one that sees the whole prior
+_THETA_PARTICLES, _PARTICLES_A_PARAMETER = 256, 20  # at most, and where each θ is dear
 _KEPT_SHARE = 0.5  # of the effective sample, at each rise in power
 _RENEWED_SHARE = 0.7  # of the particles should have jumped before the next rise
-_MOST_MOVES = 5
+_MOST_MOVES = 5  # at each power: if so many do not renew the particles, more will not
 _MOST_STAGES = 1000  # each gains about a nat, and no sound problem has so many to gain
 _MODES_SHARE = 0.15  # of the jumps go to the known modes, which no particle may have hit
 _POOLED = 4  # successive positions of the population that a mixture is fitted to
