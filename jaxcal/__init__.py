@@ -11,7 +11,8 @@ if TYPE_CHECKING:
     from jaxcal.jobs import compare, design, run, screen, validate
     from jaxcal.pv.simulator import PVSimulator
     from jaxcal.result import Result
-    from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
+    from jaxcal.settings.errors import Discrepancy, Noise
+    from jaxcal.settings.model import Emulator, Inference
 
 __all__ = [
     "Discrepancy",
@@ -40,7 +41,8 @@ _HOMES = {
     "jobs": ("compare", "design", "run", "screen", "validate"),
     "pv.simulator": ("PVSimulator",),
     "result": ("Result",),
-    "settings.model": ("Discrepancy", "Emulator", "Inference", "Noise"),
+    "settings.errors": ("Discrepancy", "Noise"),
+    "settings.model": ("Emulator", "Inference"),
 }
 
 

@@ -1,7 +1,7 @@
 """Calibrate from arrays, and open what was stored."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
@@ -10,18 +10,20 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxcal.data import SERIES, has_time
-from jaxcal.datasets.field import Field
+from jaxcal.data import POSITION, SERIES, has_time, visible, wanted_labels
+from jaxcal.datasets.field import Field, sd_columns
 from jaxcal.datasets.posing import examined
 from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.io.frames import as_observations, as_table
 from jaxcal.io.table import Table
+from jaxcal.model.layout import group_columns
 from jaxcal.model.problem import Problem
 from jaxcal.result import Findings, Result
 from jaxcal.runtime.workspace import working
 from jaxcal.settings.base import Settings, first_fault
-from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
-from jaxcal.settings.priors import as_prior_or_number
+from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
+from jaxcal.settings.model import Emulator, Inference
+from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.table import RunsSimulator
@@ -43,7 +45,7 @@ def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:
     parameters = {}
     for name, given in priors.items():
         try:
-            parameters[name] = as_prior_or_number(given)
+            parameters[name] = as_parameter(given)
         except ValueError as error:
             cause = (
                 ": ".join(filter(None, first_fault(error)))
@@ -54,31 +56,60 @@ def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:
     return parameters
 
 
-def _with_observations(table: Table, y: Any) -> str:
-    """Puts y in the table, and returns its name. A column of x that is y is not an input."""
-    values = table.values
-    if isinstance(y, str):
-        if y not in values:
-            raise InputError(f"y: x has no numeric column '{y}'. {suggestion(y, values.columns)}")
-        return y
+def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
+    outputs = {}
+    for name, own in (given or {}).items():
+        try:
+            outputs[name] = Output.model_validate(own)
+        except ValidationError as error:
+            raise InputError("outputs.{}.{}: {}".format(name, *first_fault(error))) from None
+    return outputs
+
+
+def _with_observations(table: Table, y: Any) -> tuple[str, ...]:
+    """Puts y in the table, and returns its names. A column of x that is y is not an input."""
+    values, names = table.values, [y] if isinstance(y, str) else y
+    if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
+        for name in names:
+            if name not in values:
+                hint = suggestion(name, visible(values))
+                raise InputError(f"y: x has no numeric column '{name}'. {hint}")
+        if len(set(names)) < len(names):
+            raise InputError(f"y: a name is repeated in {', '.join(names)}. Give each once.")
+        return tuple(names)
+    if isinstance(y, Mapping) or (isinstance(y, pd.DataFrame) and y.shape[1] > 1):
+        for key in y:
+            values[str(key)] = as_observations(y[key], len(values), f"y['{key}']")
+        return tuple(map(str, y))
     observed, name = as_observations(y, len(values)), str(getattr(y, "name", None) or "y")
     while name in values and not np.array_equal(values[name], observed, equal_nan=True):
         name += "_observed"
     values[name] = observed
-    return name
+    return (name,)
+
+
+def _labelled_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
+    table = as_table(x, needs_zone, labels)
+    for hidden, name in labels.items():
+        if hidden not in table.values:
+            hint = suggestion(str(name), map(str, x))
+            raise InputError(
+                f"{'series' if hidden == SERIES else 'by'}: x has no column {name!r}. {hint}"
+            )
+    return table
 
 
 def _simulator(
-    given: Any, table: pd.DataFrame, observed: str, rows: str, series: str | None
+    given: Any, table: pd.DataFrame, observed: tuple[str, ...], rows: str, labels: Collection[str]
 ) -> Simulator:
-    inputs = [name for name in table if name not in (series, SERIES)]
+    inputs = [name for name in visible(table) if name not in labels]
     if rows not in ("auto", "independent", "series"):
         raise InputError(f"rows must be auto, independent or series, not {rows!r}.")
     if rows == "series" and not callable(given):
         raise InputError("rows='series' applies only to a Python function.")
     if isinstance(given, Simulator):
         return given.for_table(table)
-    if not inputs and not has_time(table):
+    if not inputs and not has_time(table) and not (labels and callable(given)):
         raise InputError("x has no numeric column to use as an input.")
     if isinstance(given, pd.DataFrame):
         return RunsSimulator(given, inputs, observed)
@@ -86,7 +117,8 @@ def _simulator(
         raise InputError(
             "The simulator must be a function f(x, theta), a PVSimulator or a table of runs."
         )
-    return FunctionSimulator(given, inputs, rows=rows, passed=[n for n in table if n == series])
+    passed = [name for name in table if name in labels]
+    return FunctionSimulator(given, inputs, outputs=observed, rows=rows, passed=passed)
 
 
 def calibrate(
@@ -98,6 +130,7 @@ def calibrate(
     discrepancy: Discrepancy | Mapping[str, Any] | None = None,
     emulator: Emulator | Mapping[str, Any] | None = None,
     noise: Noise | Mapping[str, Any] | None = None,
+    outputs: Mapping[str, Mapping[str, Any]] | None = None,
     inference: Inference | Mapping[str, Any] | None = None,
     series: str | None = None,
     rows: Literal["auto", "independent", "series"] = "auto",
@@ -111,18 +144,25 @@ def calibrate(
 
     Args:
         simulator: A function `f(x, theta)`, which gets a mapping of columns and a mapping of
-            numbers, and returns one value a row. Or a `PVSimulator`. Or a DataFrame of runs, with
-            a column for each input, each calibrated parameter and the output.
+            numbers, and returns one value a row, or for several outputs a mapping from their
+            names to such arrays. Or a `PVSimulator`. Or a DataFrame of runs, with a column for
+            each input, each calibrated parameter and each output.
         x: A DataFrame, or a mapping of arrays. Every numeric column is an input. Time is a
             `DatetimeIndex`, or a column named `time`.
-        y: One value a row, or the name of a column of `x`. NaN is an observation not made.
+        y: One value a row, or the name of a column of `x`. For several outputs, a list of names,
+            or a mapping from names to values. NaN is an observation not made.
         priors: For each parameter, a NumPyro distribution, a mapping such as
-            `{"prior": "normal", "mean": 0, "sd": 1}`, or a number that fixes it.
+            `{"prior": "normal", "mean": 0, "sd": 1}`, or a number that fixes it. A distribution
+            with a shape, or the key `size`, makes a vector. `{"by": column, "mean": prior,
+            "sd": prior}` gives each group a value from a normal population, which with
+            `"scale": "log"` is that of the logs; `{"by": column, "prior": prior}` has none.
         discrepancy: `Discrepancy()`, or a mapping of its keys, adds the code's structural error
             to the model (M3, or with an emulator M4).
         emulator: `Emulator()`, or a mapping of its keys, replaces a slow code by a Gaussian
             process of a few dozen runs (M2, or with a discrepancy M4).
         noise: `Noise()`, or a mapping of its keys. The default is white noise of unknown size.
+        outputs: For any of several outputs, the keys of `noise` and `discrepancy` in which it
+            differs, as in `{"lynx": {"noise": {"sd": 0.2}, "discrepancy": False}}`.
         inference: `Inference()`, or a mapping of its keys, chooses the sampler and its effort.
         series: The column of `x` whose labels say which rows are simulated together. By default
             all rows are one series, in order of time if they have any, else as given.
@@ -142,34 +182,38 @@ def calibrate(
     """
     if not isinstance(seed, int | np.integer) or seed < 0:
         raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.")
-    errors = _settings(Noise, noise)
     delta = None if discrepancy is None else _settings(Discrepancy, discrepancy)
+    shared, parameters = Errors(_settings(Noise, noise), delta), _parameters(priors)
+    labels = wanted_labels(series, group_columns(parameters))
     stand_in = None if emulator is None else _settings(Emulator, emulator)
     with working(
         device, executor, Path(work_folder) if work_folder else None, progress
     ) as workspace:
         needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_time
-        table = as_table(x, needs_zone, series)
-        if series is not None and SERIES not in table.values:
-            raise InputError(
-                f"series: x has no column {series!r}. {suggestion(str(series), map(str, x))}"
-            )
+        table = _labelled_table(x, needs_zone, labels)
         observed = _with_observations(table, y)
-        inputs = [name for name in table.values if name not in (observed, errors.sd_column)]
-        code = _simulator(simulator, table.values[inputs], observed, rows, series)
-        needed = [*code.inputs, *filter(None, [errors.sd_column])]
+        errors = errors_by_output(observed, shared, _outputs(outputs))
+        sds = sd_columns(errors)
+        inputs = [name for name in table.values if name not in (*observed, *sds.values())]
+        code = _simulator(simulator, table.values[inputs], observed, rows, labels.values())
+        code.check_outputs(observed)
+        needed = [*code.inputs, *sds.values()]
         for name in set(needed) - set(table.values):
-            raise InputError(f"x has no numeric column '{name}'. {suggestion(name, table.values)}")
-        named = [name for part in (delta, stand_in) if part for name in part.inputs or ()]
-        extra = [name for name in [*named, series, SERIES] if name in inputs]
-        values = table.values[list(dict.fromkeys([observed, *needed, *extra]))]
+            hint = suggestion(name, visible(table.values))
+            raise InputError(f"x has no numeric column '{name}'. {hint}")
+        parts = filter(None, [stand_in, *(own.discrepancy for own in errors.values())])
+        named = [name for part in parts for name in part.inputs or ()]
+        extra = [name for name in [*named, *labels.values(), *labels] if name in inputs]
+        values = table.values[list(dict.fromkeys([*observed, *needed, *extra]))]
+        if any(own.noise.covariance is not None for own in errors.values()):
+            values[POSITION] = np.arange(len(values), dtype=float)
         table.values = (
             values.sort_index(kind="stable") if has_time(values) else values.reset_index(drop=True)
         )
-        field = Field(code, table, observed, series)
+        field = Field(code, table, observed, series, sd_columns=sds)
         data, table = field.complete_rows()
-        settings = (stand_in, delta, errors, _settings(Inference, inference), int(seed))
-        problem = examined(Problem(code, data, _parameters(priors), *settings), field, workspace)
+        settings = (tuple(errors.values()), stand_in, _settings(Inference, inference), int(seed))
+        problem = examined(Problem(code, data, parameters, *settings), field, workspace)
         workspace.warn(Topic.DATA, *table.warnings)
         if missing := data.dropped.get("missing"):
             fate = "are simulated, but not fitted" if code.is_series else "were dropped"

@@ -1,5 +1,6 @@
 """The inputs of a code, and the observations that were made at some of their rows."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypedDict
@@ -9,8 +10,28 @@ import pandas as pd
 
 from jaxcal.arrays import Floats, Indices
 
-# The column of a table that labels each row's series. No file can have one of this name.
-SERIES = "\0series"
+# Columns that are no inputs. Their names start with a character that no file can have.
+_HIDDEN = "\0"
+SERIES = "\0labels"  # each row's series
+POSITION = "\0position"  # each row's place in the file, where a covariance matrix needs it
+
+
+def labels_of(column: str) -> str:
+    """The hidden column that holds the user's `column` as text, to tell its groups by."""
+    return f"{SERIES} {column}"
+
+
+def place_of(output: str) -> str:
+    """The hidden column that holds each row's place in the covariance matrix of an `output`."""
+    return f"{POSITION} {output}"
+
+
+def label_columns(table: pd.DataFrame) -> list[str]:
+    return [name for name in table if name.startswith(SERIES)]
+
+
+def visible(table: pd.DataFrame) -> pd.DataFrame:
+    return table[[name for name in table if not name.startswith(_HIDDEN)]]
 
 
 def has_time(table: pd.DataFrame) -> bool:
@@ -30,6 +51,11 @@ def series_of(table: pd.DataFrame) -> dict[str, Indices]:
     return dict(table.groupby(SERIES, sort=False).indices)
 
 
+def wanted_labels(series: str | None, groups: Iterable[str]) -> dict[str, str]:
+    """From each hidden column of labels to the user's column that fills it."""
+    return ({SERIES: series} if series else {}) | {labels_of(name): name for name in groups}
+
+
 class Account(TypedDict):
     rows_read: int
     rows_used: int
@@ -38,13 +64,17 @@ class Account(TypedDict):
 
 @dataclass(frozen=True)
 class Data:
-    """Folds, gaps and screening select observations. They never cut the inputs of a series."""
+    """Folds, gaps and screening select observations. They never cut the inputs of a series.
+
+    Observations are in order of their output, and then of their row.
+    """
 
     inputs: pd.DataFrame
     rows: Indices  # for each observation, its row of `inputs`
     observed: Floats
-    name: str = "y"
-    unit: str = ""
+    outputs: Indices  # for each observation, its place in `names`
+    names: tuple[str, ...] = ("y",)
+    units: tuple[str, ...] = ("",)
     dropped: dict[str, int] = field(default_factory=dict)
     step_seconds: float | None = None
     rows_averaged: int = 0  # merged into others, not lost
@@ -53,17 +83,32 @@ class Data:
     @cached_property
     def table(self) -> pd.DataFrame:
         """The numeric inputs at each observation."""
-        return self.inputs.iloc[self.rows].drop(columns=SERIES, errors="ignore")
+        return visible(self.inputs).iloc[self.rows]
+
+    @cached_property
+    def spans(self) -> dict[int, slice]:
+        """The observations of each output that has any."""
+        numbers, starts = np.unique(self.outputs, return_index=True)
+        ends = [*starts[1:], len(self.outputs)]
+        return {
+            int(k): slice(int(a), int(b)) for k, a, b in zip(numbers, starts, ends, strict=True)
+        }
 
     @property
-    def spread(self) -> float:
-        """The size of the observations, with which default priors scale."""
-        return float(self.observed.std() or np.abs(self.observed).max() or 1.0)
+    def name(self) -> str:
+        return ", ".join(self.names[number] for number in self.spans)
 
-    def select(self, observations: Indices) -> "Data":
-        return replace(self, rows=self.rows[observations], observed=self.observed[observations])
+    @property
+    def unit(self) -> str:
+        """That of all its outputs, if they share one."""
+        units = {self.units[number] for number in self.spans}
+        return units.pop() if len(units) == 1 else ""
+
+    def select(self, observations: Indices | slice) -> "Data":
+        kept = {key: getattr(self, key)[observations] for key in ("rows", "observed", "outputs")}
+        return replace(self, **kept)
 
     def account(self) -> Account:
-        used = len(self.observed)
+        used = len(np.unique(self.rows))
         dropped = ({"averaged": self.rows_averaged} if self.rows_averaged else {}) | self.dropped
         return {"rows_read": used + sum(dropped.values()), "rows_used": used, "dropped": dropped}

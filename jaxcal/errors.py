@@ -25,6 +25,7 @@ class Topic(StrEnum):
     FAILED_RUN = auto()
     EMULATOR = auto()
     APPROXIMATION = auto()
+    NOISE = auto()
     PRIOR = auto()
     PREDICTION = auto()
     CONVERGENCE = auto()  # any of these means that the result is not converged

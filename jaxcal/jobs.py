@@ -230,7 +230,7 @@ def design(
         problem = build_problem(settings, job.workspace, designing=True)
         points = propose_runs(problem, runs, job.workspace)
         if not problem.simulator.has_code:
-            points[settings.simulator.output] = np.nan
+            points[list(problem.simulator.outputs)] = np.nan
             target = Path(output or "", "design.csv").resolve()
             if output is not None and target == settings.simulator.path:
                 raise InputError(

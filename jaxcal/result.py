@@ -15,18 +15,20 @@ import pandas as pd
 from jaxcal.analysis import prior_band, residuals
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
+from jaxcal.analysis.noise_check import check_noise
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.totals import totals
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
+from jaxcal.data import wanted_labels
 from jaxcal.datasets.new_data import read_new
 from jaxcal.errors import InputError, Topic
 from jaxcal.io import files
 from jaxcal.io.frames import as_table
 from jaxcal.model.problem import Problem
-from jaxcal.report.labels import parameter_table
+from jaxcal.report.labels import parameter_table, with_unit
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.data import Selection
 from jaxcal.settings.model import Validation
@@ -51,9 +53,17 @@ class Findings(dict[str, Any]):
 
 def screened(problem: Problem, emulation: Emulation | None, workspace: Workspace) -> Findings:
     findings, outputs = screen(problem, emulation, workspace)
-    return Findings(
-        findings, "screening", prior_band.band(outputs, problem.data), problem.data.name
-    )
+    pairs = zip(problem.parts, outputs, strict=True)
+    bands = {with_unit(p.data.name, p.data.unit): prior_band.band(own, p.data) for p, own in pairs}
+    return Findings(findings, "screening", bands)
+
+
+def _by_output(fit: Fit, tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """The tables of the outputs, one after another. If there are several, a column names them."""
+    if len(tables) > 1:
+        for name, table in zip(fit.data.names, tables, strict=True):
+            table.insert(0, "output", name)
+    return pd.concat(tables, ignore_index="period" in tables[0])
 
 
 def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
@@ -72,14 +82,20 @@ class Result:
     @classmethod
     def _of(cls, problem: Problem, workspace: Workspace, device: str) -> "Result":
         fit = calibrate(problem, workspace)
-        result, data = cls(fit, device), fit.data
+        result, summary = cls(fit, device), fit.summary
         with workspace.progress.stage("residuals"):
-            result._fitted = residuals.fitted_rows(fit, workspace)
-            thetas = prior_band.prior_thetas(fit)
-            prior_total = prior_band.prior_total(problem, fit.model, thetas, workspace)
-        fit.summary["format_version"] = netcdf.FORMAT_VERSION
-        fit.summary["residuals"] = residuals.describe_residuals(result._fitted, data.step_seconds)
-        fit.summary["prior_total"], fit.summary["warnings"] = prior_total, workspace.warnings
+            result._fitted = [residuals.fitted_rows(part, workspace) for part in fit.parts]
+            for part, fitted in zip(fit.parts, result._fitted, strict=True):
+                own = summary["outputs"][part.data.name] if "outputs" in summary else summary
+                own["residuals"] = residuals.describe_residuals(fitted.table, fit.data.step_seconds)
+                thetas = prior_band.prior_thetas(part)
+                own["prior_total"] = prior_band.prior_total(
+                    part.problem, part.model, thetas, workspace
+                )
+                if summary["converged"]:
+                    check_noise(part, fitted, workspace)
+        summary["format_version"], summary["warnings"] = netcdf.FORMAT_VERSION, workspace.warnings
+        summary["notes"] = list(dict.fromkeys(workspace.notes))
         fit.summary["seconds"] = dict(workspace.progress.seconds)
         return result
 
@@ -116,6 +132,9 @@ class Result:
         history: bool | None = None,
     ) -> pd.DataFrame:
         """Predict a new measurement at each row, with its `mean`, `sd` and quantiles.
+
+        With several outputs, the rows are repeated for each, and a column `output` names it. A
+        group that was not calibrated is drawn from its population.
 
         Args:
             x: The new inputs: a DataFrame, a mapping of arrays, a file, or a list of files.
@@ -168,32 +187,46 @@ class Result:
             paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]
             table = read_new(paths, fit, self._reading, selection or Selection(), changes)
         else:
-            table = as_table(x, simulator.domain.needs_time, fit.data.series)
+            labels = wanted_labels(fit.data.series, fit.problem.layout.columns)
+            table = as_table(x, simulator.domain.needs_time, labels)
         workspace.warn(Topic.DATA, *table.warnings)
         if simulator.is_series:
             table.require(needed_columns(fit, simulator))
         values = table.values.mask(table.missing())
-        measured = (
-            values[fit.data.name].to_numpy() if observed and fit.data.name in values else None
-        )
-        new = NewData(values, measured, table.step_seconds or fit.data.step_seconds)
-        forecast = Forecast(fit, new, changes, draws, history, workspace)
+        step, forecasts = table.step_seconds or fit.data.step_seconds, []
+        for part in fit.parts:
+            is_measured = observed and part.data.name in values
+            new = NewData(values, values[part.data.name].to_numpy() if is_measured else None, step)
+            forecasts.append(Forecast(part, new, changes, draws, history, workspace))
 
         def answer(period: str | None) -> pd.DataFrame:
-            frame = forecast.of_rows() if period is None else totals(forecast, period)
+            each = [own.of_rows() if period is None else totals(own, period) for own in forecasts]
+            frame = _by_output(fit, each)
             if period is None and table.to_centre:
                 frame.index -= table.to_centre  # the file's own stamps
             frame.attrs = {"name": fit.data.name, "unit": fit.data.unit}
-            frame.attrs |= {"warnings": workspace.warnings, "notes": list(workspace.notes)}
+            frame.attrs |= {
+                "warnings": workspace.warnings,
+                "notes": list(dict.fromkeys(workspace.notes)),
+            }
+            if len(each) > 1:
+                frame.attrs["units"] = dict(zip(fit.data.names, fit.data.units, strict=True))
             return frame
 
         return answer
 
     def prior_band(self) -> pd.DataFrame:
         """The code's central 90 % under the priors alone, at the calibration rows."""
+        return _by_output(self._fit, self._prior_bands())
+
+    def _prior_bands(self) -> list[pd.DataFrame]:
         with working(self._device) as workspace:
-            rows = residuals.shown_rows(len(self._fit.data.observed))
-            return prior_band.prior_band(self._fit, rows, workspace)
+            return [
+                prior_band.prior_band(
+                    part, residuals.shown_rows(len(part.data.observed)), workspace
+                )
+                for part in self._fit.parts
+            ]
 
     def _problem(self) -> Problem:
         if any(prior is None for prior in self._fit.problem.parameters.values()):
@@ -218,15 +251,15 @@ class Result:
             return screened(self._problem(), self._fit.emulation, workspace)
 
     @cached_property
-    def _fitted(self) -> pd.DataFrame:
+    def _fitted(self) -> list[residuals.Fitted]:
         with working(self._device) as workspace:
-            return residuals.fitted_rows(self._fit, workspace)
+            return [residuals.fitted_rows(part, workspace) for part in self._fit.parts]
 
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""
         from jaxcal.report.page import figures
 
-        return figures(self._fit, self._fitted, self.prior_band())
+        return figures(self._fit, [own.table for own in self._fitted], self._prior_bands())
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
         """Write `posterior.nc` and `summary.json`, and return the folder.

@@ -12,6 +12,7 @@ from jaxcal.calibration.emulation import code_of
 from jaxcal.data import Data
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.errors import Errors, Noise
 from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.function import FunctionSimulator
 
@@ -54,9 +55,9 @@ def problem(x=None, y=None, code=curve, **settings):
     y = observations(x, bias=0.1) if y is None else y
     simulator = FunctionSimulator(code, ["u", "v"])
     simulator.examine(x, [TRUTH], "emulator" in settings, Workspace())
-    return Problem(
-        simulator, Data(x, np.arange(len(x)), y, step_seconds=4 * 3600), PRIORS, **settings
-    )
+    errors = Errors(settings.pop("noise", Noise()), settings.pop("discrepancy", None))
+    data = Data(x, np.arange(len(x)), y, np.zeros(len(x), int), step_seconds=4 * 3600)
+    return Problem(simulator, data, PRIORS, (errors,), **settings)
 
 
 def assembled(case):

@@ -15,7 +15,8 @@ from jaxcal.model.rows import Prepared
 from jaxcal.model.solvers import Dense, LowRank, Vecchia, low_rank
 from jaxcal.model.terms import base
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings.model import Discrepancy, Emulator, Noise
+from jaxcal.settings.errors import Discrepancy, Noise
+from jaxcal.settings.model import Emulator
 from tests import cases, plain
 
 pytestmark = pytest.mark.usefixtures("float64")
@@ -168,8 +169,8 @@ def test_rows_and_sums_equal_gaussian_conditioning(name, solver):
     np.testing.assert_allclose(means[0], mean, rtol=tolerance)
     np.testing.assert_allclose(variances[0], np.diag(covariance), rtol=tolerance)
     groups = np.split(np.arange(len(NEW)), [5, 7])
-    means, variances = predictor.of_sums(rows, groups)
-    np.testing.assert_allclose(means[0], [mean[g].sum() for g in groups], rtol=tolerance)
+    sums, variances = predictor.totals(rows, groups)
+    np.testing.assert_allclose(sums.mean(), [mean[g].sum() for g in groups], rtol=tolerance)
     joint = [covariance[np.ix_(g, g)].sum() for g in groups]
     np.testing.assert_allclose(variances["total"][0], joint, rtol=tolerance)
 

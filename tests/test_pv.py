@@ -103,7 +103,7 @@ def test_value_and_gradient_are_finite_at_any_hour_and_light(ghi, dhi, tilt, hor
 
 def test_each_rule_counts_its_own_rows(measured):
     def dropped(frame, **rules):
-        field = Field(NICOSIA, Table(frame.copy(), 3600), "power", rules=Quality(**rules))
+        field = Field(NICOSIA, Table(frame.copy(), 3600), ("power",), rules=Quality(**rules))
         return field.complete_rows()[0].dropped
 
     clean, column = dropped(measured), measured.columns.get_loc("power")

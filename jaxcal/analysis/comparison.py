@@ -26,6 +26,7 @@ def _require_same_rows(problems: Mapping[str, Problem]) -> None:
     (first, reference), *others = ((name, problem.data) for name, problem in problems.items())
     for name, data in others:
         same = data.table.index.equals(reference.table.index)
+        same = same and np.array_equal(data.outputs, reference.outputs)
         if not (same and np.allclose(data.observed, reference.observed, 1e-9, 0)):
             raise InputError(
                 f"{first} and {name} cannot be compared: they use different rows or observations "

@@ -28,15 +28,18 @@ def _units(problem: Problem, settings: Validation) -> tuple[Indices, str]:
     if len(series_of(data.inputs.iloc[data.rows])) > 1:
         return pd.factorize(data.inputs[SERIES].iloc[data.rows])[0], "whole series"
     if not (simulator.is_series or has_time(data.table)):
-        inputs = data.table[list(simulator.inputs)].to_numpy()
+        labels = problem.layout.groups(data.inputs.iloc[data.rows]).values()
+        inputs = np.column_stack([data.table[list(simulator.inputs)], *labels])
+        inputs = inputs if inputs.size else data.rows[:, None]
         return np.unique(inputs, axis=0, return_inverse=True)[1].ravel(), "distinct inputs"
-    least, count = settings.folds or settings.days + 1, len(data.observed)
+    least, order = settings.folds or settings.days + 1, np.unique(data.rows, return_inverse=True)[1]
+    count = int(order.max()) + 1
     if (
         not simulator.is_series
         and (days := simulator.domain.days(data.table.index, least)) is not None
     ):
         return days, "days"
-    return np.arange(count) * min(settings.folds or _DEFAULT_FOLDS, count) // count, "stretches"
+    return order * min(settings.folds or _DEFAULT_FOLDS, count) // count, "stretches"
 
 
 def make_folds(problem: Problem, settings: Validation) -> Folds:
@@ -56,4 +59,12 @@ def make_folds(problem: Problem, settings: Validation) -> Folds:
             raise InputError(f"validation.folds: there are only {count} {word} for {folds} folds.")
         sets, scheme = np.array_split(rng.permutation(count), folds), f"{folds} folds of {word}"
     held_out = [np.flatnonzero(np.isin(unit, chosen)) for chosen in sets]
+    for span in problem.data.spans.values():
+        # An output must keep some observations, by which its noise is known.
+        own = np.arange(span.start, span.stop)
+        held_out = [
+            np.setdiff1d(fold, own) if np.isin(own, fold).all() else fold for fold in held_out
+        ]
+    if not (held_out := [fold for fold in held_out if len(fold)]):
+        raise InputError("validation: no output has observations in more than one fold.")
     return Folds(held_out, unit, scheme, settings.refit == "always")

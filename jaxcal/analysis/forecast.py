@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import history as past
+from jaxcal.analysis import new_groups
 from jaxcal.arrays import Floats
 from jaxcal.calibration.fit import Fit
-from jaxcal.data import has_time
+from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.model.mixture import Mixture
 from jaxcal.model.rows import Prepared
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -36,7 +36,7 @@ def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
 
 
 class Forecast:
-    """New rows sorted into the missing, the idle and the live, with a predictor for the live."""
+    """For one output: new rows sorted into the missing, the idle and the live, and a predictor."""
 
     def __init__(
         self,
@@ -59,6 +59,8 @@ class Forecast:
             )
         self._check(table)
         self.known = np.isfinite(table[needed_columns(fit, simulator)].to_numpy(float)).all(axis=1)
+        for column in fit.problem.layout.columns:
+            self.known &= table[labels_of(column)].notna().to_numpy()
         order = np.argsort(table.index, kind="stable") if has_time(table) else np.arange(len(table))
         self.live = order[self.known[order]]
         if not len(self.live):
@@ -68,14 +70,18 @@ class Forecast:
         if has_time(table) and not self.known.all():
             self.known[~self.known] = domain.is_idle(table.index[~self.known])
         many = len(self.live) > _MANY_ROWS and (simulator.is_series or not fit.model.is_diagonal)
-        predictor = fit.predictor(draws or (32 if many else None), workspace)
-        self.predictor = replace(predictor, simulator=self.simulator)
+        is_new = new_groups.has_new_groups(fit.problem.layout, table) and fit.model.is_diagonal
+        usual = 32 if many else new_groups.DRAWS if is_new else None
+        predictor = replace(fit.predictor(draws or usual, workspace), simulator=self.simulator)
+        layout, self.predictor = new_groups.with_new_groups(fit.problem, predictor, table)
         if len(self.live):
             inputs = self._with_known_sd(table.iloc[self.live])
             if simulator.is_series:
                 inputs = past.joined(fit.problem, inputs, history, workspace)
+                layout.require_whole_series(inputs, "as its calibration found")
             wanted = np.arange(len(inputs) - len(self.live), len(inputs))
-            prepared = Prepared.of(self.simulator, inputs, wanted)
+            outputs = np.full(len(wanted), fit.data.outputs[0]) if len(fit.data.names) > 1 else None
+            prepared = Prepared.of(self.simulator, inputs, wanted, outputs, layout)
             self.rows = self.predictor.rows(prepared)
             for term in fit.model.terms if plant else ():
                 self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
@@ -87,12 +93,23 @@ class Forecast:
 
     def _check(self, table: pd.DataFrame) -> None:
         absent = [name for name in needed_columns(self.fit, self.simulator) if name not in table]
+        for column in self.fit.problem.layout.columns:
+            if labels_of(column) not in table:
+                raise InputError(
+                    f"The new data has no column '{column}' to tell its groups. For a group that "
+                    "was not calibrated, give any new label."
+                )
         if absent:
             raise InputError(f"The new data has no column {shortlist(map(repr, absent))}.")
         if (self.fit.model.markov or self.simulator.domain.needs_time) and not has_time(table):
             raise InputError("This model needs time stamps, in a column 'time' or the index.")
 
     def _with_known_sd(self, table: pd.DataFrame) -> pd.DataFrame:
+        if self.fit.problem.noise.covariance is not None:
+            self.workspace.notes.append(
+                "New rows are outside noise.covariance, so their errors are taken as independent, "
+                "with its mean variance."
+            )
         if (column := self.fit.problem.noise.sd_column) is None:
             return table
         known = table.reindex(columns=[column])[column].abs()
@@ -146,7 +163,7 @@ class Forecast:
         for means, variances in self.predictor.of_rows(self.rows) if len(self.live) else ():
             if not np.isfinite(means).all():
                 raise InputError("The simulator gives NaN at some of the new inputs. Check them.")
-            mixture, count = Mixture.even(means, variances), means.shape[1]
+            mixture, count = self.predictor.mixture(means, variances), means.shape[1]
             columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
             values[self.live[done : done + count]] = self.size * np.column_stack(columns)
             done += count

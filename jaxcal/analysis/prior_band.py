@@ -19,7 +19,7 @@ _BATCH_ROWS = 65_536
 def prior_thetas(fit: Fit) -> Columns:
     drawn = {name: values.ravel()[:PRIOR_DRAWS] for name, values in fit.prior_draws.items()}
     fixed = {name: np.full(PRIOR_DRAWS, value) for name, value in fit.fixed.items()}
-    return {name: (drawn | fixed)[name] for name in fit.problem.parameters}
+    return {name: (drawn | fixed)[name] for name in fit.problem.layout.names}
 
 
 def band(outputs: Floats, data: Data, rows: Indices | None = None) -> pd.DataFrame:
@@ -34,7 +34,7 @@ def band(outputs: Floats, data: Data, rows: Indices | None = None) -> pd.DataFra
 def prior_band(fit: Fit, rows: Indices, workspace: Workspace) -> pd.DataFrame:
     some, simulator = fit.model.rows.take(rows), fit.problem.simulator
     outputs = fit.model.code.means(simulator, some, prior_thetas(fit), workspace)
-    return band(outputs, fit.data, rows)
+    return band(fit.model.family.inverse(outputs), fit.data, rows)
 
 
 def prior_total(
@@ -44,7 +44,7 @@ def prior_total(
     simulator, data = problem.simulator, problem.data
     factor, unit = simulator.domain.total_factor(data.step_seconds or 0.0)
     batches = model.code.means_in_batches(simulator, model.rows, thetas, workspace, _BATCH_ROWS)
-    sums = np.sum([means.sum(axis=1) for means in batches], axis=0)
+    sums = np.sum([model.family.inverse(means).sum(axis=1) for means in batches], axis=0)
     totals = factor * sums[np.isfinite(sums)]
     quantiles = {"min": 0.0, "q05": 0.05, "q50": 0.5, "q95": 0.95, "max": 1.0}
     return {

@@ -1,14 +1,18 @@
 """How the fitted model meets its own calibration rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
-from jaxcal.arrays import Indices
+from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.summary import ResidualSummary
 from jaxcal.data import epoch_seconds, has_time
 from jaxcal.model.mixture import Mixture
-from jaxcal.model.terms.base import NoiseTerm
+from jaxcal.model.predictor import Predictor
+from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm
 from jaxcal.runtime.workspace import Workspace
 
 _MOST_ROWS = 5000
@@ -24,23 +28,54 @@ def shown_rows(count: int) -> Indices:
     return (np.linspace(0, count - length, _STRETCHES).astype(int)[:, None] + range(length)).ravel()
 
 
-def fitted_rows(fit: Fit, workspace: Workspace) -> pd.DataFrame:
-    """`code` is ρ f alone and `smooth` adds the discrepancy; the band is for a new measurement."""
-    index = shown_rows(len(fit.data.observed))
+class Fitted(NamedTuple):
+    """Of one output, at the rows that are shown."""
+
+    table: pd.DataFrame  # `code` is ρ f alone, `smooth` adds δ, and the band is for a measurement
+    measured: Mixture
+    # Draw × row: residuals that are standard normal if the noise follows its model. There are
+    # none under a known covariance.
+    scores: Floats | None
+
+
+def _scores(fit: Fit, predictor: Predictor, index: Indices, smooth: Mixture) -> Floats | None:
+    """With W the white variance, and V what is left of the other terms' once the observations are
+    known, a residual about their mean has the variance W − V."""
+    model, rows = fit.model, fit.model.rows.take(index)
+    white = predictor.white_variance(rows, smooth.means)
+    if model.is_diagonal:
+        mixture, rng = predictor.mixture(smooth.means, white), fit.problem.random("scores")
+        below = mixture.each_probability(fit.data.observed[index], rng)
+        exact = (model.observed[index] - smooth.means) / np.sqrt(white + 1e-300)
+        return exact if model.family.is_gaussian else ndtri(below.clip(1e-15, 1 - 1e-15))
+    if fit.problem.noise.covariance is not None:
+        return None
+    means, left = smooth.means, smooth.variances
+    if model.markov:
+        means, total = next(predictor.of_rows(rows))
+        left = total - white
+    return (model.observed[index] - means) / np.sqrt(np.maximum(white - left, 1e-6 * white))
+
+
+def fitted_rows(fit: Fit, workspace: Workspace) -> Fitted:
+    index, inverse = shown_rows(len(fit.data.observed)), fit.model.family.inverse
     predictor, rows = fit.predictor(_DRAWS, workspace), fit.model.rows.take(index)
     smooth = Mixture.even(*next(predictor.of_rows(rows, noise=False)))
+    code = smooth.means if fit.model.is_diagonal else next(predictor.code(rows))
     hyper = {name: values[:, None] for name, values in predictor.hyper.items()}
-    terms = fit.model.having(NoiseTerm)
-    noise = np.sum(np.broadcast_arrays(*(t.variance(hyper, rows.sites[t.name]) for t in terms)), 0)
-    measured = Mixture.even(smooth.means, smooth.variances + noise)
+    terms = [own for own in fit.model.having(NoiseTerm) if not isinstance(own, DiagonalTerm)]
+    noise = sum(np.asarray(own.variance(hyper, rows.sites[own.name])) for own in terms)
+    noise = noise + predictor.white_variance(rows, code)
+    measured = predictor.mixture(smooth.means, smooth.variances + noise)
     columns = {
         "observed": fit.data.observed[index],
-        "code": next(predictor.code(rows)).mean(axis=0),
-        "smooth": smooth.mean(),
+        "code": inverse(code.mean(axis=0)),
+        "smooth": inverse(smooth.mean()),
         "q05": measured.quantile(0.05),
         "q95": measured.quantile(0.95),
     }
-    return pd.DataFrame(columns, index=fit.data.table.index[index])
+    table = pd.DataFrame(columns, index=fit.data.table.index[index])
+    return Fitted(table, measured, _scores(fit, predictor, index, smooth))
 
 
 def describe_residuals(fitted: pd.DataFrame, step_seconds: float | None) -> ResidualSummary:

@@ -26,10 +26,14 @@ _COMPONENTS = 64
 _BENT_COMPONENTS = 10
 _BENT_GAIN = 0.25  # in mean log-density: one part would then waste half the points
 _ROUNDS = 3
+_MOST_DIMENSIONS = 30  # beyond these, or in a population's funnel, weights are too uneven to try
 _POINTS_A_CALL = 8
 
 
-def can_reweight(model: Model, folds: Sequence[Indices]) -> bool:
+def can_reweight(fit: Fit, folds: Sequence[Indices]) -> bool:
+    model, blocks = fit.model, fit.problem.layout.blocks
+    if len(fit.draws) > _MOST_DIMENSIONS or any(own.population for own in blocks):
+        return False
     return model.solver.deletion_bytes(model, max(map(len, folds))) < np.inf
 
 
@@ -87,7 +91,15 @@ class _Cloud:
         places = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
         chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), places)]
         means = self.posterior.model.observed[fold] - errors[chosen]
-        return Mixture.even(means, np.asarray(found.variances[chosen, number, : len(fold)], float))
+        variances = np.asarray(found.variances[chosen, number, : len(fold)], float)
+        model, values = self.posterior.model, self.posterior.space.values(self.points[chosen])
+        shapes = [
+            np.broadcast_to(part.family.shape(model.own(values, n)), _COMPONENTS)
+            for n, part in enumerate(model.parts)
+        ]
+        return Mixture.even(
+            means, variances, np.transpose(shapes)[:, self.posterior.problem.data.outputs[fold]]
+        )
 
 
 def _is_trusted(log_weights: Floats) -> bool:

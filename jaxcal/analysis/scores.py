@@ -1,32 +1,38 @@
 """Scores of held-out predictions, with standard errors."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.folds import Folds
-from jaxcal.arrays import Floats
+from jaxcal.data import Data
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.problem import Problem
 
 
-def held_out_table(folds: Folds, mixtures: Sequence[Mixture], observed: Floats) -> pd.DataFrame:
-    parts = [
-        pd.DataFrame(
-            {
+def held_out_table(problem: Problem, folds: Folds, predictions: Sequence[Mixture]) -> pd.DataFrame:
+    """On the data's own scale, from `predictions` that hold the parts of each family's mixture."""
+    data, rng, tables = problem.data, problem.random("scores"), []
+    for number, (fold, prediction) in enumerate(zip(folds.held_out, predictions, strict=True)):
+        for output in np.unique(data.outputs[fold]):
+            is_own, part = data.outputs[fold] == output, problem.parts[output]
+            mixture = part.family.mixture(*prediction.take(is_own).parts)
+            observed = data.observed[fold[is_own]]
+            columns = {
                 "fold": number,
-                "row": rows,
-                "unit": folds.unit[rows],
-                "observed": observed[rows],
+                "output": data.names[output],
+                "row": fold[is_own],
+                "unit": folds.unit[fold[is_own]],
+                "observed": observed,
                 "mean": mixture.mean(),
                 "sd": mixture.sd(),
-                "probability": mixture.cdf(observed[rows]),
-                "crps": mixture.crps(observed[rows]),
+                "probability": mixture.each_probability(observed, rng).mean(axis=0),
+                "crps": mixture.crps(observed),
             }
-        )
-        for number, (rows, mixture) in enumerate(zip(folds.held_out, mixtures, strict=True))
-    ]
-    return pd.concat(parts, ignore_index=True)
+            tables.append(pd.DataFrame(columns))
+    return pd.concat(tables, ignore_index=True)
 
 
 def _mean_and_error(values: pd.Series, unit: pd.Series) -> tuple[float, float]:
@@ -45,4 +51,18 @@ def score(table: pd.DataFrame) -> dict[str, float]:
     low, high = table["mean"].quantile([1 / 3, 2 / 3])
     scores["coverage_90_lowest_third"] = float(inside[table["mean"] <= low].mean())
     scores["coverage_90_highest_third"] = float(inside[table["mean"] >= high].mean())
+    return scores
+
+
+def scores_of(table: pd.DataFrame, data: Data) -> dict[str, Any]:
+    """Over all outputs, and if there are several, for each. Errors in unlike units do not add."""
+    scores: dict[str, Any] = score(table)
+    if len(data.names) > 1:
+        scores["outputs"] = [
+            {"output": name, "unit": unit, **score(own), "predictions": len(own)}
+            for name, unit in zip(data.names, data.units, strict=True)
+            if len(own := table[table["output"] == name])
+        ]
+    if len(set(data.units)) > 1:
+        scores |= dict.fromkeys(["rmse", "rmse_se", "crps", "crps_se"])
     return scores

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from jaxcal.analysis.prior_band import prior_total
-from jaxcal.arrays import Columns, Floats, spread_indices
+from jaxcal.arrays import Columns, Floats
 from jaxcal.calibration import least_squares
 from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.emulation import Emulation, code_of
@@ -70,33 +70,62 @@ def _linearised_posterior(slopes: Floats, noise: float) -> tuple[Floats, Floats]
     return sds, covariance / np.outer(sds, sds)
 
 
+def _spread(part: Problem) -> float:
+    return float(part.data.observed.std() or abs(part.data.observed).max() or 1.0)
+
+
+def _of_output(outputs: AtProbabilities, part: Problem, rng: np.random.Generator) -> dict[str, Any]:
+    names = part.theta_space.names
+    mu_star = np.linalg.norm(morris(outputs, len(names), rng)[0], axis=2).mean(axis=0)
+    effects = dict(zip(names, mu_star.tolist(), strict=True))
+    return {"output": part.data.name, "unit": part.data.unit, "mu_star": effects}
+
+
 def screen(
     problem: Problem, emulation: Emulation | None, workspace: Workspace
-) -> tuple[dict[str, Any], Floats]:
-    """The findings, and 100 outputs from the priors on some of the rows."""
+) -> tuple[dict[str, Any], list[Floats]]:
+    """The findings; and for each output, 100 draws from the priors on some of the rows."""
+    if problem.layout.grouped:
+        workspace.notes.append("A parameter by group is screened as one value for all its groups.")
+    problem = problem.pooled()
     code, emulation = code_of(problem, emulation, workspace)
     space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
     with workspace.progress.stage("screening"):
         assembly = assemble(problem, code, workspace)
-        model, count = assembly.model, len(problem.data.observed)
-        rows = model.rows.take(spread_indices(count, least_squares.MOST_ROWS))
+        misfit, parts, best = assembly.misfit, problem.parts, assembly.fits[0].point
 
-        def at_thetas(thetas: Columns) -> Floats:
-            values = code.means(problem.simulator, rows, thetas, workspace)
+        def at_thetas(thetas: Columns) -> list[Floats]:
+            """For each output, on the data's scale."""
+            values = misfit.outputs(thetas)
             if not np.isfinite(values).all():
                 raise JaxcalError("The simulator is not finite over the priors. Bound them.")
-            return values
+            return [own.family.inverse(values[:, own.span]) for own in misfit.gauges]
 
-        def at_probabilities(probabilities: Floats) -> Floats:
+        def each_output(probabilities: Floats) -> list[Floats]:
             return at_thetas(space.values(space.at_probabilities(probabilities)))
 
-        effects, axes, shares = morris(at_probabilities, len(names), rng)
-        first_order, total = sobol(at_probabilities, len(names), axes, rng)
-        slopes = least_squares.slopes(space, at_thetas, assembly.fits[0].point, assembly.step)
-        noise = max(assembly.residual_size, 1e-6 * np.abs(slopes).max(), 1e-100)
-        sds, correlations = _linearised_posterior(slopes * np.sqrt(count / len(slopes)), noise)
+        def all_outputs(probabilities: Floats) -> Floats:
+            """Several count alike, each in units of its own spread."""
+            each = zip(each_output(probabilities), parts, strict=True)
+            return np.hstack([own / (_spread(part) if len(parts) > 1 else 1) for own, part in each])
+
+        effects, axes, shares = morris(all_outputs, len(names), rng)
+        first_order, total = sobol(all_outputs, len(names), axes, rng)
+        even = misfit.standardised(best)
+        slopes = least_squares.slopes(
+            space, lambda at: even.misses(misfit.outputs(at)), best, assembly.step
+        )
+        slopes *= np.sqrt(len(problem.data.observed) / len(slopes))
+        sds, correlations = _linearised_posterior(slopes, max(1e-6 * np.abs(slopes).max(), 1.0))
         thetas = space.values(space.sample(rng, 100))
-        prior = prior_total(problem, model, thetas, workspace)
+        totals = [
+            prior_total(*own, thetas, workspace)
+            for own in zip(parts, assembly.model.parts, strict=True)
+        ]
+        by_output = [
+            _of_output(lambda at, n=n: each_output(at)[n], part, rng) | {"prior_total": totals[n]}  # type: ignore[misc]
+            for n, part in enumerate(parts if len(parts) > 1 else ())
+        ]
     mu_star = np.linalg.norm(effects, axis=2).mean(axis=0)
     parameters = {
         names[i]: {
@@ -119,10 +148,11 @@ def screen(
             if abs(correlations[i, j]) > CONFOUNDED
         ],
         "component_shares": shares.tolist(),
-        "prior_total": prior,
+        "prior_total": None if by_output else totals[0],
+        **({"outputs": by_output} if by_output else {}),
         "evaluated": "the emulator" if emulation else "the code",
         "rows": len(slopes),
-        "unit": problem.data.unit,
+        "unit": "" if by_output else problem.data.unit,
         "warnings": list(workspace.warnings),
     }
     return findings, at_thetas(thetas)

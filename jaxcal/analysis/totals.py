@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.forecast import QUANTILES, Forecast
-from jaxcal.arrays import Floats, Indices, Mask, length
+from jaxcal.arrays import Columns, Floats, Indices, Mask
 from jaxcal.data import has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.mixture import Mixture
@@ -86,10 +86,9 @@ def _counted(forecast: Forecast, owner: Indices) -> Mask:
 
 
 def _any_year(mixture: Mixture, parts: Floats, whole: Mask) -> tuple[Mixture, Floats]:
-    pooled = Mixture.even(*(part[:, whole].reshape(-1, 1) for part in mixture[:2]))
     shares = parts[whole].mean(axis=0)
     shares[-1] = mixture.mean()[whole].var()
-    return pooled, shares[None]
+    return mixture.take(whole).pooled(), shares[None]
 
 
 def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
@@ -100,6 +99,10 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
             f"correlated ({residuals['autocorrelation']:.2f} from row to row). Calibrate with "
             "noise.kind: correlated."
         )
+    if forecast.fit.model.family.is_log and not forecast.fit.model.is_diagonal:
+        forecast.workspace.notes.append(
+            "A sum of correlated lognormal rows is approximated by one lognormal with its moments."
+        )
     short = table[table["complete"] < 0.995]
     if len(short):
         worst = short.loc[short["complete"].idxmin()]
@@ -107,6 +110,19 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
             f"{len(short)} of {len(table)} periods have gaps, which are not filled; the worst, "
             f"{worst['period']}, is {worst['complete']:.0%} complete. See the column `complete`."
         )
+
+
+def _over_periods(
+    forecast: Forecast, groups: list[Indices], busy: Indices, count: int
+) -> tuple[Mixture, Columns]:
+    """Of `count` periods, of which the `busy` ones have these `groups` of rows. The figures of
+    the others only hold their place."""
+    if not len(busy):
+        nothing = np.zeros((1, count))
+        return Mixture.even(nothing, nothing), {part: nothing for part, _ in BY_SOURCE}
+    mixture, variances = forecast.predictor.totals(forecast.rows, groups)
+    places = np.searchsorted(busy, np.arange(count)).clip(max=len(busy) - 1)
+    return mixture.take(places), {part: own[:, places] for part, own in variances.items()}
 
 
 def totals(forecast: Forecast, period: str) -> pd.DataFrame:
@@ -126,15 +142,7 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
     counted = _counted(forecast, owner)
     members = np.flatnonzero(counted[live])
     busy, starts = np.unique(owner[live[members]], return_index=True)
-    shape = (length(forecast.predictor.theta), len(periods))
-    means, variances = np.zeros(shape), {part: np.zeros(shape) for part, _ in BY_SOURCE}
-    if len(busy):
-        means[:, busy], found = forecast.predictor.of_sums(
-            forecast.rows, np.split(members, starts[1:])
-        )
-        for part, values in found.items():
-            variances[part][:, busy] = values
-    mixture = Mixture.even(means, variances["total"])
+    mixture, variances = _over_periods(forecast, np.split(members, starts[1:]), busy, len(periods))
     factor, unit = domain.total_factor(new.step_seconds or 0.0)
     scaling = (factor * forecast.size, domain.lowest_output)
     parts = _variance_parts(mixture, variances)
@@ -150,7 +158,7 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
     table["rows"] = np.bincount(owner, counted).astype(int)
     table["complete"] = _completeness(forecast, periods, owner, counted)
     _warn(forecast, table)
-    whole = (table["complete"] >= _WHOLE_YEAR).to_numpy()
+    whole = (table["complete"] >= _WHOLE_YEAR).to_numpy() & table.index.isin(busy)
     if period == "year" and whole.sum() > 1:
         extra = _describe(*_any_year(mixture, parts, whole), *scaling)
         average = {

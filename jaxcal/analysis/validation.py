@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcal.analysis.folds import Folds
 from jaxcal.analysis.reweighting import can_reweight, reweighted
-from jaxcal.analysis.scores import held_out_table, score
+from jaxcal.analysis.scores import held_out_table, scores_of
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
@@ -22,22 +22,25 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.model import POINT_METHODS
 
-_REFIT_ESS = 100
+_REFIT_ESS, _REFIT_DRAWS = 100, 64
 
 
 def _refit(
     problem: Problem, emulation: Emulation | None, fold: Indices, device: str
 ) -> list[Floats]:
-    """Means, variances, and whether the refit converged."""
+    """The parts of the prediction, and whether the refit converged."""
     with compute.computing(device):
         rest = problem.on_rows(np.setdiff1d(np.arange(len(problem.data.observed)), fold))
         effort = {"min_ess": min(problem.inference.min_ess, _REFIT_ESS), "bootstrap": 64}
         rest = replace(rest, inference=problem.inference.model_copy(update=effort))
         fit = calibrate(rest, Workspace(), emulation)
-        predictor = fit.predictor(64, Workspace())
-        batches = predictor.of_rows(predictor.rows(problem.on_rows(fold).prepared))
-        means, variances = (np.hstack(parts) for parts in zip(*batches, strict=True))
-    return [means, variances, np.array(fit.summary["converged"])]
+        held_out, each = problem.on_rows(fold), []
+        for number, own in zip(held_out.data.spans, held_out.parts, strict=True):
+            predictor = fit.parts[number].predictor(_REFIT_DRAWS, Workspace())
+            batches = predictor.of_rows(predictor.rows(own.prepared))
+            mixture = predictor.mixture(*map(np.hstack, zip(*batches, strict=True)))
+            each.append([np.resize(p, (_REFIT_DRAWS, p.shape[1])) for p in mixture.parts])
+    return [*map(np.hstack, zip(*each, strict=True)), np.array(fit.summary["converged"])]
 
 
 def _refitted(fit: Fit, folds: dict[int, Indices], workspace: Workspace) -> dict[int, list[Floats]]:
@@ -64,18 +67,18 @@ def cross_validate(
     mixtures: dict[int, Mixture] = {}
     shapes: list[float] = []
     with workspace.progress.stage("validation"):
-        if is_bayesian and not folds.always_refit and can_reweight(fit.model, folds.held_out):
+        if is_bayesian and not folds.always_refit and can_reweight(fit, folds.held_out):
             mixtures, shapes = reweighted(fit, folds.held_out, workspace)
         rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in mixtures}
         refits = _refitted(fit, rest, workspace)
-    mixtures |= {number: Mixture.even(*arrays[:2]) for number, arrays in refits.items()}
+    mixtures |= {number: Mixture.even(*arrays[:3]) for number, arrays in refits.items()}
     warnings = list(fit.summary["warnings"])
-    if failed := sum(not arrays[2] for arrays in refits.values()):
+    if failed := sum(not arrays[3] for arrays in refits.values()):
         warnings.append(f"{failed} of {len(refits)} refits did not converge.")
-    table = held_out_table(folds, [mixtures[n] for n in sorted(mixtures)], fit.data.observed)
+    table = held_out_table(problem, folds, [mixtures[n] for n in sorted(mixtures)])
     scores = {
         "model": problem.model_name,
-        **score(table),
+        **scores_of(table, fit.data),
         "unit": fit.data.unit,
         "scheme": folds.scheme,
         "folds": len(mixtures),

@@ -12,7 +12,7 @@ from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.search import Found, climb, find_modes, surveyed
-from jaxcal.calibration.summary import Estimates, Summary
+from jaxcal.calibration.summary import Estimates, OutputSummary, Summary
 from jaxcal.errors import Topic
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.mode import Mode, distinct
@@ -50,9 +50,10 @@ def _with_virtual_residuals(problem: Problem, posterior: Posterior, modes: list[
 
 def _named(posterior: Posterior, points: Floats) -> Columns:
     values, names = posterior.space.values(points), posterior.space.names
-    return {
-        name: values[name] for name in sorted(names, key=lambda n: n not in posterior.theta_names)
-    }
+    many = {name for own in posterior.problem.layout.blocks if own.shape for name in own.elements}
+    # Single values come first, so that hundreds of others cannot bury them.
+    ordered = sorted(names, key=lambda name: (name in many, name not in posterior.theta_names))
+    return {name: values[name] for name in ordered}
 
 
 def _how_learnt(surrogate: SurrogateSummary) -> str:
@@ -125,7 +126,8 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     with progress.stage("mode search"):
         assembly = assemble(problem, code, workspace)
         if emulation is None:
-            simulator.confirm(data.inputs, assembly.reference.theta)
+            best = problem.layout.on_rows(assembly.reference.theta, data.inputs)
+            simulator.confirm(data.inputs, best)
             workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))
         found = find_modes(assembly, workspace)
         at_mode = found.posterior.space.values(found.modes[0].point)
@@ -143,6 +145,14 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     draws, space, model = _named(posterior, points), posterior.space, posterior.model
     workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
     workspace.warn(Topic.EMULATOR, *(emulation.beyond_the_runs(draws) if emulation else ()))
+    each = [
+        OutputSummary(
+            observed={"name": part.data.name, "unit": part.data.unit, "family": part.family.name},
+            solver=solver_choice.describe(model.parts[n], model.own(at_mode, n), workspace),
+            emulator=emulation.parts[n].summary if emulation else None,
+        )
+        for n, part in enumerate(problem.parts)
+    ]
     summary: Summary = {
         "jaxcal_version": __version__,
         "model": problem.model_name,
@@ -152,17 +162,21 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         "seed": problem.seed,
         "simulator": simulator.story,
         "rows": asdict(simulator.behaviour) if simulator.behaviour else {},
-        "solver": solver_choice.describe(model, at_mode, workspace),
+        "solver": max((own["solver"] for own in each), key=lambda s: s.get("missed_share", -1)),
         "likelihood_evaluations": workspace.effort.likelihoods,
         "factorisations": workspace.effort.factorisations,
         "device_calls": workspace.effort.device_calls,
         "emulator": emulation.summary if emulation else None,
         "fixed": space.fixed,
         "data": data.account(),
-        "observed": {"name": data.name, "unit": data.unit},
+        "observed": each[0]["observed"]
+        if len(each) == 1
+        else {"name": data.name, "unit": data.unit},
         "warnings": workspace.warnings,
         "notes": list(workspace.notes),
         "seconds": dict(progress.seconds),
     }
+    if len(each) > 1:
+        summary["outputs"] = dict(zip(data.names, each, strict=True))
     prior = _named(posterior, space.sample(problem.random("prior"), 2000)[None])
     return Fit(problem, model, assembly.reference, emulation, draws, space.fixed, prior, summary)

@@ -1,10 +1,10 @@
 """Describe the draws, and say in words what is doubtful about them."""
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
-from jaxcal.arrays import Columns, Floats, spread_indices
+from jaxcal.arrays import Columns, Floats, Values, spread_indices
 from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.estimators import Estimate
 from jaxcal.calibration.posterior import Posterior
@@ -12,6 +12,7 @@ from jaxcal.calibration.summary import ParameterRow
 from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
 from jaxcal.model.codes import rho
+from jaxcal.model.model import Model
 
 _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
 # Of the data's spread. The best of many wrong fits still takes a sixth off it by chance.
@@ -54,7 +55,10 @@ def _piles_up(distances: Floats, prior_share: float) -> bool:
 
 
 def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
+    spreads = {own.population[1] for own in posterior.problem.layout.blocks if own.population}
     for name, values in draws.items():
+        if name in posterior.space.tied:
+            continue
         prior, is_theta = posterior.space.priors[name], name in posterior.theta_names
         probability = float(prior.cdf(np.median(values)))
         piled = False
@@ -63,14 +67,19 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
             ("upper", prior.high, 1 - probability),
         ):
             # A size near zero only says that its term is not needed.
-            natural = not is_theta and bound == 0
+            # Nor can a Student's tails be heavier than with its fewest degrees of freedom.
+            natural = (not is_theta or name in spreads) and (
+                bound == 0 or name.startswith("noise_df")
+            )
             if np.isfinite(bound) and not natural and _piles_up(np.abs(values - bound), 4 * share):
                 piled = True
                 yield (
                     f"The posterior of {name} piles up on its {side} bound, {bound:g}. "
                     "Widen the bounds if that is physical, or look for a fault in the data."
                 )
-        if not piled and (probability > 0.998 or (is_theta and probability < 0.002)):
+        if not piled and (
+            probability > 0.998 or (is_theta and name not in spreads and probability < 0.002)
+        ):
             yield (
                 f"The posterior of {name} (median {np.median(values):.4g}) lies far out in its "
                 "prior. Check the prior, and the units of the data."
@@ -80,41 +89,63 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
 def too_random(assembly: Assembly) -> Iterator[str]:
     """A shift of the code's outputs moves θ by up to √n times its size, in units of the noise."""
     behaviour, rows = assembly.problem.simulator.behaviour, len(assembly.model.observed)
-    if behaviour and behaviour.scatter * rows**0.5 > _HARMLESS_SHIFT * assembly.residual_size:
+    parts = zip(assembly.problem.parts, assembly.residual_sizes, strict=True)
+    sizes = [size * (own.data.observed.mean() if own.family.is_log else 1) for own, size in parts]
+    if behaviour and behaviour.scatter * rows**0.5 > _HARMLESS_SHIFT * max(sizes):
         yield (
             "Not converged: the simulator's random scatter is large enough to move θ, and the "
             "intervals leave it out. Make the simulator repeatable, or use m2 or m4."
         )
 
 
+def _is_unexplained(
+    assembly: Assembly,
+    part: Model,
+    hyper: Values,
+    fixed: Container[str],
+    best: Floats,
+    drawn: Floats,
+) -> bool:
+    """Of one output, which the code gives as `best` at its best fit, and as `drawn` at draws."""
+    family, observed = part.family, part.observed
+    nothing = _spread(part) * (_BY_CHANCE if assembly.is_rugged else _NO_BETTER)
+    size = min(
+        family.size(observed - best), *(family.size(observed - own) for own in rho(hyper) * drawn)
+    )
+    if len(observed) < _LEAST_ROWS or size < nothing:
+        return False
+    if (np.ptp(best) == 0 or assembly.problem.layout.grouped) and not assembly.is_rugged:
+        return False  # a constant, or groups that turn out alike, need explain no spread
+    if family.is_count:
+        return size > _AS_KNOWN * observed.mean() ** 0.5
+    noise = np.sqrt(np.mean(part.white_variance(hyper, part.rows.sites)))
+    if not part.is_diagonal and noise < nothing:
+        return False  # the other terms explain them
+    return not ("noise_sd" in fixed and size < _AS_KNOWN * noise)
+
+
+def _spread(part: Model) -> float:
+    centre = np.mean if part.family.is_gaussian else np.median
+    return part.family.size(part.observed - centre(part.observed))
+
+
 def explains_nothing(
     assembly: Assembly, posterior: Posterior, points: Floats
 ) -> Iterator[tuple[Topic, str]]:
     """The usual sign of a missed mode. If the search found one clear hill, the code is at fault."""
-    model, spread = assembly.model, assembly.model.observed.std()
-    nothing = spread * (_BY_CHANCE if assembly.is_rugged else _NO_BETTER)
-    if len(model.observed) < _LEAST_ROWS or assembly.residual_size < nothing:
+    model, flat = assembly.model, points.reshape(-1, points.shape[-1])
+    size, spread = assembly.residual_sizes[0], _spread(model.parts[0])
+    if size < _BY_CHANCE * spread:
         return
-    flat = points.reshape(-1, points.shape[-1])
-    hyper, theta = posterior.separate(posterior.space.values(flat[spread_indices(len(flat), 8)]))
-    fitted = np.reshape(rho(hyper), (-1, 1)) * posterior.outputs(theta)
-    size = min(
-        np.sqrt(np.mean((model.observed - fitted) ** 2, axis=1)).min(), assembly.residual_size
-    )
-    if size < nothing:
-        return
-    # Rows that differ only by their noise leave nothing to explain.
     if not np.ptp(assembly.problem.data.table.to_numpy(), axis=0).any():
-        return
-    if np.ptp(assembly.reference.outputs) == 0 and not assembly.is_rugged:
-        return
-    noise = np.sqrt(
-        np.mean(model.white_variance({k: v[0] for k, v in hyper.items()}, model.rows.sites))
-    )
-    if not model.is_diagonal and noise < nothing:
-        return  # the other terms explain them
-    if "noise_sd" in posterior.space.fixed and size < _AS_KNOWN * noise:
-        return  # the known noise accounts for the misses
+        return  # rows that differ only by their noise leave nothing to explain
+    hyper, theta = posterior.separate(posterior.space.values(flat[spread_indices(len(flat), 8)]))
+    typical, drawn = {name: own[0] for name, own in hyper.items()}, posterior.outputs(theta)
+    for number, span in assembly.problem.data.spans.items():
+        own, fixed = model.own(typical, number), model.own(posterior.space.fixed, number)
+        best = assembly.reference.outputs[span]
+        if not _is_unexplained(assembly, model.parts[number], own, fixed, best, drawn[:, span]):
+            return
     story = (
         f"code explains nothing of the data: it misses them by {size:.3g}, and "
         f"their own spread is {spread:.3g}. Check the code and its inputs, and that the priors "

@@ -29,8 +29,8 @@ class Design(NamedTuple):
 def theta_box(problem: Problem) -> UnitBox:
     """The priors' central 99 %, or their bounds where those are hardly wider."""
     ranges = []
-    for prior in problem.theta_space.priors.values():
-        low, high = prior.quantile([0.005, 0.995])
+    for name, (low, high) in problem.theta_space.quantiles([0.005, 0.995]).items():
+        prior = problem.theta_space.priors[name]
         reach = 0.006 * (high - low)
         ranges.append(
             (prior.low if low - prior.low < reach and prior.high < np.inf else low,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,28 +12,46 @@ from jaxcal.calibration import sequential
 from jaxcal.calibration.design import Design, emulator_inputs, first_design, theta_box
 from jaxcal.calibration.summary import EmulatorSummary
 from jaxcal.errors import InputError, Topic
-from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.gp.emulator_fit import EmulatorFit, fit_emulator, is_estimable, without_padding
 from jaxcal.model.codes import Code, direct_code
+from jaxcal.model.posedness import section
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes, Prepared
-from jaxcal.model.terms.emulator import EmulatedCode
+from jaxcal.model.terms.emulator import EmulatedCode, Emulators
 from jaxcal.runtime.compute import across_cores
 from jaxcal.runtime.workspace import Workspace
 
 POOR_Q2 = 0.9
 
 
-@dataclass(frozen=True)
-class Emulation:
+class OutputEmulation(NamedTuple):
     code: EmulatedCode
     runs: pd.DataFrame  # output, left_out_mean, left_out_sd, sequential
     summary: EmulatorSummary
 
+
+@dataclass(frozen=True)
+class Emulation:
+    """An emulator for each output, all from the same runs."""
+
+    parts: tuple[OutputEmulation, ...]
+
+    @property
+    def code(self) -> Code:
+        codes = tuple(part.code for part in self.parts)
+        return codes[0] if len(codes) == 1 else Emulators(codes)
+
+    @property
+    def summary(self) -> EmulatorSummary:
+        """Of the poorest."""
+        return min((part.summary for part in self.parts), key=lambda summary: summary["q2"])
+
     def beyond_the_runs(self, draws: Columns) -> Iterator[str]:
         """A warning for each parameter whose `draws` lie where the emulator extrapolates."""
-        known = self.code.parameters.box.from_unit(self.code.fitted.theta)
-        for name, runs in zip(self.code.parameters.names, known.T, strict=True):
+        code = self.parts[0].code
+        known = code.parameters.box.from_unit(code.fitted.theta)
+        for name, runs in zip(code.parameters.names, known.T, strict=True):
             if (
                 abs(draws[name] - (runs.min() + runs.max()) / 2) > 0.52 * np.ptp(runs)
             ).mean() > 0.1:
@@ -42,31 +61,41 @@ class Emulation:
                 )
 
 
-class _Stage:
-    """The runs so far, and what turns them into an emulator."""
+class _Runs:
+    """The runs so far. `outputs` is output × run, on the scale of each output's family."""
 
     def __init__(self, problem: Problem, workspace: Workspace, extra: int) -> None:
         assert problem.emulator is not None
         self.problem, self.settings, self.workspace = problem, problem.emulator, workspace
         self.box = theta_box(problem)
-        table, theta, self.outputs = problem.simulator.finished_runs(problem.theta_space.names)
-        self.design = Design(table, theta)
+        table, theta, outputs = problem.simulator.finished_runs(problem.theta_space.names)
+        self.design, self.outputs = Design(table, theta), self._linked(outputs)
         if problem.simulator.has_code:
             design = first_design(problem)
             self.design = design.take(slice(0))
             self.run(design)
-        if len(self.outputs) < 4 or np.ptp(self.outputs) == 0:
+        if self.outputs.shape[1] < 4 or not np.ptp(self.outputs, axis=1).all():
             raise InputError("An emulator needs at least 4 runs whose outputs differ.")
-        self.first_count, self.axes = len(self.outputs), self._axes()
+        self.first_count, self.axes = self.outputs.shape[1], self._axes()
         self.capacity = self.first_count + extra
-        self.rows = spread_indices(len(problem.data.table), sequential.MOST_ROWS)
-        x, scale = (part[self.rows] for part in self._sites(problem.prepared))
-        observed = problem.data.observed[self.rows]
-        self.view = sequential.FieldView(x, scale, observed, problem.theta_space, self.box)
+        # The known scale of an output is a factor of it, not of its log.
+        is_log = any(part.family.is_log for part in problem.parts)
+        self.is_scaled = self.settings.inputs is None and not is_log
 
-    def _sites(self, prepared: Prepared) -> tuple[Floats, Floats]:
+    def _linked(self, outputs: Floats) -> Floats:
+        pairs = list(zip(self.problem.parts, outputs, strict=True))
+        for part, own in pairs:
+            if part.family.is_log and (own <= 0).any():
+                raise InputError(
+                    f"{section(part, 'noise')}.family: under lognormal the emulator learns the log "
+                    f"of {part.data.name}, but a run gave {own[own <= 0][0]:g}. Narrow the priors, "
+                    "or use family: normal."
+                )
+        return np.array([part.family.link(own) for part, own in pairs])
+
+    def sites(self, prepared: Prepared) -> tuple[Floats, Floats]:
         scale = prepared.simulator.output_scale(prepared.columns)
-        return self.axes.points(prepared), np.ones(len(scale)) if self.settings.inputs else scale
+        return self.axes.points(prepared), scale if self.is_scaled else np.ones(len(scale))
 
     def _axes(self) -> Axes:
         problem, names = self.problem, emulator_inputs(self.problem)
@@ -81,20 +110,38 @@ class _Stage:
         return Axes(kept, UnitBox.around(np.vstack([field, runs])[:, varies]))
 
     def run(self, design: Design) -> None:
-        thetas = design.thetas(self.problem)
-        outputs = self.problem.simulator.run(design.table, thetas, self.workspace)
-        self.add(design.take(np.isfinite(outputs)), outputs[np.isfinite(outputs)])
+        thetas = self.problem.layout.packed(design.thetas(self.problem))
+        outputs = np.atleast_2d(self.problem.simulator.run(design.table, thetas, self.workspace))
+        is_whole = np.isfinite(outputs.sum(axis=0))
+        self.add(design.take(is_whole), self._linked(outputs[:, is_whole]))
 
     def add(self, design: Design, outputs: Floats) -> None:
-        self.design, self.outputs = self.design.joined(design), np.append(self.outputs, outputs)
+        self.design, self.outputs = self.design.joined(design), np.hstack([self.outputs, outputs])
 
-    def _training(self) -> tuple[Floats, Floats, Floats]:
-        x, scale = self._sites(Prepared.of(self.problem.simulator, self.design.table))
-        return x, self.box.to_unit(self.design.theta), scale
+    def located(self, design: Design) -> tuple[Floats, Floats, Floats]:
+        """The inputs and θ in unit coordinates, and the known scale of the output."""
+        x, scale = self.sites(Prepared.of(self.problem.simulator, design.table))
+        return x, self.box.to_unit(design.theta), scale
+
+
+class _Stage:
+    """What turns the runs into an emulator of one output."""
+
+    def __init__(self, runs: _Runs, number: int) -> None:
+        self.runs, self.number, self.problem = runs, number, runs.problem.parts[number]
+        self.settings, self.workspace = runs.settings, runs.workspace
+        self.rows = spread_indices(len(self.problem.data.table), sequential.MOST_ROWS)
+        x, scale = (part[self.rows] for part in runs.sites(self.problem.prepared))
+        observed = self.problem.family.link(self.problem.data.observed[self.rows])
+        self.view = sequential.FieldView(x, scale, observed, runs.problem.theta_space, runs.box)
+
+    @property
+    def outputs(self) -> Floats:
+        return self.runs.outputs[self.number]
 
     def fit(self, kernel: str, mean: str, previous: GaussianEmulator | None) -> EmulatorFit:
         """In the code's own units. From `previous` it makes one descent, else several."""
-        x, theta, scale = self._training()
+        x, theta, scale = self.runs.located(self.runs.design)
         fit = fit_emulator(
             x,
             theta,
@@ -104,7 +151,7 @@ class _Stage:
             isotropic=self.settings.isotropic,
             starts=1 if previous else self.settings.starts,
             seed=self.problem.seed,
-            capacity=self.capacity,
+            capacity=self.runs.capacity,
             previous=previous,
         )
         return EmulatorFit(fit.emulator, scale * fit.left_out_mean, scale * fit.left_out_sd)
@@ -113,7 +160,7 @@ class _Stage:
         return float(1 - np.mean((self.outputs - fit.left_out_mean) ** 2) / np.var(self.outputs))
 
     def ranked_fits(self) -> list[EmulatorFit]:
-        x, theta, _ = self._training()
+        x, theta, _ = self.runs.located(self.runs.design)
         means = [mean for mean in self.settings.mean if is_estimable(mean, x, theta)]
         if not means:
             self.workspace.warn(
@@ -127,15 +174,62 @@ class _Stage:
         fits = across_cores(lambda pair: self.fit(*pair, None), pairs)
         return sorted(fits, key=lambda fit: -np.nan_to_num(self.q2(fit), nan=-np.inf))
 
-    def next_run(
-        self, emulator: GaussianEmulator, rng: np.random.Generator
-    ) -> tuple[Design, Floats]:
-        """The run to make, and the output that the emulator expects of it."""
+    def next_run(self, emulator: GaussianEmulator, rng: np.random.Generator) -> Design:
         row, unit = sequential.CRITERIA[self.settings.criterion](emulator, self.view, rng)
-        design = Design(
-            self.problem.data.table.iloc[self.rows[[row]]], self.box.from_unit(unit)[None]
+        table = self.problem.data.table.iloc[self.rows[[row]]]
+        return Design(table, self.runs.box.from_unit(unit)[None])
+
+    def finished(self, fits: list[EmulatorFit]) -> OutputEmulation:
+        """From the `fits`, best first."""
+        best, q2, problem, count = fits[0], self.q2(fits[0]), self.problem, len(self.outputs)
+        if not q2 >= POOR_Q2:
+            subject = f" of {problem.data.name}" if len(problem.data.names) > 1 else ""
+            self.workspace.warn(
+                Topic.EMULATOR,
+                f"The emulator{subject} is poor: its leave-one-out Q² is {q2:.3f}. Add runs, or "
+                "narrow priors.",
+            )
+        runs = pd.DataFrame(
+            {
+                "output": self.outputs,
+                "left_out_mean": best.left_out_mean,
+                "left_out_sd": best.left_out_sd,
+                "sequential": np.arange(count) >= self.runs.first_count,
+            }
         )
-        return design, self.view.means(emulator, unit[None])[:, row]
+        candidates = [
+            {"kernel": fit.emulator.kernel, "mean": fit.emulator.mean, "q2": self.q2(fit)}
+            for fit in fits
+        ]
+        code = EmulatedCode(
+            without_padding(best.emulator),
+            self.runs.axes,
+            Axes(self.runs.problem.theta_space.names, self.runs.box),
+            is_scaled=self.runs.is_scaled,
+            is_full=problem.samples_emulator or self.settings.likelihood == "full",
+            is_sampled=problem.samples_emulator,
+        )
+        kernel, mean = best.emulator.kernel, best.emulator.mean
+        summary = EmulatorSummary(
+            runs=count, kernel=kernel, mean=mean, q2=q2, candidates=candidates
+        )
+        return OutputEmulation(code, runs, summary)
+
+
+def _stages(runs: _Runs) -> list[_Stage]:
+    return [_Stage(runs, number) for number in range(len(runs.outputs))]
+
+
+def _next_runs(
+    stages: list[_Stage], emulators: list[GaussianEmulator], count: int, rng: np.random.Generator
+) -> Iterator[Design]:
+    """The outputs choose in turn. Each run must be added before the next is asked for, for which
+    the `emulators` are then brought up to date."""
+    for done in range(count):
+        if done:
+            pairs = zip(stages, emulators, strict=True)
+            emulators[:] = [stage.fit(own.kernel, own.mean, own).emulator for stage, own in pairs]
+        yield stages[done % len(stages)].next_run(emulators[done % len(stages)], rng)
 
 
 def emulate(problem: Problem, workspace: Workspace) -> Emulation:
@@ -147,49 +241,17 @@ def emulate(problem: Problem, workspace: Workspace) -> Emulation:
             "With no code to call, `jaxcal design` proposes the sequential runs."
         )
     with progress.stage("design runs"):
-        stage = _Stage(problem, workspace, extra)
+        stages = _stages(runs := _Runs(problem, workspace, extra))
     with progress.stage("emulator"):
-        fits = stage.ranked_fits()
+        fits = [stage.ranked_fits() for stage in stages]
     if extra:
         with progress.stage("sequential design"):
-            rng, emulator = problem.random("sequential"), fits[0].emulator
-            for done in range(extra):
-                if done:
-                    emulator = stage.fit(emulator.kernel, emulator.mean, emulator).emulator
-                stage.run(stage.next_run(emulator, rng)[0])
-                progress.update((done + 1) / extra, f"{done + 1} of {extra} runs")
-            fits = stage.ranked_fits()
-    best, q2 = fits[0], stage.q2(fits[0])
-    if not q2 >= POOR_Q2:
-        workspace.warn(
-            Topic.EMULATOR,
-            f"The emulator is poor: its leave-one-out Q² is {q2:.3f}. Add runs, or narrow priors.",
-        )
-    runs = pd.DataFrame(
-        {
-            "output": stage.outputs,
-            "left_out_mean": best.left_out_mean,
-            "left_out_sd": best.left_out_sd,
-            "sequential": np.arange(len(stage.outputs)) >= stage.first_count,
-        }
-    )
-    candidates = [
-        {"kernel": fit.emulator.kernel, "mean": fit.emulator.mean, "q2": stage.q2(fit)}
-        for fit in fits
-    ]
-    code = EmulatedCode(
-        without_padding(best.emulator),
-        stage.axes,
-        Axes(problem.theta_space.names, stage.box),
-        is_scaled=problem.emulator.inputs is None,
-        is_full=problem.samples_emulator or problem.emulator.likelihood == "full",
-        is_sampled=problem.samples_emulator,
-    )
-    kernel, mean = best.emulator.kernel, best.emulator.mean
-    summary = EmulatorSummary(
-        runs=len(runs), kernel=kernel, mean=mean, q2=q2, candidates=candidates
-    )
-    return Emulation(code, runs, summary)
+            rng, emulators = problem.random("sequential"), [own[0].emulator for own in fits]
+            for done, design in enumerate(_next_runs(stages, emulators, extra, rng), 1):
+                runs.run(design)
+                progress.update(done / extra, f"{done} of {extra} runs")
+            fits = [stage.ranked_fits() for stage in stages]
+    return Emulation(tuple(map(_Stage.finished, stages, fits)))
 
 
 def code_of(
@@ -197,7 +259,7 @@ def code_of(
 ) -> tuple[Code, Emulation | None]:
     """The code as the model takes it. An `emulation` that is already made is used again."""
     if problem.emulator is None:
-        return direct_code(problem.simulator), None
+        return direct_code(problem), None
     emulation = emulation or emulate(problem, workspace)
     return emulation.code, emulation
 
@@ -209,16 +271,16 @@ def propose_runs(problem: Problem, count: int | None, workspace: Workspace) -> p
         raise InputError("A design serves an emulator: use model m2 or m4.")
     if made := len(simulator.finished_runs(problem.theta_space.names)[1]):
         count = count or settings.sequential_runs or 10
-        stage, rng = (
-            _Stage(problem, workspace, count),
+        stages, rng = (
+            _stages(runs := _Runs(problem, workspace, count)),
             problem.random(f"batch {made}"),
         )
-        emulator = stage.ranked_fits()[0].emulator
-        for _ in range(count):
-            # Believing the emulator's guess of each run steers the next one elsewhere.
-            stage.add(*stage.next_run(emulator, rng))
-            emulator = stage.fit(emulator.kernel, emulator.mean, emulator).emulator
-        design = stage.design.take(slice(stage.first_count, None))
+        emulators = [stage.ranked_fits()[0].emulator for stage in stages]
+        for design in _next_runs(stages, emulators, count, rng):
+            # Believing the emulators' guess of each run steers the next one elsewhere.
+            x, unit, scale = runs.located(design)
+            runs.add(design, np.vstack([scale * emulated_means(own, x, unit) for own in emulators]))
+        design = runs.design.take(slice(runs.first_count, None))
     else:
         sized = settings.model_copy(update={"runs": count or settings.runs})
         design = first_design(replace(problem, emulator=sized))

@@ -1,17 +1,19 @@
 """Point estimates. Each comes with draws that express its uncertainty, for prediction."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from jaxcal.arrays import Floats, Indices
+from jaxcal.arrays import Floats
 from jaxcal.calibration.assembly import Assembly
-from jaxcal.calibration.least_squares import Misfit, descend
+from jaxcal.calibration.least_squares import descend
+from jaxcal.calibration.misfit import Gauge, Misfit, gauges_of
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.inference.mode import STEP, WIDEST, Mode, distinct, find_mode
 from jaxcal.model.predictor import Predictor
+from jaxcal.model.problem import Problem
 from jaxcal.model.space import Space
 
 # Keeps an estimate finite in the unconstrained coordinates when it belongs on a bound.
@@ -74,7 +76,8 @@ def maximum(
         # The prior has held the modes back, and least squares follows a long ridge far better.
         count = posterior.target.shared
         starts = np.array([mode.point[count:] for mode in modes])
-        fits = _least_squares(posterior, posterior.model.observed, starts, assembly.step)
+        observed, gauges = posterior.model.observed, gauges_of(posterior.problem)
+        fits = _least_squares(posterior, observed, gauges, starts, assembly.step)
         point = np.append(modes[0].point[:count], fits[0].point)
         covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
         modes = [Mode(point, 0.0, covariance, False), *modes]
@@ -88,9 +91,11 @@ def maximum(
     )
 
 
-def _least_squares(posterior: Posterior, values: Floats, starts: Floats, step: float) -> list[Mode]:
+def _least_squares(
+    posterior: Posterior, values: Floats, gauges: tuple[Gauge, ...], starts: Floats, step: float
+) -> list[Mode]:
     space = posterior.problem.theta_space
-    return descend(Misfit(space, posterior.outputs, values, prior=_RIDGE), starts, step)
+    return descend(Misfit(space, posterior.outputs, values, _RIDGE, gauges), starts, step)
 
 
 def hyperparameters_at(
@@ -106,13 +111,16 @@ def hyperparameters_at(
     return dict(zip(fixed.space.names, map(float, fixed.space.free_values(point)), strict=True))
 
 
-def _bootstrap_blocks(posterior: Posterior) -> Indices | None:
+def _resampler(
+    problem: Problem, residuals: Floats, rng: np.random.Generator
+) -> Callable[[], Floats]:
     """Correlated noise is resampled a day at a time, or in a short record a stretch at a time."""
-    problem, count = posterior.problem, len(posterior.model.observed)
-    if not posterior.model.markov:
-        return None
+    residuals, count = residuals - residuals.mean(), len(residuals)
+    if problem.noise.kind == "white":
+        return lambda: rng.choice(residuals, count)
     days = problem.simulator.domain.days(problem.data.table.index, _LEAST_BLOCKS)
-    return np.arange(count) * 2 * _LEAST_BLOCKS // count if days is None else days
+    blocks = np.arange(count) * 2 * _LEAST_BLOCKS // count if days is None else days
+    return lambda: residuals * rng.choice([-1.0, 1.0], blocks.max() + 1)[blocks]
 
 
 def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
@@ -121,27 +129,26 @@ def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
     The intervals come from a bootstrap of the residuals about code plus discrepancy.
     """
     problem, model = posterior.problem, posterior.model
-    space, observed = problem.theta_space, model.observed
+    space, observed, spans = problem.theta_space, model.observed, problem.data.spans.values()
+    gauges = tuple(map(Gauge, spans))
 
     def solve(values: Floats, starts: list[Mode]) -> Mode:
         points = np.array([start.point for start in starts])
-        return _least_squares(posterior, values, points, assembly.step)[0]
+        return _least_squares(posterior, values, gauges, points, assembly.step)[0]
 
     best = solve(observed, assembly.fits)
     theta = {name: float(value) for name, value in space.values(best.point).items()}
     point = posterior.space.points(hyperparameters_at(posterior, theta, mode) | theta)
     hyper, thetas = posterior.separate(posterior.space.values(point[None]))
-    predictor = Predictor(model, problem.simulator, theta, hyper, thetas, posterior.workspace)
-    smooth = np.hstack([means[0] for means, _ in predictor.of_rows(model.rows, False)])
-    residuals, rng = observed - smooth, problem.random("bootstrap")
-    residuals -= residuals.mean()
-    blocks = _bootstrap_blocks(posterior)
+    rng, smooth, resamplers = problem.random("bootstrap"), np.zeros(len(observed)), []
+    for number, (part, span) in enumerate(zip(model.parts, spans, strict=True)):
+        own = model.own(hyper, number)
+        predictor = Predictor(part, problem.simulator, theta, own, thetas, posterior.workspace)
+        smooth[span] = np.hstack([means[0] for means, _ in predictor.of_rows(part.rows, False)])
+        resamplers.append(_resampler(problem.parts[number], part.observed - smooth[span], rng))
     draws = np.tile(point, (problem.inference.bootstrap, 1))
     for number, draw in enumerate(draws):
-        if blocks is None:
-            noise = rng.choice(residuals, len(residuals))
-        else:
-            noise = residuals * rng.choice([-1.0, 1.0], blocks.max() + 1)[blocks]
+        noise = np.hstack([resample() for resample in resamplers])
         draw[-len(best.point) :] = solve(smooth + noise, [best]).point
         posterior.workspace.progress.update(number / len(draws), "bootstrap")
     return Estimate(point, draws, best.converged, _flat(space, best, space.names))

@@ -8,6 +8,7 @@ from jaxcal.gp.emulator import solved
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws
 from jaxcal.model.terms.emulator import EmulatedCode
+from jaxcal.model.ties import Population
 
 
 def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | None:
@@ -17,11 +18,14 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
     # The full likelihood is that of the runs too; the evidence is of the field data given them.
     codes = [code for code in posterior.model.having(EmulatedCode) if code.is_full]
     log_value = draws.evidence.log_value - sum(float(solved(code.fitted)[1]) for code in codes)
+    log_value += sum(own.family.log_jacobian(own.data.observed) for own in posterior.problem.parts)
     points, space = draws.points.reshape(-1, draws.points.shape[-1]), posterior.space
-    widths = {}
+    members = {name for tie in space.ties if isinstance(tie, Population) for name in tie.members}
+    is_member, widths = [name in members for name in space.names], {}
     for label, factor in (("half", 0.5), ("double", 2.0)):
-        stretched = space.log_prior(points / factor) - points.shape[1] * np.log(factor)
-        ratio = evidence_from(stretched - space.log_prior(points))
+        factors = np.where(is_member, 1.0, factor)
+        stretched = space.untied_log_prior(points / factors) - np.log(factors).sum()
+        ratio = evidence_from(stretched - space.untied_log_prior(points))
         widths[label] = {"log": log_value + ratio.log_value, "reliable": ratio.reliable}
     return {
         "log": log_value,

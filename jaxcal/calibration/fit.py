@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -33,13 +34,33 @@ class Fit:
     def data(self) -> Data:
         return self.problem.data
 
+    @property
+    def parts(self) -> tuple["Fit", ...]:
+        """One for each output, as if that had been fitted alone, but with the draws of all."""
+        if len(self.model.parts) == 1:
+            return (self,)
+        return tuple(self._part(number, span) for number, span in self.data.spans.items())
+
+    def _part(self, number: int, span: slice) -> "Fit":
+        own, name = self.model.own, self.data.names[number]
+        return Fit(
+            self.problem.parts[number],
+            self.model.parts[number],
+            self.reference.of_output(span),
+            self.emulation and Emulation(self.emulation.parts[number : number + 1]),
+            own(self.draws, number),
+            own(self.fixed, number),
+            own(self.prior_draws, number),
+            cast(Summary, self.summary | self.summary["outputs"][name]),
+        )
+
     @cached_property
     def units(self) -> dict[str, str]:
         """Of the hyperparameters."""
         return {name: own.unit for name, own in self.model.hyperparameters(self.problem).items()}
 
     def posterior(self, workspace: Workspace) -> Posterior:
-        space = space_of(self.problem, self.model).fixing(self.fixed)
+        space = space_of(self.problem, self.model, self.problem.theta_space).fixing(self.fixed)
         return Posterior(self.problem, self.model, space, workspace)
 
     def default_draws(self) -> int:
@@ -53,7 +74,7 @@ class Fit:
         hyper = {name: column[chosen] for name, column in flat.items()}
         hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
         theta, simulator = (
-            {n: hyper.pop(n) for n in self.problem.parameters},
+            {n: hyper.pop(n) for n in self.problem.layout.names},
             self.problem.simulator,
         )
         return Predictor(self.model, simulator, self.reference.theta, hyper, theta, workspace)

@@ -1,22 +1,17 @@
 """Search θ globally by least squares, which is cheap, to start and steer the costly stages."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.stats import qmc
 
-from jaxcal.arrays import Columns, Floats
+from jaxcal.arrays import Floats
+from jaxcal.calibration.misfit import Misfit, Outputs
 from jaxcal.errors import InputError
 from jaxcal.inference.mode import WIDEST, Mode, distinct
 from jaxcal.model.space import Space
 
-# From values of θ to an array of θ × row.
-Outputs = Callable[[Columns], Floats]
-
 MOST_ROWS = 4000  # more would not move a starting point
-_OUTPUTS_AT_ONCE = 2**21  # 16 MB
 _APART = 0.05  # in prior widths: starts closer than this would climb the same hill
 _LEAST_SCAN = 16  # points along a prior: fewer would step over any hill worth the name
 _DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
@@ -30,39 +25,15 @@ class Breadth(NamedTuple):
     starts: int  # of these are climbed from
 
 
-@dataclass(frozen=True)
-class Misfit:
-    """The log-posterior under white noise of unknown size. `prior` weighs the prior in."""
-
-    space: Space
-    outputs: Outputs
-    observed: Floats
-    prior: float = 1.0
-
-    def residuals(self, points: Floats) -> Floats:
-        return self.observed - self.outputs(self.space.values(points))
-
-    def squares(self, residuals: Floats) -> Floats:
-        """With a floor, so that a perfect fit stays finite."""
-        return (residuals**2).sum(axis=-1) + 1e-14 * (self.observed @ self.observed) + 1e-300
-
-    def __call__(self, points: Floats) -> Floats:
-        pieces = np.array_split(points, 1 + len(points) * len(self.observed) // _OUTPUTS_AT_ONCE)
-        with np.errstate(all="ignore"):
-            squares = np.concatenate([self.squares(self.residuals(p)) for p in pieces if len(p)])
-            value = self.prior * self.space.log_prior(points)
-            value -= len(self.observed) / 2 * np.log(squares)
-        return np.where(np.isfinite(value), value, -np.inf)
-
-
 def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Floats:
     """A Latin hypercube over the priors, best first, without the points where the code fails."""
     space = misfit.space
     points = space.at_probabilities(qmc.LatinHypercube(len(space.names), rng=rng).random(count))
     if not np.isfinite(values := misfit(points)).any():
         raise InputError(
-            "The simulator gave NaN or infinity at every θ tried from the priors. "
-            "Check its inputs, and bound the priors to where it is defined."
+            "The simulator gave NaN or infinity, or under lognormal noise a negative output, at "
+            "every θ tried from the priors. Check its inputs, and bound the priors to where it is "
+            "defined."
         )
     return points[np.argsort(-values)[: np.isfinite(values).sum()]]
 
@@ -104,29 +75,23 @@ def scatter_near(misfit: Misfit, point: Floats, reach: Floats) -> float:
         reach = 5 * reach
 
 
-def difference_step(scatter: float, observed: Floats) -> float:
+def difference_step(scatter: float, misfit: Misfit) -> float:
     """Balances a forward difference's noise against its bias (Gill, Murray and Wright 1981)."""
-    size = np.sqrt(np.mean(observed**2)) + 1e-300
+    size = np.sqrt(np.mean(misfit.sizes**2)) + 1e-300
     return float(np.clip(np.sqrt(scatter / size), 1e-7, 0.05))
 
 
 def _linearised(misfit: Misfit, points: Floats, step: float) -> tuple[Floats, Floats]:
-    """The gradient at each point, and Gauss and Newton's curvature."""
-    count, size = points.shape
-    around = (points[:, None] + step * np.eye(size + 1, size, -1)).reshape(-1, size)
-    with np.errstate(all="ignore"):
-        residuals = misfit.residuals(around).reshape(count, size + 1, -1)
-        scale = np.sqrt(len(misfit.observed) / misfit.squares(residuals[:, 0]))[:, None, None]
-        slopes = np.nan_to_num(
-            scale * (residuals[:, :1] - residuals[:, 1:]) / step, posinf=0, neginf=0
-        )
-        gradient = (slopes @ (scale * residuals[:, 0, :, None]))[..., 0]
+    """With the prior's part."""
+    gradient, curvature = misfit.linearised(points, step)
     rise, bend = misfit.space.prior_derivatives(points)
-    bend = np.maximum(misfit.prior * bend, 1e-9)[:, :, None] * np.eye(size)
-    return gradient + misfit.prior * rise, slopes.clip(-1e100, 1e100) @ slopes.mT + bend
+    bend = np.maximum(misfit.prior * bend, 1e-9)[:, :, None] * np.eye(points.shape[1])
+    return gradient + misfit.prior * rise, curvature + bend
 
 
-def descend(misfit: Misfit, starts: Floats, step: float) -> list[Mode]:
+def descend(
+    misfit: Misfit, starts: Floats, step: float, tolerance: float = _TOLERANCE
+) -> list[Mode]:
     """The method of Levenberg (1944) and Marquardt (1963), from all `starts` in each batch."""
     points, values, (count, size) = starts.copy(), misfit(starts), starts.shape
     dampings, covariances = np.ones(count), np.tile(np.eye(size), (count, 1, 1))
@@ -151,8 +116,8 @@ def descend(misfit: Misfit, starts: Floats, step: float) -> list[Mode]:
             gain > 0, tried[best], 100 * np.maximum(tried[:, -1], sizes[:, 0])
         )
         is_level[live] = promise < 0.5
-        goes_on = (promise > _TOLERANCE) & (dampings[live] < 1e4 * sizes[:, -1])
-        goes_on &= (gain == 0) | (gain > 0.1 * _TOLERANCE)
+        goes_on = (promise > tolerance) & (dampings[live] < 1e4 * sizes[:, -1])
+        goes_on &= (gain == 0) | (gain > 0.1 * tolerance)
         if steps > _PATIENCE:
             goes_on &= (gain == 0) | (values[live] + 10 * _MOST_STEPS * gain >= values.max())
         # A climb that has come within one sd of a higher one would only follow it.
@@ -186,17 +151,18 @@ def _scanned(misfit: Misfit, point: Floats, breadth: Breadth, rng: np.random.Gen
 
 
 def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[list[Mode], float]:
-    """The distinct local fits, best first; and the code's numerical noise at the best."""
+    """The distinct local fits, best first; and the code's numerical noise at the best, as a
+    share of the residuals there."""
     ranked = ranked_points(misfit, breadth.points, rng)
-    scatter = scatter_near(misfit, ranked[0], np.full(ranked.shape[1], 1e-7))
-    step = difference_step(scatter, misfit.observed)
+    even = misfit.standardised(ranked[0])
+    step = difference_step(scatter_near(even, ranked[0], np.full(ranked.shape[1], 1e-7)), even)
     fits = descend(misfit, starting_points(ranked, breadth.starts), step)
     if len(further := _scanned(misfit, fits[0].point, breadth, rng)):
         fits = distinct(fits + descend(misfit, further, step))
     # An adaptive solver is smooth between its jumps, which only a longer line crosses.
     variances, axes = np.linalg.eigh(fits[0].covariance)
     reach = 0.1 * axes @ np.sqrt(variances.clip(1e-18, 1e-2) / len(variances))
-    return fits, scatter_near(misfit, fits[0].point, reach)
+    return fits, scatter_near(misfit.standardised(fits[0].point), fits[0].point, reach)
 
 
 def slopes(space: Space, outputs: Outputs, point: Floats, step: float) -> Floats:

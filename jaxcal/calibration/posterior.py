@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
-from jaxcal.inference import gradients, tempering
+from jaxcal.inference import gradients
 from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
 from jaxcal.inference.sampling import MOST_LEARNT_DIMENSIONS
 from jaxcal.inference.target import LogDensity, Target, Traced
@@ -24,7 +24,15 @@ Value = TypeVar("Value")
 
 # From these many rows, by the kind of covariance, learning the likelihood is quicker.
 _DENSE_ROWS, _MARKOV_ROWS, _DIAGONAL_ROWS = 250, 300, 20_000
+_MOST_DIFFERENCED = (
+    80  # dimensions: up to here differences take less time than compiling a gradient
+)
 _COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
+
+
+def _cost(part: Model) -> float:
+    most = _DENSE_ROWS if part.low_rank else _MARKOV_ROWS if part.markov else _DIAGONAL_ROWS
+    return len(part.observed) / most
 
 
 class CodeTraits(NamedTuple):
@@ -46,10 +54,9 @@ class Posterior:
         traits: CodeTraits | None = None,
     ) -> None:
         self.problem, self.model, self.space, self.workspace = problem, model, space, workspace
-        self.theta_names, self.failures = tuple(problem.parameters), 0
+        self.theta_names, self.failures = dict.fromkeys(problem.layout.names), 0
         self.traits = traits or CodeTraits(is_slow=not model.code.is_traceable)
-        most = _DENSE_ROWS if model.low_rank else _MARKOV_ROWS if model.markov else _DIAGONAL_ROWS
-        self.costly = len(model.observed) > most or self.traits.is_slow
+        self.costly = sum(map(_cost, model.parts)) > 1 or self.traits.is_slow
         shares = self.costly and not self.traits.is_slow
         self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
 
@@ -102,9 +109,13 @@ class Posterior:
         return lambda thetas: self._counted(at(self.arguments(values(thetas))[1]))
 
     def _log_density(self, point: Array, model: Any) -> Array:
-        hyper, theta = self.separate(self.space.values(point, jnp))
-        thetas = {name: value[None] for name, value in theta.items()}
-        return log_likelihood(model, hyper, thetas)[0] + self.space.log_prior(point, jnp)
+        """A vector is cut from the point whole, since hundreds of scalars are slow to compile."""
+        space = self.space
+        values = jnp.append(space.free_values(point, jnp), np.array([*space.fixed.values()]))
+        places = {name: place for place, name in enumerate([*space.names, *space.fixed])}
+        hyper = {name: values[place] for name, place in self.separate(places)[0].items()}
+        thetas = {k: values[own][None] for k, own in model.code.layout.packed(places).items()}
+        return log_likelihood(model, hyper, thetas)[0] + space.log_prior(point, jnp)
 
     @cached_property
     def _traced(self) -> Traced | None:
@@ -142,7 +153,7 @@ class Posterior:
     @cached_property
     def _climber(self) -> Callable[[Floats, Floats], Mode] | None:
         """Finite differences take half the square of the dimension in points for each step."""
-        most = MOST_LEARNT_DIMENSIONS if self.costly else 2 * tempering.MOST_DIMENSIONS
+        most = MOST_LEARNT_DIMENSIONS if self.costly else _MOST_DIFFERENCED
         traced = self._traced if len(self.space.names) > most else None
         return traced and gradients.climber(traced)
 

@@ -70,9 +70,15 @@ def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
     """The posterior, with the solver that was chosen for it, and its modes."""
     tried: list[Posterior] = []
 
+    def posterior_of(model: Model) -> Posterior:
+        if not tried or tried[-1].model is not model:
+            tried.append(
+                Posterior(assembly.problem, model, assembly.space, workspace, assembly.traits)
+            )
+        return tried[-1]
+
     def search(model: Model, starts: list[Mode], is_rough: bool) -> list[Mode]:
-        posterior = Posterior(assembly.problem, model, assembly.space, workspace, assembly.traits)
-        tried.append(posterior)
+        posterior = posterior_of(model)
         found = climb(posterior, starts) if starts else _from_scratch(posterior, assembly, is_rough)
         if not (found := distinct(found)):
             raise JaxcalError(
@@ -82,4 +88,4 @@ def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
         return found
 
     model, modes = solver_choice.refined(assembly.problem, assembly.model, assembly.space, search)
-    return surveyed(next(each for each in tried if each.model is model), modes)
+    return surveyed(posterior_of(model), modes)

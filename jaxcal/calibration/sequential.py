@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.calibration.least_squares import Misfit, ranked_points, scattered
+from jaxcal.calibration.least_squares import ranked_points, scattered
+from jaxcal.calibration.misfit import Misfit
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.inference.mode import distinct, find_mode
 from jaxcal.model.space import Space

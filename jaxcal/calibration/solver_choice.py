@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxcal.arrays import Array, Columns
+from jaxcal.arrays import Array, Columns, Floats
 from jaxcal.calibration.summary import SolverSummary
 from jaxcal.errors import InputError, Topic
 from jaxcal.inference.mode import Mode, distinct
 from jaxcal.model.codes import Code
+from jaxcal.model.joint import model_of
 from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
 from jaxcal.model.solvers import SOLVERS, Dense, LowRank, Vecchia
@@ -41,10 +42,22 @@ def is_small(problem: Problem) -> bool:
     return wanted == "exact" or (wanted == "auto" and rows <= EXACT_ROWS and needed < free)
 
 
+def check(problem: Problem) -> None:
+    """Raise InputError if a solver is asked for that does not fit in memory."""
+    for part in problem.parts:
+        is_small(part)
+
+
 def first_model(problem: Problem, code: Code, reference: Reference) -> Model:
     """With the first solver that suits it. A low-rank one has no inducing points yet."""
-    model, small = Model.of(problem, code, reference, Dense()), is_small(problem)
-    return replace(model, solver=next(k for k in SOLVERS.values() if k.suits(model, small))())
+    model = model_of(problem, code, reference, [Dense()] * len(problem.parts))
+    kinds = [
+        next(kind for kind in SOLVERS.values() if kind.suits(own, is_small(part)))
+        for own, part in zip(model.parts, problem.parts, strict=True)
+    ]
+    return model.with_parts(
+        [replace(own, solver=k()) for own, k in zip(model.parts, kinds, strict=True)]
+    )
 
 
 def _most_inducing(model: Model) -> int:
@@ -73,20 +86,16 @@ def with_neighbours(model: Model, rank: int | None) -> Model:
     return replace(model, solver=Vecchia(_inducing(model, _most_inducing(model), rank), size))
 
 
-def refined(
-    problem: Problem, model: Model, space: Space, search: Search
+def _refined_part(
+    first: Model, rank: int | None, values_at: Callable[[Floats], Columns], search: Search
 ) -> tuple[Model, list[Mode]]:
-    """The model with a solver that is fine enough at its best mode, and its modes."""
-    if is_small(problem) or not model.low_rank:
-        return model, search(model, [], False)
-
     def missed(model: Model, values: Columns) -> float:
         return model.solver.missed_share(model, values) or 0.0
 
-    rank, modes, first = problem.inference.rank, list[Mode](), model
+    modes = list[Mode]()
     for model in rising_ranks(first, rank):
         modes = search(model, modes, False)
-        if missed(model, space.values(modes[0].point)) < MISSED_GOAL:
+        if missed(model, values_at(modes[0].point)) < MISSED_GOAL:
             break
     if not Vecchia.suits(first, False):
         return model, modes
@@ -95,13 +104,37 @@ def refined(
     finer = with_neighbours(first, rank)
     rough = search(finer, [], True)
     best = max(modes[0], rough[0], key=lambda mode: mode.log_mass)
-    if missed(model, values := space.values(best.point)) < MISSED_GOAL:
+    if missed(model, values := values_at(best.point)) < MISSED_GOAL:
         return model, modes
     model = replace(first, solver=LowRank(finer.solver.state()["inducing"]))
     against_itself = values | {"noise_sd": values["discrepancy_sd"]}
     if best is rough[0] and missed(model, against_itself) > _MISSED_OF_SMOOTH:
         return finer, rough
     return model, search(model, distinct([best, *modes]), False)
+
+
+def refined(
+    problem: Problem, model: Model, space: Space, search: Search
+) -> tuple[Model, list[Mode]]:
+    """The model with solvers that are fine enough at its best mode, and its modes."""
+    rank, parts = problem.inference.rank, list(model.parts)
+    large = [n for n, own in enumerate(problem.parts) if parts[n].low_rank and not is_small(own)]
+    if not large:
+        return model, search(model, [], False)
+    for number in large:
+        parts[number] = next(rising_ranks(parts[number], rank))
+    for number in large:
+
+        def with_part(
+            part: Model, starts: list[Mode], is_rough: bool, at: int = number
+        ) -> list[Mode]:
+            return search(model.with_parts([*parts[:at], part, *parts[at + 1 :]]), starts, is_rough)
+
+        def values_at(point: Floats, at: int = number) -> Columns:
+            return model.own(space.values(point), at)
+
+        parts[number], modes = _refined_part(model.parts[number], rank, values_at, with_part)
+    return model.with_parts(parts), modes
 
 
 def describe(model: Model, values: Columns, workspace: Workspace) -> SolverSummary:

@@ -47,7 +47,18 @@ class Estimates(TypedDict):
     evidence: EvidenceSummary | None
 
 
-class Summary(Estimates):
+class OutputSummary(TypedDict):
+    observed: dict[str, str]  # name, unit and, but in format 1, family
+    solver: SolverSummary
+    emulator: EmulatorSummary | None
+    residuals: NotRequired[ResidualSummary]
+    prior_total: NotRequired[dict[str, Any]]
+
+
+class Summary(Estimates, OutputSummary):
+    """With several outputs, `solver` and `emulator` are the least exact of theirs."""
+
+    outputs: NotRequired[dict[str, OutputSummary]]  # only if there are several
     format_version: NotRequired[int]
     jaxcal_version: str
     model: str
@@ -56,16 +67,11 @@ class Summary(Estimates):
     seed: int
     simulator: str
     rows: NotRequired[dict[str, Any]]  # how the code's rows behave; not in format 1
-    solver: SolverSummary
     likelihood_evaluations: int
     factorisations: NotRequired[int]  # these two are not in format 1
     device_calls: NotRequired[int]
-    emulator: EmulatorSummary | None
     fixed: dict[str, float]
     data: Account
-    observed: dict[str, str]
-    residuals: NotRequired[ResidualSummary]
-    prior_total: NotRequired[dict[str, Any]]
     warnings: list[str]
     notes: list[str]
     seconds: dict[str, float]

@@ -5,12 +5,12 @@ import gc
 import os
 import sys
 import warnings
-from importlib import resources
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
+from jaxcal.cli import examples
 from jaxcal.config.loading import load_config, parse_overrides
 from jaxcal.errors import InputError, JaxcalError, JaxcalWarning
 from jaxcal.version import __version__
@@ -200,25 +200,13 @@ def check(config: ConfigFile, sets: Set = None, device: Device = "auto") -> None
 
 
 @app.command()
-def init(folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")]) -> None:
+def init(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
+    example: Annotated[str, typer.Option(metavar="NAME", help=examples.HELP)] = "pv",
+) -> None:
     """Write a working example to edit."""
-    names = ("config.yaml", "nicosia.csv")
-    for name in names:
-        if (folder / name).exists():
-            raise InputError(
-                f"{folder / name} exists, and is left as it is. Choose another folder."
-            )
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        for name in names:
-            (folder / name).write_bytes(
-                resources.files("jaxcal").joinpath("example", name).read_bytes()
-            )
-    except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write here ({error.strerror}). Choose another folder."
-        ) from None
-    print(f"Wrote {folder / names[0]} and its data. Next: jaxcal run {folder / names[0]}")
+    config = examples.write(example, folder)
+    print(f"Wrote {config} and its data. Next: jaxcal run {config}")
 
 
 def _use_compilation_cache() -> None:

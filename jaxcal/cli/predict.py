@@ -63,6 +63,6 @@ def predict_files(
         figures = dict(zip((f"{name}.png" for name in answers), pngs, strict=True))
         files.write_files(output, contents | figures)
         tables.forecast(next(iter(answers.values())))
-        for note in workspace.notes:
+        for note in dict.fromkeys(workspace.notes):
             tables.say(note)
     tables.say(f"Saved {' and '.join(contents)} in {output}")

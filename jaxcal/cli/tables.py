@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxcal.report.labels import number, parameter_table, rows_sentence
+from jaxcal.report.labels import number, parameter_table, rows_sentence, with_unit
 from jaxcal.result import Result
 
 _MOST_LINES = 40
@@ -41,35 +41,47 @@ def run(result: Result) -> None:
     if emulator := info["emulator"]:
         print(f"Emulator: {emulator['runs']} runs, leave-one-out Q² {emulator['q2']:.4f}.")
     show(parameter_table(result._fit), "parameter")
-    print(f"RMSE on these rows: {number(info['residuals']['rmse'])} {info['observed']['unit']}")
+    for own in info.get("outputs", {"": info}).values():
+        subject = f" of {own['observed']['name']}" if "outputs" in info else ""
+        size = number(own["residuals"]["rmse"])
+        print(f"RMSE{subject} on these rows: {size} {own['observed']['unit']}")
     for note in info["notes"]:
         say(note)
 
 
-def _scores(scores: dict[str, Any]) -> dict[str, str]:
-    unit = f" ({scores['unit']})" if scores["unit"] else ""
-    row = {
-        f"{key.upper()}{unit}": f"{number(scores[key])} ± {number(scores[f'{key}_se'], 2)}"
-        for key in ("rmse", "crps")
-    }
-    coverage = f"{100 * scores['coverage_90']:.1f} ± {100 * scores['coverage_90_se']:.1f}"
-    return row | {"90 % coverage": coverage, "refits": str(scores["refits"])}
+def _scores(model: str, scores: dict[str, Any]) -> dict[str, dict[str, str]]:
+    """A line for each output."""
+    lines: dict[str, dict[str, str]] = {}
+    for own in scores.get("outputs", [scores]):
+        unit = "" if "output" in own else own["unit"]
+        line = {"output": with_unit(own["output"], own["unit"])} if "output" in own else {}
+        for key in ("rmse", "crps"):
+            line[with_unit(key.upper(), unit)] = (
+                f"{number(own[key])} ± {number(own[f'{key}_se'], 2)}"
+            )
+        coverage = f"{100 * own['coverage_90']:.1f} ± {100 * own['coverage_90_se']:.1f}"
+        lines[model + " " * len(lines)] = line | {
+            "90 % coverage": coverage,
+            "refits": str(scores["refits"]),
+        }
+    return lines
 
 
 def validate(scores: dict[str, Any]) -> None:
     print(f"Held out {scores['scheme']}; ± is a standard error.")
-    show(pd.DataFrame([_scores(scores)], [scores["model"]]), "model")
+    show(pd.DataFrame(_scores(scores["model"], scores)).T, "model")
 
 
 def compare(results: dict[str, Any]) -> None:
-    rows = {}
+    rows: dict[str, dict[str, str]] = {}
     for name, scores in results.items():
         factor, widths = "none", ""
         if scores["log_bayes_factor"] is not None:
             factor = f"{scores['log_bayes_factor']:.2f} ± {scores['log_bayes_factor_se']:.2f}"
             entries = scores["log_bayes_factor_by_prior_width"].values()
             widths = ", ".join(f"{e['log']:.1f}{'' if e['reliable'] else '?'}" for e in entries)
-        rows[name] = _scores(scores) | {"log Bayes factor": factor, "priors × ½, × 2": widths}
+        evidence = {"log Bayes factor": factor, "priors × ½, × 2": widths}
+        rows |= {key: line | evidence for key, line in _scores(name, scores).items()}
     print(f"Held out {scores['scheme']}; ± is a standard error; ? marks a rough value.")
     show(pd.DataFrame(rows).T, "model")
 
@@ -87,11 +99,16 @@ def screen(findings: dict[str, Any]) -> None:
         print(
             f"The data cannot tell {first} from {second} (correlation {pair['correlation']:.3f})."
         )
-    total = findings["prior_total"]
-    print(
-        f"Under the priors, the total over these rows runs from {number(total['min'])} to "
-        f"{number(total['max'])} {total['unit']}; {number(total['observed'])} was observed."
-    )
+    if outputs := findings.get("outputs"):
+        effects = {with_unit(own["output"], own["unit"]): own["mu_star"] for own in outputs}
+        show(pd.DataFrame(effects).loc[table.index], "mu_star by output", 3)
+    for own in outputs or [findings]:
+        total, subject = own["prior_total"], f" of {own['output']}" if outputs else ""
+        print(
+            f"Under the priors, the total{subject} over these rows runs from "
+            f"{number(total['min'])} to {number(total['max'])} {total['unit']}; "
+            f"{number(total['observed'])} was observed."
+        )
 
 
 def design(points: pd.DataFrame) -> None:
@@ -99,6 +116,13 @@ def design(points: pd.DataFrame) -> None:
 
 
 def forecast(table: pd.DataFrame) -> None:
+    if "output" in table:
+        for name, rows in table.groupby("output", sort=False):
+            own = rows.drop(columns="output")
+            own.attrs = {"name": name, "unit": table.attrs["units"][name]}
+            print(f"{name}:\n" * ("period" in own), end="")
+            forecast(own)
+        return
     if "period" not in table:
         print(f"Predicted {table.attrs['name']} at {len(table):,} rows.")
         show(table.drop(columns="sd").agg(["min", "mean", "max"]), table.attrs["unit"])

@@ -6,12 +6,15 @@ from typing import Any
 
 from jaxcal.catalogue import SIMULATORS
 from jaxcal.config.schema import Config
+from jaxcal.data import wanted_labels
 from jaxcal.datasets.field import read_field
 from jaxcal.datasets.posing import examined
 from jaxcal.errors import InputError, Topic
+from jaxcal.model.layout import group_columns
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import Reading
+from jaxcal.settings.errors import Errors, errors_by_output
 from jaxcal.simulators.base import Context
 
 
@@ -23,27 +26,46 @@ def _naming(config: Config) -> Iterator[None]:
         raise InputError(f"{config._origin}: {error}") from error.__cause__
 
 
+def _errors(config: Config) -> dict[str, Errors]:
+    """M1 and M2 ignore every discrepancy section."""
+    shared = Errors(config.noise, config.discrepancy)
+    errors = errors_by_output(config.data.observed, shared, config.outputs)
+    if config.model in ("m3", "m4"):
+        return errors
+    return {name: own._replace(discrepancy=None) for name, own in errors.items()}
+
+
 def build(
     config: Config, workspace: Workspace, designing: bool = False
 ) -> tuple[Problem, dict[str, str]]:
     """Also returns how each part of the data was read, in words."""
     emulator = config.emulator if config.model in ("m2", "m4") else None
-    discrepancy = config.discrepancy if config.model in ("m3", "m4") else None
     code, data = config.simulator, config.data
-    named = [name for part in (emulator, discrepancy) if part for name in part.inputs or ()]
-    extra = [name for name in [*named, config.noise.sd_column] if name and name != "time"]
-    extra += [name for name in getattr(code, "inputs", ()) if name == data.series]
+    with _naming(config):
+        errors = _errors(config)
+    parts = filter(None, [emulator, *(own.discrepancy for own in errors.values())])
+    named = [name for part in parts for name in part.inputs or ()]
+    labels = wanted_labels(data.series, group_columns(config.parameters))
+    extra = [name for name in named if name != "time"]
+    extra += [name for name in getattr(code, "inputs", ()) if name in labels.values()]
     with workspace.progress.stage("reading"):
         context = Context(
-            config.parameters, data.time is not None, data.series, designing, workspace
+            config.parameters,
+            data.observed,
+            data.time is not None,
+            tuple(labels.values()),
+            designing,
+            workspace,
         )
         with _naming(config):
             simulator = SIMULATORS[code.kind].from_settings(code, context)
-        timed = config.noise.kind == "correlated" or "time" in set(named) - set(simulator.inputs)
-        field = read_field(data, simulator, extra, timed)
+            simulator.check_outputs(data.observed)
+        timed = any(own.noise.kind == "correlated" for own in errors.values())
+        timed |= "time" in set(named) - set(simulator.inputs)
+        field = read_field(data, simulator, errors, labels, extra, timed)
         complete, table = field.complete_rows()
         workspace.warn(Topic.DATA, *table.warnings)
-        settings = (emulator, discrepancy, config.noise, config.inference, config.seed)
+        settings = (tuple(errors.values()), emulator, config.inference, config.seed)
         problem = Problem(field.simulator, complete, config.parameters, *settings)
         with _naming(config):
             return examined(problem, field, workspace), table.account

@@ -54,6 +54,11 @@ def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
     for section in (data, isinstance(data, dict) and data.get("weather"), code):
         if isinstance(section, dict) and isinstance(section.get("path"), str | os.PathLike):
             section["path"] = anchored(section["path"])
+    outputs = tree.get("outputs")
+    for section in (tree, *(outputs.values() if isinstance(outputs, dict) else ())):
+        noise = section.get("noise") if isinstance(section, dict) else None
+        if isinstance(noise, dict) and isinstance(noise.get("covariance"), str | os.PathLike):
+            noise["covariance"] = anchored(noise["covariance"])
     if isinstance(code, dict) and ":" in str(code.get("function")):
         file, _, name = str(code["function"]).rpartition(":")
         code["function"] = f"{anchored(file)}:{name}"
@@ -100,10 +105,16 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
     return config
 
 
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+
 def as_yaml(config: Config) -> str:
     """With every default written out and every path absolute, so that it runs from anywhere."""
-    tree = config.model_dump(mode="json", exclude_none=True, fallback=repr)
+    tree = config.model_dump(mode="json", exclude_none=True, fallback=_plain)
     tree["data"]["quality"] = config.data.quality.model_dump()
+    if len(config.data.observed) == 1:
+        tree["data"]["observed"] = config.data.observed[0]
     if config.simulator.kind != "pv":
         del tree["data"]["quality"]
     for section, models in (("emulator", ("m2", "m4")), ("discrepancy", ("m3", "m4"))):

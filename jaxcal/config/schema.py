@@ -7,8 +7,9 @@ from pydantic import BeforeValidator, Field, PrivateAttr
 from jaxcal.errors import suggestion
 from jaxcal.settings.base import AnyCase, Settings
 from jaxcal.settings.data import Data
-from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise, Validation
-from jaxcal.settings.priors import PriorOrNumber
+from jaxcal.settings.errors import Discrepancy, Noise, Output
+from jaxcal.settings.model import Emulator, Inference, Validation
+from jaxcal.settings.priors import Parameter
 from jaxcal.settings.simulators import CODES
 
 
@@ -31,10 +32,11 @@ class Config(Settings):
     seed: int = Field(default=0, ge=0)
     data: Data
     simulator: Annotated[Any, BeforeValidator(_of_its_kind)]
-    parameters: dict[str, PriorOrNumber] = Field(min_length=1)
+    parameters: dict[str, Parameter] = Field(min_length=1)
     emulator: Emulator = Field(default_factory=Emulator)
     discrepancy: Discrepancy = Field(default_factory=Discrepancy)
     noise: Noise = Field(default_factory=Noise)
+    outputs: dict[str, Output] = Field(default_factory=dict)
     inference: Inference = Field(default_factory=Inference)
     validation: Validation = Field(default_factory=Validation)
     executor: Workers = Field(default_factory=Workers)

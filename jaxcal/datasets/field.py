@@ -1,17 +1,19 @@
 """From the files of a config, or from arrays, to the rows that a calibration uses."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import SERIES, Data, has_time
+from jaxcal.data import Data, has_time, label_columns
 from jaxcal.datasets.resampling import average, join, keep_dates
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table, TableFile
 from jaxcal.settings.data import Data as DataSettings
 from jaxcal.settings.data import Quality
+from jaxcal.settings.errors import Errors
 from jaxcal.simulators.base import Simulator
 
 
@@ -21,11 +23,12 @@ class Field:
 
     simulator: Simulator
     table: Table
-    observed: str
+    observed: tuple[str, ...]
     series: str | None = None
     rules: Quality = field(default_factory=Quality)
     average_seconds: float | None = None
     weather: Table | None = None
+    sd_columns: Mapping[str, str] = field(default_factory=dict)  # of the outputs that have one
 
     def _joined(self, whole: bool) -> tuple[Table, int]:
         table = self.table.copy()
@@ -35,16 +38,37 @@ class Field:
         seconds = self.average_seconds
         return average(table, seconds) if seconds and len(table.values) else 0
 
+    def _mask_unusable(self, table: Table) -> None:
+        """Blank each observation that lacks an input, a label or its own known sd."""
+        missing = table.missing()
+        own = {*self.observed, *self.sd_columns.values()} - set(self.simulator.inputs)
+        lacks_input = missing.drop(columns=list(own), errors="ignore").any(axis=1)
+        table.values = table.values.mask(missing)
+        for name in self.observed:
+            lacks_sd = missing.filter([self.sd_columns.get(name, "")]).any(axis=1)
+            if len(self.observed) > 1 and (lost := (lacks_sd & ~missing[name]).sum()):
+                table.warnings.append(f"{lost} values of {name} have no sd, and are left out.")
+            table.values[name] = table.values[name].mask(lacks_input | lacks_sd)
+
+    def _observations(self, values: pd.DataFrame) -> dict[str, Any]:
+        measured = values[list(self.observed)].to_numpy().T
+        outputs, rows = np.nonzero(np.isfinite(measured))
+        inputs = values.drop(columns=list(self.observed))
+        return {
+            "inputs": inputs,
+            "rows": rows,
+            "observed": measured[outputs, rows],
+            "outputs": outputs,
+        }
+
     def complete_rows(self) -> tuple[Data, Table]:
         """The rows that are fit to use, and their table, which counts and explains the others."""
-        (table, joined), domain, observed = (
-            self._joined(False),
-            self.simulator.domain,
-            self.observed,
-        )
+        (table, joined), domain = self._joined(False), self.simulator.domain
+        observed = self.observed[0]  # a domain that has rules has one output
         for name in table.values.columns[table.values.isna().all()] if len(table.values) else ():
             table.warnings.append(f"The column for {name} has no values. Check data.columns.")
-        table.drop("missing", table.missing().any(axis=1))
+        self._mask_unusable(table)
+        table.drop("missing", table.values[list(self.observed)].isna().all(axis=1))
         if len(table.values):
             table.warnings += domain.diagnose(table.values, observed)
             domain.drop_faulty_readings(table, observed, self.rules)
@@ -58,16 +82,20 @@ class Field:
                 f"({'dropped: ' + counts if counts else 'it has no data rows'}). "
                 + (" ".join(table.warnings) or "Check the file and the data section.")
             )
+        for name in self.observed:
+            if table.values[name].isna().all():
+                raise InputError(
+                    f"{table.account.get('file', 'The data')}: '{name}' has no usable value. "
+                    "Check its column, or leave it out of the observed ones."
+                )
         data = Data(
-            table.values.drop(columns=observed),
-            np.arange(len(table.values)),
-            table.values[observed].to_numpy(),
-            observed,
-            table.units.get(observed) or domain.unit,
-            table.dropped,
-            table.step_seconds,
-            joined + merged,
-            self.series,
+            **self._observations(table.values),
+            names=self.observed,
+            units=tuple(table.units.get(name) or domain.unit for name in self.observed),
+            dropped=table.dropped,
+            step_seconds=table.step_seconds,
+            rows_averaged=joined + merged,
+            series=self.series,
         )
         return data, table
 
@@ -79,14 +107,16 @@ class Field:
         table, inputs = self._joined(True)[0], self.simulator.inputs
         if strict:
             table.require(inputs)
-        missing = table.missing()
-        table.values = table.values.mask(missing)
-        table.values[self.observed] = table.values[self.observed].mask(missing.any(axis=1))
-        table.drop("missing", missing.filter([*inputs, SERIES]).any(axis=1))
+        self._mask_unusable(table)
+        table.drop(
+            "missing", table.missing().filter([*inputs, *label_columns(table.values)]).any(axis=1)
+        )
         self._average(table)
-        observed = table.values.pop(self.observed).to_numpy()
-        rows = np.flatnonzero(np.isfinite(observed))
-        return replace(complete, inputs=table.values, rows=rows, observed=observed[rows])
+        return replace(complete, **self._observations(table.values))
+
+
+def sd_columns(errors: Mapping[str, Errors]) -> dict[str, str]:
+    return {name: own.noise.sd_column for name, own in errors.items() if own.noise.sd_column}
 
 
 def _check_keys(settings: DataSettings, known: Sequence[str], file: TableFile) -> None:
@@ -101,12 +131,17 @@ def _check_keys(settings: DataSettings, known: Sequence[str], file: TableFile) -
 
 
 def read_field(
-    settings: DataSettings, simulator: Simulator, extra: Sequence[str], timed: bool
+    settings: DataSettings,
+    simulator: Simulator,
+    errors: Mapping[str, Errors],
+    labels: Mapping[str, str],
+    extra: Sequence[str],
+    timed: bool,
 ) -> Field:
-    """`extra` names further columns that are read if the file has them."""
-    domain, observed, series = simulator.domain, settings.observed, settings.series
-    candidates, labels = [*(domain.columns or simulator.inputs), *extra], filter(None, [series])
-    own = [observed, *labels]
+    """`labels` fills hidden columns. `extra` names columns that are read if the file has them."""
+    domain, observed = simulator.domain, settings.observed
+    extra = [*extra, *(sds := sd_columns(errors)).values()]
+    candidates, own = [*(domain.columns or simulator.inputs), *extra], [*observed, *labels.values()]
     main = TableFile(settings.path, settings, [*own, *([] if settings.weather else candidates)])
     source = (
         TableFile(settings.weather.path, settings.weather, candidates) if settings.weather else main
@@ -114,22 +149,24 @@ def read_field(
     _check_keys(settings, [*own, *candidates, "dni", "wind_speed", "time"], main)
     offered = [name for name in candidates if source.has(name) or name in source.reading.columns]
     simulator = simulator.for_table(pd.DataFrame(columns=offered))
-    if observed in simulator.inputs:
-        raise InputError(f"data.observed: '{observed}' is also an input of the simulator.")
+    for name in set(observed) & set(simulator.inputs):
+        raise InputError(f"data.observed: '{name}' is also an input of the simulator.")
     inputs = list(dict.fromkeys([*simulator.inputs, *(name for name in extra if name in offered)]))
     others = [name for name in extra if name not in inputs and main.has(name)]
     in_time = (settings.time, settings.start, settings.end, settings.average, settings.weather)
     table = main.read(
-        [observed, *others, *(inputs if source is main else [])],
+        [*observed, *others, *(inputs if source is main else [])],
         timed=timed or domain.needs_time or any(in_time),
         needs_zone=domain.needs_time,
-        targets={observed: domain.unit} if domain.unit else {},
-        series=series,
+        targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
+        labels=labels,
+        numbered=any(own.noise.covariance is not None for own in errors.values()),
     )
     weather = None
     if has_time(table.values):
         keep_dates(table, settings)
         if source is not main:
-            labelled = series if series and source.has(series) else None
-            weather = source.read(inputs, timed=True, needs_zone=True, series=labelled)
-    return Field(simulator, table, observed, series, settings.quality, settings.average, weather)
+            its_own = {hidden: name for hidden, name in labels.items() if source.has(name)}
+            weather = source.read(inputs, timed=True, needs_zone=True, labels=its_own)
+    rules = (settings.quality, settings.average)
+    return Field(simulator, table, observed, settings.series, *rules, weather, sds)

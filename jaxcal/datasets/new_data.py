@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcal.analysis.forecast import needed_columns
 from jaxcal.calibration.fit import Fit
-from jaxcal.data import SERIES, has_time
+from jaxcal.data import has_time, label_columns, wanted_labels
 from jaxcal.datasets.resampling import average, keep_dates
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table, TableFile
@@ -31,12 +31,15 @@ def _adapted(file: TableFile, overridden: Selection) -> None:
 
 
 def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selection) -> Table:
-    simulator, observed = fit.problem.simulator, settings.observed or fit.data.name
-    domain, series = simulator.domain, settings.series or fit.data.series
-    optional = [observed, *filter(None, [fit.problem.noise.sd_column])]
-    optional += [name for name in fit.data.table if name == fit.data.series]
+    simulator, names = fit.problem.simulator, fit.data.names
+    observed, domain = settings.observed or names, simulator.domain
+    if len(observed) != len(names):
+        raise InputError(f"data.observed: give a column for each of {', '.join(names)}.")
+    series, groups = settings.series or fit.data.series, fit.problem.layout.columns
+    optional = [*observed, *filter(None, (own.noise.sd_column for own in fit.problem.errors))]
+    optional += [name for name in fit.data.table if name in (fit.data.series, *groups)]
     candidates = [*needed_columns(fit, simulator), *domain.columns]
-    file = TableFile(path, settings, [*candidates, *optional])
+    file = TableFile(path, settings, [*candidates, *optional, *groups])
     _adapted(file, overridden)
     offered = pd.DataFrame(columns=[name for name in set(candidates) if file.has(name)])
     simulator = simulator.for_table(offered)
@@ -45,15 +48,17 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
         [*needed_columns(fit, simulator), *filter(file.has, optional)],
         timed=timed or (has_time(fit.data.table) and bool(find_time(file.sheet, file.time))),
         needs_zone=domain.needs_time,
-        targets={observed: domain.unit} if domain.unit else {},
-        series=series if series and (settings.series or file.has(series)) else None,
+        targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
+        labels=wanted_labels(
+            series if series and (settings.series or file.has(series)) else None, groups
+        ),
     )
     if table.values.empty:
         raise InputError(f"{path}: there are no data rows. Check the file.")
     table.warnings += simulator.domain.diagnose(
         table.values.dropna(subset=list(simulator.inputs)), None
     )
-    table.values = table.values.rename(columns={observed: fit.data.name})
+    table.values = table.values.rename(columns=dict(zip(observed, names, strict=True)))
     return table
 
 
@@ -88,7 +93,7 @@ def _append(table: Table, other: Table) -> None:
     if (other.step_seconds, has_time(other.values)) != (table.step_seconds, timed):
         raise InputError(f"{name}: its time step differs from the first file's. Predict it apart.")
     values = other.values.tz_convert(table.values.index.tz) if timed else other.values
-    if timed and SERIES not in values and values.index.isin(table.values.index).any():
+    if timed and not label_columns(values) and values.index.isin(table.values.index).any():
         raise InputError(f"{name}: its times overlap an earlier file's. Predict it apart.")
     joined = pd.concat([table.values, values], ignore_index=not timed)
     table.values, table.warnings = joined.sort_index(kind="stable"), table.warnings + other.warnings

@@ -5,8 +5,11 @@ from dataclasses import replace
 
 from jaxcal.analysis.history import warn_of_uneven_steps
 from jaxcal.calibration import solver_choice
+from jaxcal.data import labels_of
+from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
-from jaxcal.errors import InputError, Topic
+from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.model.posedness import check
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
@@ -29,23 +32,35 @@ def _warnings(found: Behaviour) -> Iterator[str]:
         )
 
 
+def _unobserved_groups(whole: Problem) -> Iterator[str]:
+    data = whole.data
+    for column in whole.layout.columns:
+        labels = data.inputs[labels_of(column)]
+        if empty := sorted(set(labels) - set(labels.iloc[data.rows])):
+            yield (
+                f"{column} {shortlist(empty)} has no observation, so all that is known of it "
+                "comes from the population or the prior."
+            )
+
+
 def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
 
     Raises InputError for whatever can be seen to be wrong before the work begins.
     """
-    problem.check()
-    solver_choice.is_small(problem)
+    check(problem)
+    solver_choice.check(problem)
     simulator, emulated = problem.simulator, problem.emulator is not None
+    whole = replace(problem, data=field.whole_record(problem.data, False))
     if simulator.behaviour is None:
-        thetas = [problem.theta_at(*probabilities) for probabilities in _TRIALS]
-        simulator.examine(
-            field.whole_record(problem.data, False).inputs, thetas, emulated, workspace
-        )
+        inputs = whole.data.inputs
+        thetas = [whole.layout.on_rows(whole.theta_at(*at), inputs) for at in _TRIALS]
+        simulator.examine(inputs, thetas, emulated, workspace)
     assert simulator.behaviour is not None
     workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour))
+    workspace.notes += _unobserved_groups(whole)
     if not simulator.is_series:
-        return problem
+        return with_covariances(problem, field)
     if emulated:
         raise InputError(
             f"{problem.model_name.upper()} cannot emulate this simulator, because it is a series "
@@ -54,4 +69,5 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
         )
     problem = replace(problem, data=field.whole_record(problem.data, True))
     warn_of_uneven_steps(problem, problem.data.inputs, workspace)
-    return problem
+    problem.layout.require_whole_series(problem.data.inputs, simulator.behaviour.evidence)
+    return with_covariances(problem, field)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import SERIES, epoch_seconds, series_of
+from jaxcal.data import epoch_seconds, label_columns
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table
 from jaxcal.settings.data import Selection
@@ -36,11 +36,12 @@ def average(table: Table, seconds: float) -> int:
     index = table.values.index
     clock = epoch_seconds(index)
     bins = (clock + (index[0].utcoffset().total_seconds() if len(index) else 0)) // seconds
-    keys = [bins, *(table.values[name].array for name in table.values.filter([SERIES]))]
+    labels = label_columns(table.values)
+    keys = [bins, *(table.values[name].array for name in labels)]
     groups = table.values.assign(**{"\0": clock}).groupby(keys)
     means = groups.mean(numeric_only=True)
-    if SERIES in table.values:
-        means[SERIES] = groups[SERIES].first()
+    for name in labels:
+        means[name] = groups[name].first()
     centres = pd.to_datetime(means.pop("\0").round(3).to_numpy(), unit="s", utc=True)
     centres = centres.tz_convert(index.tz).as_unit("us").rename("time")
     table.values = means.set_axis(centres).sort_index(kind="stable")
@@ -87,16 +88,17 @@ def join(table: Table, weather: Table, whole: bool) -> int:
 
     With `whole`, a time that either file lacks stays as a row, with its values missing.
     """
+    table.drop("missing", table.values[label_columns(table.values)].isna().any(axis=1))
     before, parts = len(table.values) + sum(table.dropped.values()), []
-    for label, rows in series_of(table.values).items():
-        own, other = (
-            each.values.drop(columns=SERIES, errors="ignore") for each in (table, weather)
-        )
-        other = other[weather.values[SERIES] == label] if SERIES in weather.values else other
-        _join_one(
-            part := replace(table, values=own.iloc[rows]), replace(weather, values=other), whole
-        )
-        parts.append(part.values.assign(**{SERIES: label}) if label else part.values)
+    names = label_columns(table.values)
+    sets = table.values.groupby(names, sort=False) if names else [((), table.values)]
+    for texts, own in sets:
+        labels, other = dict(zip(names, texts, strict=True)), weather.values
+        for name in label_columns(other):
+            other = other[other[name] == labels[name]].drop(columns=name)
+        part = replace(table, values=own.drop(columns=names))
+        _join_one(part, replace(weather, values=other), whole)
+        parts.append(part.values.assign(**labels))
     table.values = pd.concat(parts).sort_index(kind="stable")
     if (table.step_seconds or 0.0) < 0.9 * (weather.step_seconds or 0.0):
         table.step_seconds = weather.step_seconds

@@ -18,6 +18,7 @@ from jaxcal.runtime.compute import across_cores, jit
 _BLOCK = 25  # steps between one stored state and the next
 _WARMUP = 200  # short, since the metric starts from the curvature at the mode
 _ACCEPTANCE = 0.9  # above the usual 0.8, for fewer divergences where the curvature changes
+_APART = 3.0  # sd between the chains' means: a longer run will not bring them together
 _DIVERGENT_SHARE = 0.002  # of the draws; a stray one or two leave the estimates as they are
 
 
@@ -93,10 +94,24 @@ def sample_nuts(
             run_block()
         return centre + np.concatenate([block[0] for block in blocks[-count:]], axis=1) @ root.T
 
-    chains = extend_until_converged(extend, goal, max(goal.min_ess // 3, 50))
+    def are_apart() -> bool:
+        """Whether chains that began at different modes show no sign of meeting."""
+        drawn = np.concatenate([block[0] for block in blocks[warmup // _BLOCK :]], axis=1)
+        between, within = drawn.mean(axis=1).std(axis=0), drawn.std(axis=1).mean(axis=0)
+        return len(centres) > 1 and bool((between > _APART * within).any())
+
+    chains = extend_until_converged(extend, goal, max(goal.min_ess // 3, 50), are_apart)
     divergences = sum(int(block[1].sum()) for block in blocks[warmup // _BLOCK :])
     statistics = {"divergences": divergences, "gradients": sum(int(b[2].sum()) for b in blocks)}
     doubt = f"NUTS diverged {divergences} times, so it may miss part of the posterior. Use smc."
     serious = divergences > _DIVERGENT_SHARE * CHAINS * chains.shape[1]
+    if are_apart():
+        serious, doubt = (
+            True,
+            (
+                f"Not converged: the posterior has {len(centres)} separate modes, and NUTS cannot "
+                "weigh them. If parameters can swap roles, bound their priors to one order."
+            ),
+        )
     evidence = evidence_near(target, chains.reshape(-1, target.dimension), rng)
     return Draws(chains, "nuts", evidence, dict(statistics), [doubt] if serious else [])

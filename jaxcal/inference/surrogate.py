@@ -33,7 +33,7 @@ _MOST_POINTS = 1000  # for the Gaussian process, whose cost grows as their cube
 _TRUSTED, _FALL = 4.5, 2.0
 # A value this far below the best only needs to be known as low, to within a share of its depth.
 _DEEP, _DEEP_SHARE = 12.0, 0.15
-_WILD = 4.0
+_WILD = 4.0  # the fall for each nat by which the fit overshoots every exact value
 
 
 class Slice(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Floats
-from jaxcal.data import SERIES, has_time
+from jaxcal.data import has_time
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table, as_labels
 from jaxcal.io.times import typical_step
@@ -30,10 +30,10 @@ def _as_frame(x: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def as_table(x: Any, needs_zone: bool, series: str | None = None) -> Table:
+def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
     """Its numeric columns, in the caller's order. Time is the index, or a column named `time`.
 
-    `series` names the column that labels the series, which is used if `x` has it.
+    `labels` maps hidden columns to those of `x` that fill them with text, if it has them.
     """
     frame = _as_frame(x)
     if frame.columns.has_duplicates:
@@ -50,8 +50,9 @@ def as_table(x: Any, needs_zone: bool, series: str | None = None) -> Table:
                 "x['time'] must hold datetimes, or ISO stamps with one offset."
             ) from None
     values = frame.select_dtypes(["number", "bool"]).astype(float)
-    if series in frame:
-        values[SERIES] = as_labels(frame[series]).array
+    for hidden, name in labels.items():
+        if name in frame:
+            values[hidden] = as_labels(frame[name]).array
     if not has_time(values):
         return Table(values)
     if values.index.hasnans:
@@ -64,13 +65,14 @@ def as_table(x: Any, needs_zone: bool, series: str | None = None) -> Table:
     return Table(values, typical_step(values.index))
 
 
-def as_observations(y: Any, rows: int) -> Floats:
+def as_observations(y: Any, rows: int, name: str = "y") -> Floats:
     try:
         values = np.asarray(y, float)
     except (TypeError, ValueError):
-        raise InputError("y must hold numbers.") from None
+        raise InputError(f"{name} must hold numbers.") from None
     if values.shape not in ((rows,), (rows, 1)):
         raise InputError(
-            f"y has shape {values.shape}, but x has {rows} rows. Give one value a row."
+            f"{name} has shape {values.shape}, but x has {rows} rows. Give one value a row"
+            + (", or for several outputs a mapping or a list of names." if values.ndim > 1 else ".")
         )
     return values.ravel()

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import SERIES, has_time
+from jaxcal.data import POSITION, SERIES, has_time, label_columns
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io import units
 from jaxcal.io.cells import read_grid
@@ -41,7 +41,7 @@ class Table:
 
     def require(self, names: Sequence[str]) -> None:
         """Raise InputError at the first row that lacks one of these inputs of a series."""
-        missing = self.missing().filter([*names, SERIES])
+        missing = self.missing().filter([*names, *label_columns(self.values)])
         if not missing.any(axis=None):
             return
         row, column = np.argwhere(missing)[0]
@@ -50,12 +50,14 @@ class Table:
         places = [f"{path}, line {line}" for line in lines[lines.index == key][:1]]
         if has_time(missing):
             places.append(f"the row at {(key - self.to_centre).isoformat()}")
+        subject = (
+            "the label of the series" if name == SERIES else repr(name.removeprefix(f"{SERIES} "))
+        )
         raise InputError(
             f"{', '.join(places) or f'Row {key} of x'}: "
-            f"{'the label of the series' if name == SERIES else repr(name)} is missing, one of "
-            f"{missing.any(axis=1).sum()} such rows. The simulator steps through a series, so it "
-            "cannot skip a row. Fill the gap, use only the rows before or after it, or split the "
-            "record there into two series."
+            f"{subject} is missing, one of {missing.any(axis=1).sum()} such rows. "
+            "The simulator steps through a series, so it cannot skip a row. Fill the gap, use only "
+            "the rows before or after it, or split the record there into two series."
         )
 
     def drop(self, reason: str, rows: object) -> None:
@@ -89,9 +91,11 @@ class TableFile:
         timed: bool,
         needs_zone: bool = False,
         targets: Mapping[str, str] = {},
-        series: str | None = None,
+        labels: Mapping[str, str] = {},
+        numbered: bool = False,
     ) -> Table:
-        """`targets` maps names to the units to convert them to. `series` is a column of labels."""
+        """`targets` maps names to the units to convert them to, and `labels` hidden columns to
+        those that fill them with text. If `numbered`, rows keep their place in the file."""
         sheet, reading = self.sheet, self.reading
         positions = {
             name: sheet.require(reading.columns.get(name, name), f"data.columns.{name}")
@@ -112,10 +116,14 @@ class TableFile:
             table.account[name] = f"column '{sheet.name(position)}'"
             if coded:
                 table.account[name] += f", {coded} missing-value codes"
-        if series is not None:
-            position = sheet.require(reading.columns.get(series, series), "data.series")
-            table.values[SERIES] = as_labels(sheet.cells[position])
-            table.account["series"] = f"column '{sheet.name(position)}'"
+        for hidden, name in labels.items():
+            setting = "data.series" if hidden == SERIES else f"data.columns.{name}"
+            position = sheet.require(reading.columns.get(name, name), setting)
+            table.values[hidden] = as_labels(sheet.cells[position])
+            subject = "series" if hidden == SERIES else f"groups by {name}"
+            table.account[subject] = f"column '{sheet.name(position)}'"
+        if numbered:
+            table.values[POSITION] = np.arange(len(table.values), dtype=float)
         if sheet.skipped:
             table.warnings.append(
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
@@ -155,7 +163,7 @@ class TableFile:
             return
         table.drop("repeated", table.values.assign(**{"\0": stamps}).duplicated())
         stamps = stamps[table.values.index]
-        keys = table.values.filter([SERIES]).assign(time=stamps)
+        keys = table.values[label_columns(table.values)].assign(time=stamps)
         clashing = keys.duplicated(keep=False)
         if rule == "error" and clashing.any():
             first = stamps[clashing].iloc[0]
@@ -166,7 +174,7 @@ class TableFile:
                 "Europe/Paris."
             )
         if rule == "mean":
-            numbers = table.values.drop(columns=SERIES, errors="ignore")
+            numbers = table.values.drop(columns=label_columns(table.values))
             same = [keys[name] for name in keys]
             table.values[numbers.columns] = numbers.groupby(same).transform("mean")
         if rule != "keep":

@@ -2,11 +2,15 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Values, pytree, static
+from jaxcal.model.families import FAMILIES, TINY
+from jaxcal.model.layout import Layout
+from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Prepared, Rows
 from jaxcal.model.terms.base import Term
 from jaxcal.runtime.workspace import Workspace
@@ -20,12 +24,18 @@ def rho(hyper: Values) -> Array | float:
 
 
 class Code(ABC):
+    """It takes θ by flat names, and gives each output on the scale of that output's family."""
+
     is_traceable: ClassVar[bool] = True
+    layout: Layout  # of θ, as `outputs` takes it
 
     @property
     def terms(self) -> tuple[Term, ...]:
         """Its own uncertainty."""
         return ()
+
+    def of_output(self, number: int) -> "Code":
+        return self
 
     def rows(self, prepared: Prepared) -> Rows:
         """With all that `means` needs."""
@@ -49,7 +59,7 @@ class Code(ABC):
         self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         """What compiled functions are given for these θ."""
-        return thetas
+        return self.layout.packed(thetas)
 
     @abstractmethod
     def outputs(self, rows: Rows, arguments: Values) -> Array:
@@ -61,24 +71,41 @@ class Code(ABC):
 
 
 @pytree
-class CompiledCode(Code):
-    function: TracedFunction = static()
+class DirectCode(Code):
+    """The code itself, with no emulator."""
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
-        return evaluate_compiled(self.function, rows.batch, thetas)
+    layout: Layout = static(default=Layout(()))
+    logged: tuple[bool, ...] = static(default=(False,))  # for each output
 
-    def outputs(self, rows: Rows, arguments: Values) -> Array:
-        return rows.batch.traced(self.function, arguments)
+    def _linked(self, values: Any, rows: Rows, xp: Any) -> Any:
+        if not any(self.logged):
+            return values
+        is_log = all(self.logged) or xp.array(self.logged)[rows.batch.outputs]
+        with np.errstate(invalid="ignore"):
+            return xp.where(is_log, xp.log(xp.where(is_log, values, 1.0) + TINY), values)
 
 
 @pytree
-class HostCode(Code):
+class CompiledCode(DirectCode):
+    function: TracedFunction = static(kw_only=True)
+
+    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        values = evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))
+        return self._linked(values, rows, np)
+
+    def outputs(self, rows: Rows, arguments: Values) -> Array:
+        return self._linked(rows.batch.traced(self.function, arguments), rows, jnp)
+
+
+@pytree
+class HostCode(DirectCode):
     """JAX cannot trace it, so it is called first, and its outputs stand in for θ."""
 
     is_traceable = False
 
     def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
-        return rows.batch.untraced(simulator, thetas, work)
+        values = rows.batch.untraced(simulator, self.layout.packed(thetas), work)
+        return self._linked(values, rows, np)
 
     def arguments(
         self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
@@ -89,6 +116,8 @@ class HostCode(Code):
         return arguments["outputs"]
 
 
-def direct_code(simulator: Simulator) -> Code:
-    """The code itself, with no emulator."""
-    return HostCode() if simulator.traced is None else CompiledCode(simulator.traced)
+def direct_code(problem: Problem) -> Code:
+    logged = tuple(FAMILIES[own.noise.family].is_log for own in problem.errors)
+    if (traced := problem.simulator.traced) is None:
+        return HostCode(problem.layout, logged)
+    return CompiledCode(problem.layout, logged, function=traced)

@@ -1,7 +1,6 @@
 """Scalar priors: the named families, and any NumPyro distribution."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import SimpleNamespace
@@ -10,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
-from pydantic import ValidationError
 from scipy import stats
 
 from jaxcal.arrays import Array, Floats
 from jaxcal.errors import InputError
+from jaxcal.model.numpyro_priors import as_named
 from jaxcal.runtime.compute import jit
 from jaxcal.settings.priors import PRIOR_ARGUMENTS, NamedPrior
 
@@ -24,6 +23,11 @@ _FAMILIES: dict[str, Any] = {
     "lognormal": lambda p: stats.lognorm(p.sigma, 0, p.median),
     "gamma": lambda p: stats.gamma(p.shape, 0, p.scale),
     "uniform": lambda p: stats.uniform(p.bounds[0], np.ptp(p.bounds)),
+    "student_t": lambda p: stats.t(p.df, p.mean, p.scale),
+    "half_cauchy": lambda p: stats.halfcauchy(0, p.scale),
+    "exponential": lambda p: stats.expon(0, 1 / p.rate),
+    "beta": lambda p: stats.beta(p.alpha, p.beta),
+    "log_uniform": lambda p: stats.loguniform(*p.bounds),
 }
 # Log-densities up to a constant: SciPy's own cannot be traced, and cost more than a likelihood.
 _SHAPES: dict[str, Any] = {
@@ -32,21 +36,11 @@ _SHAPES: dict[str, Any] = {
     "lognormal": lambda p, v, xp: -0.5 * (xp.log(v / p.median) / p.sigma) ** 2 - xp.log(v),
     "gamma": lambda p, v, xp: (p.shape - 1) * xp.log(v) - v / p.scale,
     "uniform": lambda p, v, xp: 0 * v,
-}
-_FROM_NUMPYRO: dict[str, Any] = {
-    "Normal": lambda d: {"prior": "normal", "mean": float(d.loc), "sd": float(d.scale)},
-    "HalfNormal": lambda d: {"prior": "half_normal", "sd": float(d.scale)},
-    "LogNormal": lambda d: {
-        "prior": "lognormal",
-        "median": np.exp(float(d.loc)),
-        "sigma": float(d.scale),
-    },
-    "Gamma": lambda d: {
-        "prior": "gamma",
-        "shape": float(d.concentration),
-        "scale": 1 / float(d.rate),
-    },
-    "Uniform": lambda d: {"prior": "uniform", "bounds": (float(d.low), float(d.high))},
+    "student_t": lambda p, v, xp: -(p.df + 1) / 2 * xp.log1p(((v - p.mean) / p.scale) ** 2 / p.df),
+    "half_cauchy": lambda p, v, xp: -xp.log1p((v / p.scale) ** 2),
+    "exponential": lambda p, v, xp: -p.rate * v,
+    "beta": lambda p, v, xp: (p.alpha - 1) * xp.log(v) + (p.beta - 1) * xp.log1p(-v),
+    "log_uniform": lambda p, v, xp: -xp.log(v),
 }
 
 
@@ -64,17 +58,6 @@ class _Named:
         self.support = tuple(map(float, frozen.support()))
         self.cdf, self.ppf, middle = frozen.cdf, frozen.ppf, frozen.median()
         self.constant = frozen.logpdf(middle) - _SHAPES[settings.prior](settings, middle, np)
-
-
-def _as_named(given: Any) -> Any:
-    """The named prior that a NumPyro distribution equals, if any: those need no compiling."""
-    kind = type(given)
-    if kind.__module__ != "numpyro.distributions.continuous" or given.shape() != ():
-        return given
-    if convert := _FROM_NUMPYRO.get(kind.__name__):
-        with suppress(ValidationError):
-            return NamedPrior.model_validate(convert(given))
-    return given
 
 
 class _NumPyro:
@@ -122,7 +105,7 @@ class Prior:
 
     @classmethod
     def of(cls, given: Any, name: str, *, positive: bool = False) -> "Prior":
-        named = isinstance(given := _as_named(given), NamedPrior)
+        named = isinstance(given := as_named(given), NamedPrior)
         base = _Named(given) if named else _NumPyro(given, name)
         low, high = given.limits if named else base.support
         low = max(low, base.support[0], 0.0 if positive else -np.inf)

@@ -2,24 +2,23 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import cycle
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Indices
-from jaxcal.data import Data, has_time
-from jaxcal.errors import InputError, suggestion
-from jaxcal.model.priors import Prior
+from jaxcal.data import Data
+from jaxcal.model.families import FAMILIES, Family
+from jaxcal.model.layout import Layout
+from jaxcal.model.parameters import pooled, space_of_theta
 from jaxcal.model.rows import Prepared
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
-from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
-from jaxcal.simulators.base import Point, Simulator
+from jaxcal.settings.errors import Discrepancy, Errors, Noise
+from jaxcal.settings.model import Emulator, Inference
+from jaxcal.simulators.base import Simulator
 from jaxcal.version import __version__
-
-_RESERVED = ("noise_", "discrepancy_", "emulator_")
 
 
 @dataclass(frozen=True)
@@ -27,29 +26,76 @@ class Problem:
     simulator: Simulator
     data: Data
     parameters: dict[str, Any]
+    errors: tuple[Errors, ...]  # for each of the data's names
     emulator: Emulator | None = None
-    discrepancy: Discrepancy | None = None
-    noise: Noise = field(default_factory=Noise)
     inference: Inference = field(default_factory=Inference)
     seed: int = 0
+    given_layout: Layout | None = None  # in place of the one that the parameters imply
+
+    @cached_property
+    def parts(self) -> tuple["Problem", ...]:
+        """One for each output. Only these have a `noise`, a `discrepancy` and a `family`."""
+        spans = self.data.spans.values()
+        return (self,) if len(spans) == 1 else tuple(map(self.on_rows, spans))
+
+    @property
+    def _own_errors(self) -> Errors:
+        (number,) = self.data.spans
+        return self.errors[number]
+
+    @property
+    def noise(self) -> Noise:
+        return self._own_errors.noise
+
+    @property
+    def discrepancy(self) -> Discrepancy | None:
+        return self._own_errors.discrepancy
+
+    @property
+    def family(self) -> Family:
+        return FAMILIES[self.noise.family]
+
+    @property
+    def spread(self) -> float:
+        """The size of the observations on the model's scale, with which default priors scale."""
+        observed = self.family.link(self.data.observed)
+        return float(observed.std() or np.abs(observed).max() or 1.0)
+
+    @property
+    def error_unit(self) -> str:
+        return "log" if self.family.is_log else self.data.unit
 
     @property
     def model_name(self) -> str:
-        return f"m{1 + (self.emulator is not None) + 2 * (self.discrepancy is not None)}"
+        has_discrepancy = any(own.discrepancy for own in self.errors)
+        return f"m{1 + (self.emulator is not None) + 2 * has_discrepancy}"
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.given_layout or Layout.of(self.parameters, self.data.inputs)
 
     @cached_property
     def prepared(self) -> Prepared:
-        return Prepared.of(self.simulator, self.data.inputs, self.data.rows)
+        data = self.data
+        outputs = data.outputs if len(data.names) > 1 else None
+        return Prepared.of(self.simulator, data.inputs, data.rows, outputs, self.layout)
 
     @cached_property
     def theta_space(self) -> Space:
-        given = self.parameters.items()
-        return Space({name: Prior.or_number(own, name, positive=False) for name, own in given})
+        return space_of_theta(self.parameters, self.layout)
 
-    def theta_at(self, *probabilities: float) -> Point:
+    def pooled(self) -> "Problem":
+        """With all the groups of each parameter sharing one value."""
+        if not self.layout.grouped:
+            return self
+        parameters = pooled(self.parameters, self.layout, self.theta_space)
+        return replace(self, parameters=parameters, given_layout=self.layout.pooled())
+
+    def theta_at(self, *probabilities: float) -> dict[str, float]:
         """The fixed values, and the priors' quantiles at these `probabilities` in turn."""
-        pairs = zip(self.theta_space.priors.items(), cycle(probabilities))
-        return {name: float(p.quantile(at)) for (name, p), at in pairs} | self.theta_space.fixed
+        space = self.theta_space
+        point = space.at_probabilities(np.resize(probabilities, len(space.names)))
+        return {name: float(value) for name, value in space.values(point).items()}
 
     @property
     def samples_emulator(self) -> bool:
@@ -62,36 +108,13 @@ class Problem:
         """A stream of its own for each purpose, so that one stage never shifts another's."""
         return np.random.default_rng([self.seed, *purpose.encode()])
 
-    def on_rows(self, observations: Indices) -> "Problem":
+    def on_rows(self, observations: Indices | slice) -> "Problem":
         return replace(self, data=self.data.select(observations))
 
     def fingerprint(self) -> str:
         inputs = pd.util.hash_pandas_object(self.data.inputs).to_numpy()
-        settings = (self.parameters, self.emulator, self.discrepancy, self.noise, self.inference)
+        matrices = [own.noise.covariance for own in self.errors]
+        settings = (self.parameters, self.emulator, self.errors, self.inference)
         code = (self.simulator.identity(), self.simulator.is_series)
-        data = (inputs, self.data.rows, self.data.observed)
+        data = (inputs, self.data.rows, self.data.observed, self.data.outputs, *matrices)
         return digest(__version__, code, *data, settings, self.seed)
-
-    def check(self) -> None:
-        """Raise InputError for whatever can be seen to be wrong before any work."""
-        for name in self.parameters:
-            if name.startswith(_RESERVED) or name in (*self.simulator.inputs, "chain", "draw"):
-                raise InputError(f"parameters: the name '{name}' is taken. Choose another.")
-            if "/" in name or not name.strip():
-                raise InputError(f"parameters: '{name}' cannot be stored. Use a name without '/'.")
-        self.simulator.check_parameters(self.parameters)
-        if not self.theta_space.names:
-            raise InputError("parameters: all are fixed. Give a prior to at least one.")
-        if (column := self.noise.sd_column) and column not in self.data.table:
-            hint = suggestion(column, self.data.table)
-            raise InputError(f"noise.sd_column: the data has no column '{column}'. {hint}")
-        if self.noise.kind == "correlated" and not has_time(self.data.table):
-            raise InputError("noise.kind: correlated needs time stamps. Set data.time.")
-        if column and (self.data.table[column] <= 0).any():
-            raise InputError(f"noise.sd_column: '{column}' must be above zero.")
-        if not self.simulator.has_code and self.emulator is None:
-            raise InputError("A table of runs needs an emulator: use model m2 or m4.")
-        if self.inference.method == "least_squares" and self.samples_emulator:
-            raise InputError("least_squares needs emulator.hyperparameters: fitted.")
-        for part in filter(None, [self.emulator, self.discrepancy]):
-            self.prepared.variables(part.inputs or ())

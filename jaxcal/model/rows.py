@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Array, Columns, Floats, Indices, UnitBox, pytree, static
-from jaxcal.data import SERIES, epoch_seconds, has_time, series_of
+from jaxcal.data import epoch_seconds, has_time, series_of, visible
 from jaxcal.errors import InputError, suggestion
+from jaxcal.model.layout import Layout
 from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.batch import Batch, Independent, Series
 
@@ -25,16 +26,29 @@ class Prepared:
 
     @classmethod
     def of(
-        cls, simulator: Simulator, inputs: pd.DataFrame, rows: Indices | None = None
+        cls,
+        simulator: Simulator,
+        inputs: pd.DataFrame,
+        rows: Indices | None = None,
+        outputs: Indices | None = None,
+        layout: Layout | None = None,
     ) -> "Prepared":
-        """The `rows` of `inputs`, or all. A series code still runs through the others."""
+        """The `rows` of `inputs`, or all. A series code still runs through the others.
+
+        If the simulator has several outputs, `outputs` says which is wanted of each row.
+        """
         rows = np.arange(len(inputs)) if rows is None else rows
-        table = inputs.iloc[rows].drop(columns=SERIES, errors="ignore")
+        table, groups = inputs.iloc[rows], layout.groups(inputs) if layout else {}
         columns = simulator.prepare(table)
-        if not simulator.is_series:
-            return cls(simulator, table, columns, Independent(columns))
-        whole = Series.of(simulator.prepare(inputs), series_of(inputs).values(), rows)
-        return cls(simulator, table, columns, whole)
+        batch: Batch
+        if simulator.is_series:
+            series = series_of(inputs).values()
+            batch = Series.of(simulator.prepare(inputs), groups, series, rows, outputs)
+        elif outputs is None:
+            batch = Independent(columns, {name: own[rows] for name, own in groups.items()})
+        else:
+            batch = Independent(simulator.prepare(inputs), groups, rows, outputs).take(slice(None))
+        return cls(simulator, table, columns, batch)
 
     @property
     def days(self) -> Floats:
@@ -47,7 +61,7 @@ class Prepared:
     def variables(self, names: Collection[str]) -> Floats:
         """Row × name, from the simulator's coordinates, the table, or the time in days."""
         time = {"time": self.days} if has_time(self.table) else {}
-        known = self.columns | dict(self.table.items()) | time | self.coordinates
+        known = self.columns | dict(visible(self.table).items()) | time | self.coordinates
         for name in names:
             if name not in known:
                 raise InputError(f"There is no input '{name}'. {suggestion(name, known)}")

@@ -5,14 +5,15 @@ Coordinates are centred and scaled by the prior, so a change of units changes no
 """
 
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxcal.arrays import AnyArray, Floats
+from jaxcal.arrays import AnyArray, Columns, Floats
 from jaxcal.model.priors import Prior, Stack
+from jaxcal.model.ties import Lookup, Tie
 
 
 def _unconstrain(prior: Prior, given: ArrayLike) -> Floats:
@@ -38,15 +39,20 @@ def _constrain(stack: Stack, free: Any, xp: Any) -> tuple[Any, Any]:
 
 
 class Space:
-    def __init__(self, unknowns: Mapping[str, Prior | float]) -> None:
+    """The members of `ties` are neighbours among the `unknowns`, with standard normal priors."""
+
+    def __init__(self, unknowns: Mapping[str, Prior | float], ties: Sequence[Tie] = ()) -> None:
         self.unknowns = dict(unknowns)
         self.priors = {name: p for name, p in unknowns.items() if isinstance(p, Prior)}
         self.fixed = {name: p for name, p in unknowns.items() if not isinstance(p, Prior)}
         self.names = tuple(self.priors)
+        self.columns = {name: column for column, name in enumerate(self.names)}
+        self.ties = tuple(tie for tie in ties if tie.members[0] in self.priors)
+        self.tied = {name for tie in self.ties for name in tie.members}
         priors = list(self.priors.values())
         marks = [_unconstrain(prior, prior.landmarks) for prior in priors]
         low, self._centre, high = np.reshape(marks, (-1, 3)).T
-        self._width = (high - low) / 2
+        self.widths = (high - low) / 2
         # Priors of one form are worked out together, so that hundreds cost no more than a few.
         alike = defaultdict(list)
         for column, prior in enumerate(priors):
@@ -55,43 +61,80 @@ class Space:
         self._order = np.argsort([column for own in alike.values() for column in own])
 
     def fixing(self, values: Mapping[str, float]) -> "Space":
-        return Space(self.unknowns | dict(values))
+        return Space(self.unknowns | dict(values), self.ties)
 
     def _constrained(self, points: AnyArray, xp: Any) -> list[tuple[AnyArray, AnyArray]]:
-        free = self._centre + self._width * points
+        free = self._centre + self.widths * points
         return [_constrain(stack, free[..., own], xp) for own, stack in self._stacks]
 
-    def free_values(self, points: AnyArray, xp: Any = np) -> AnyArray:
-        """The values of `names`, along the last axis."""
+    def _untied(self, points: AnyArray, xp: Any) -> Any:
         parts = [value for value, _ in self._constrained(points, xp)]
         return xp.concatenate(parts, axis=-1)[..., self._order] if parts else points
 
-    def values(self, points: AnyArray, xp: Any = np) -> dict[str, AnyArray]:
+    def span(self, names: Sequence[str]) -> slice:
+        """The coordinates of neighbouring `names`."""
+        return slice(self.columns[names[0]], self.columns[names[-1]] + 1)
+
+    def _lookup(self, values: Any) -> Lookup:
+        return lambda name: (
+            self.fixed[name] if name in self.fixed else values[..., self.span([name])]
+        )
+
+    def _each_tie(self, values: Any, change: Callable[[Tie, Any, Lookup], Any], xp: Any) -> Any:
+        known = self._lookup(values)
+        for tie in self.ties:
+            own = self.span(tie.members)
+            changed = change(tie, values[..., own], known)
+            values = xp.concatenate(
+                [values[..., : own.start], changed, values[..., own.stop :]], -1
+            )
+        return values
+
+    def free_values(self, points: AnyArray, xp: Any = np) -> AnyArray:
+        """The values of `names`, along the last axis."""
+        with np.errstate(all="ignore"):
+            untied = self._untied(points, xp)
+            return self._each_tie(untied, lambda tie, *own: tie.values(*own, xp), xp)
+
+    def values(self, points: Floats) -> Columns:
         """Every name, fixed ones too, with the shape of the points' leading axes."""
-        free = xp.moveaxis(self.free_values(points, xp), -1, 0)
-        columns = free.copy() if xp is np else xp.unstack(free)
-        fixed = {name: xp.full(points.shape[:-1], value) for name, value in self.fixed.items()}
+        columns = np.moveaxis(self.free_values(points), -1, 0).copy()
+        fixed = {name: np.full(points.shape[:-1], value) for name, value in self.fixed.items()}
         return dict(zip(self.names, columns, strict=True)) | fixed
 
+    def _points(self, untied: Floats) -> Floats:
+        columns = zip(self.priors.values(), np.moveaxis(untied, -1, 0), strict=True)
+        return (np.stack([_unconstrain(*own) for own in columns], -1) - self._centre) / self.widths
+
     def points(self, values: Mapping[str, ArrayLike]) -> Floats:
-        free = [_unconstrain(prior, values[name]) for name, prior in self.priors.items()]
-        return (np.stack(np.broadcast_arrays(*free), axis=-1) - self._centre) / self._width
+        free = np.stack(np.broadcast_arrays(*(values[name] for name in self.names)), axis=-1)
+        return self._points(self._each_tie(free, lambda tie, *own: tie.normals(*own), np))
 
     def log_slope(self, points: Floats) -> Floats:
         slopes = (slope.sum(axis=-1) for _, slope in self._constrained(points, np))
-        return sum(slopes) + np.log(self._width).sum()
+        return sum(slopes) + np.log(self.widths).sum()
 
     def _log_priors(self, points: AnyArray, xp: Any) -> list[Any]:
         pairs = zip(self._stacks, self._constrained(points, xp), strict=True)
         with np.errstate(all="ignore"):
             return [stack.log_density(value, xp) + slope for (_, stack), (value, slope) in pairs]
 
-    def log_prior(self, points: AnyArray, xp: Any = np) -> AnyArray:
+    def untied_log_prior(self, points: AnyArray, xp: Any = np) -> AnyArray:
+        """As if the members of ties were standard normals."""
         total = sum(part.sum(axis=-1) for part in self._log_priors(points, xp))
-        return xp.where(xp.isfinite(total), total + np.log(self._width).sum(), -np.inf)
+        return total + np.log(self.widths).sum()
+
+    def log_prior(self, points: AnyArray, xp: Any = np) -> AnyArray:
+        total: Any = self.untied_log_prior(points, xp)
+        untied = self._untied(points, xp) if self.ties else points
+        with np.errstate(all="ignore"):
+            for tie in self.ties:
+                own = untied[..., self.span(tie.members)]
+                total = total + tie.log_correction(own, self._lookup(untied), xp)
+        return xp.where(xp.isfinite(total), total, -np.inf)
 
     def prior_derivatives(self, points: Floats) -> tuple[Floats, Floats]:
-        """The log-prior's slope along each coordinate, and minus its second derivative."""
+        """The untied log-prior's slope along each coordinate, and minus its second derivative."""
         step = 1e-3
         parts = self._log_priors(np.array([points - step, points, points + step]), np)
         down, level, up = np.concatenate(parts, axis=-1)[..., self._order].clip(-1e100)
@@ -101,10 +144,20 @@ class Space:
 
     def at_probabilities(self, probabilities: Floats) -> Floats:
         """The points whose prior probabilities, coordinate by coordinate, are `probabilities`."""
-        columns = zip(self.priors.items(), np.moveaxis(probabilities, -1, 0), strict=True)
-        return self.points(
-            {name: prior.quantile(probability) for (name, prior), probability in columns}
-        )
+        columns = zip(self.priors.values(), np.moveaxis(probabilities, -1, 0), strict=True)
+        untied = np.stack([prior.quantile(probability) for prior, probability in columns], -1)
+        with np.errstate(all="ignore"):
+            return self._points(self._each_tie(untied, lambda tie, *own: tie.from_prior(*own), np))
+
+    def quantiles(self, probabilities: Sequence[float]) -> Columns:
+        """Of each name's own prior. Those of a tie's members come from a fixed sample."""
+        drawn = self.values(self.sample(np.random.default_rng(0), 4000)) if self.ties else {}
+        return {
+            name: np.quantile(drawn[name], probabilities)
+            if name in self.tied
+            else prior.quantile(probabilities)
+            for name, prior in self.priors.items()
+        }
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
         return self.at_probabilities(rng.uniform(1e-9, 1 - 1e-9, (count, len(self.names))))

@@ -30,6 +30,7 @@ class Plant(Domain):
     needs_time = True
     unit = "W"
     lowest_output = 0.0
+    usual_tails = 2.0  # a cloud's edge, between sensor and array, gives every plant some
     columns = ("ghi", "dhi", "poa_global", "temp_air")
 
     def diagnose(self, table: pd.DataFrame, observed: str | None) -> list[str]:
@@ -57,6 +58,10 @@ class Plant(Domain):
 
     def total_factor(self, step_seconds: float) -> tuple[float, str]:
         return step_seconds / 3.6e6, "kWh"
+
+    def drift_days(self, times: pd.DatetimeIndex, step_seconds: float) -> tuple[float, float]:
+        """A spell of weather, and a season."""
+        return 0.5, 90.0
 
     def moved(self, changes: Mapping[str, float]) -> tuple["PVSimulator", float]:
         for name in changes:

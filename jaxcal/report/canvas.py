@@ -112,8 +112,19 @@ def clock(panel: Axes, index: pd.Index) -> NDArray[np.datetime64]:
     return index.tz_localize(None).to_numpy()
 
 
-def band(panel: Axes, table: pd.DataFrame, centre: str, name: str, days: int = 6) -> str:
-    """A 90 % band with the measurements. Returns the label of the horizontal axis."""
+def band(
+    panel: Axes,
+    table: pd.DataFrame,
+    centre: str,
+    name: str,
+    along: pd.Series | None = None,
+    days: int = 6,
+) -> str:
+    """A 90 % band with the measurements, over time, or else `along` an input if one is given.
+
+    Returns the label of the horizontal axis.
+    """
+    table = table if along is None else table.assign(along=along.to_numpy())
     table = table.dropna(subset=[centre])
     if has_time(table):
         table = table.sort_index()
@@ -125,6 +136,9 @@ def band(panel: Axes, table: pd.DataFrame, centre: str, name: str, days: int = 6
         x, across = clock(panel, table.index), ""
         # A line must not bridge a night or a gap.
         breaks = 1 + np.flatnonzero(np.diff(x) / np.timedelta64(1, "s") > 2.5 * step)
+    elif along is not None:
+        table = table.sort_values("along")
+        x, across, breaks = table["along"].to_numpy(), str(along.name), np.zeros(0, int)
     else:
         table = table.sort_values(centre)
         x, across, breaks = (
@@ -132,13 +146,13 @@ def band(panel: Axes, table: pd.DataFrame, centre: str, name: str, days: int = 6
             "rows, in order of the prediction",
             np.zeros(0, int),
         )
-    along = np.insert(x, breaks, x[breaks])
+    broken = np.insert(x, breaks, x[breaks])
     low, middle, high = (
         np.insert(table[key].to_numpy(), breaks, np.nan) for key in ("q05", centre, "q95")
     )
-    panel.fill_between(along, low, high, color=BLUE, alpha=0.3, linewidth=0, label="90 % band")
+    panel.fill_between(broken, low, high, color=BLUE, alpha=0.3, linewidth=0, label="90 % band")
     panel.plot(
-        along, middle, color=BLUE, linewidth=0.8, marker="_" if len(x) < 3 else "", label=name
+        broken, middle, color=BLUE, linewidth=0.8, marker="_" if len(x) < 3 else "", label=name
     )
     if "observed" in table:
         dots(panel, x, table["observed"], INK, "measured")

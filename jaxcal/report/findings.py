@@ -5,14 +5,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
 
+_MOST_SCREENED = 16  # the most influential; more labels would overlap
+
 
 def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
-    figure, (left, right) = canvas.panels(2, height=3.3)
+    outputs = scores.get("outputs", [scores])
+    figure, axes = canvas.panels(2 * len(outputs), columns=2, height=3.3)
+    for own, left, right in zip(outputs, axes[::2], axes[1::2], strict=True):
+        rows = table[table["output"] == own["output"]] if "output" in own else table
+        _held_out(rows, with_unit(own.get("output", "prediction"), own["unit"]), left, right)
+    return figure
+
+
+def _held_out(table: pd.DataFrame, across: str, left: Axes, right: Axes) -> None:
     inside = table["probability"].between(0.05, 0.95)
     for rows, colour, name in (
         (table[inside], canvas.BLUE, "inside 90 %"),
@@ -21,21 +32,31 @@ def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
         if len(rows):
             canvas.dots(left, rows["mean"], rows["observed"] - rows["mean"], colour, name)
     left.axhline(0, color=canvas.INK, linewidth=0.6)
-    canvas.label(left, with_unit("prediction", scores["unit"]), "error", "Held-out rows")
+    canvas.label(left, across, "error", "Held-out rows")
     canvas.legend(left)
     nominal = np.linspace(0, 1, 51)
     reached = [(abs(table["probability"] - 0.5) <= width / 2).mean() for width in nominal]
     right.plot(100 * nominal, 100 * np.array(reached), color=canvas.BLUE)
     right.axline((0, 0), slope=1, color=canvas.INK, linewidth=0.6)
     canvas.label(right, "stated interval (%)", "rows inside (%)", "Calibration of the intervals")
-    return figure
 
 
 def comparison(results: Mapping[str, Any]) -> Figure:
-    figure, axes = canvas.panels(4, columns=4, height=1.3 + 0.35 * len(results), fitted=True)
+    each = list(zip(*(own.get("outputs", [own]) for own in results.values()), strict=True))
+    height = 1.3 + 0.35 * len(results)
+    figure, axes = canvas.panels(4 * len(each), columns=4, height=height, fitted=True)
+    for number, output in enumerate(each):
+        merged = {name: results[name] | own for name, own in zip(results, output, strict=True)}
+        _scores(merged, output[0].get("output", ""), axes[4 * number :][:4])
+    for panel in axes[7::4]:
+        panel.remove()  # the evidence is of all outputs together
+    return figure
+
+
+def _scores(results: Mapping[str, Any], output: str, axes: list[Axes]) -> None:
     unit, rows = next(iter(results.values()))["unit"], np.arange(len(results))
     titles = {
-        "rmse": with_unit("RMSE", unit),
+        "rmse": with_unit(f"RMSE of {output}" if output else "RMSE", unit),
         "crps": with_unit("CRPS", unit),
         "coverage_90": "90 % coverage",
         "log_bayes_factor": "log Bayes factor",
@@ -51,16 +72,18 @@ def comparison(results: Mapping[str, Any]) -> Figure:
         panel.set_ylim(len(rows) - 0.5, -0.5)
         canvas.label(panel, title=title)
     axes[2].axvline(0.9, color=canvas.INK, linewidth=0.6)
-    return figure
 
 
-def screening(findings: Mapping[str, Any], prior: pd.DataFrame, output: str) -> Figure:
-    figure, (morris, sobol, band) = canvas.panels(3, columns=2, height=3.2)
-    band.remove()
-    band = figure.add_subplot(2, 2, (3, 4))
-    band.spines[["top", "right"]].set_visible(False)
-    band.tick_params(labelsize=8)
-    table, unit = pd.DataFrame(findings["parameters"]).T, findings["unit"]
+def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -> Figure:
+    figure, (morris, sobol, *spare) = canvas.panels(2 + 2 * len(priors), columns=2, height=3.2)
+    for panel in spare:
+        panel.remove()
+    for row, (output, prior) in enumerate(priors.items(), 2):
+        band = figure.add_subplot(1 + len(priors), 1, row)
+        band.spines[["top", "right"]].set_visible(False)
+        band.tick_params(labelsize=8)
+        canvas.label(band, canvas.band(band, prior, "q50", "median"), output, "Under the priors")
+    table, unit = pd.DataFrame(findings["parameters"]).T.head(_MOST_SCREENED), findings["unit"]
     floor = 1e-4 * table["mu_star"].max() or 1.0
     for rank, (name, row) in enumerate(table.iterrows()):
         point = max(row["mu_star"], floor), max(row["sigma"], floor)
@@ -84,7 +107,4 @@ def screening(findings: Mapping[str, Any], prior: pd.DataFrame, output: str) -> 
     sobol.invert_yaxis()
     canvas.label(sobol, "share of the variance", "", "Sobol")
     canvas.legend(sobol)
-    canvas.label(
-        band, canvas.band(band, prior, "q50", "median"), with_unit(output, unit), "Under the priors"
-    )
     return figure

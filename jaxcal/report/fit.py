@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from jaxcal.analysis.residuals import shown_rows
 from jaxcal.arrays import Columns
-from jaxcal.calibration.emulation import Emulation
+from jaxcal.calibration.emulation import OutputEmulation
 from jaxcal.calibration.fit import Fit
-from jaxcal.data import has_time
+from jaxcal.data import has_time, label_columns
 from jaxcal.model.terms import Discrepancy
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
@@ -23,11 +23,22 @@ def _output(fit: Fit) -> str:
 
 def predictive_band(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Figure:
     figure, axes = canvas.panels(2, columns=1, height=2.7)
-    across = canvas.band(axes[0], prior, "q50", "median")
+    data, inputs, along = fit.data, fit.problem.simulator.inputs, None
+    if len(inputs) == 1 and not label_columns(data.inputs):
+        along = data.table[inputs[0]].iloc[shown_rows(len(data.observed))]
+    across = canvas.band(axes[0], prior, "q50", "median", along)
     canvas.label(axes[0], across, _output(fit), "Before calibration")
-    canvas.band(axes[1], fitted, "smooth", "mean")
+    canvas.band(axes[1], fitted, "smooth", "mean", along)
     canvas.label(axes[1], across, _output(fit), "After calibration")
+    for panel in axes if fit.model.family.is_log else ():
+        panel.set_yscale("log")
     return figure
+
+
+def _difference(fit: Fit, fitted: pd.DataFrame, first: str, second: str) -> pd.Series:
+    """On the model's scale."""
+    one, other = (fit.model.family.link(fitted[name].to_numpy()) for name in (first, second))
+    return pd.Series(one - other, fitted.index)
 
 
 def _against_inputs(fit: Fit, inputs: Columns, values: pd.Series, name: str) -> Figure:
@@ -40,24 +51,24 @@ def _against_inputs(fit: Fit, inputs: Columns, values: pd.Series, name: str) -> 
     for panel, (across, x) in zip(axes, shown.items(), strict=True):
         canvas.dots(panel, x, values)
         panel.axhline(0, color=canvas.INK, linewidth=0.6)
-        canvas.label(panel, across, with_unit(name, fit.data.unit))
+        canvas.label(panel, across, with_unit(name, fit.problem.error_unit))
     return figure
 
 
 def residuals(fit: Fit, fitted: pd.DataFrame) -> Figure:
     table = fit.data.table.iloc[shown_rows(len(fit.data.observed))]
     inputs = {"prediction": fitted["smooth"]} | {str(name): table[name] for name in table}
-    return _against_inputs(fit, inputs, fitted["observed"] - fitted["smooth"], "residual")
+    return _against_inputs(fit, inputs, _difference(fit, fitted, "observed", "smooth"), "residual")
 
 
 def discrepancy(fit: Fit, fitted: pd.DataFrame) -> Figure:
     names = fit.model.having(Discrepancy)[0].variables
     x = fit.problem.prepared.variables(names)[shown_rows(len(fit.data.observed))]
     inputs = dict(zip(names, x.T, strict=True))
-    return _against_inputs(fit, inputs, fitted["smooth"] - fitted["code"], "discrepancy")
+    return _against_inputs(fit, inputs, _difference(fit, fitted, "smooth", "code"), "discrepancy")
 
 
-def emulator(fit: Fit, emulation: Emulation) -> Figure:
+def emulator(fit: Fit, emulation: OutputEmulation) -> Figure:
     runs, code = emulation.runs, emulation.code
     names, theta = code.parameters.names, code.parameters.box.from_unit(code.fitted.theta)
     figure, axes = canvas.panels(2 + min(len(names), _MOST_INPUTS))
@@ -75,7 +86,7 @@ def emulator(fit: Fit, emulation: Emulation) -> Figure:
         color=canvas.BLUE,
     )
     axes[1].axhline(0, color=canvas.INK, linewidth=0.6)
-    canvas.label(axes[1], "code", with_unit("error", fit.data.unit), "With 90 % intervals")
+    canvas.label(axes[1], "code", with_unit("error", fit.problem.error_unit), "With 90 % intervals")
     for panel, name, values in zip(axes[2:], names, theta.T, strict=False):
         panel.axvspan(
             *np.quantile(fit.draws[name], [0.05, 0.95]), color=canvas.GREY, alpha=0.35, linewidth=0

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxcal.analysis.totals import SOURCES
@@ -10,25 +11,45 @@ from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
 
 
+def _each_output(table: pd.DataFrame) -> list[tuple[str, str, pd.DataFrame]]:
+    """The name, the unit and the rows of each."""
+    if "output" not in table:
+        return [(table.attrs.get("name", "output"), table.attrs.get("unit", ""), table)]
+    units = table.attrs.get("units", {})
+    return [(name, units.get(name, ""), own) for name, own in table.groupby("output", sort=False)]
+
+
 def predictions(table: pd.DataFrame) -> Figure:
-    output = with_unit(table.attrs.get("name", "output"), table.attrs.get("unit", ""))
-    figure, axes = canvas.panels(1 + has_time(table), columns=1, height=3)
-    if has_time(table):
-        canvas.dots(
-            axes[0], canvas.clock(axes[0], table.index), table["mean" if "mean" in table else "q50"]
+    outputs, each = _each_output(table), 1 + has_time(table)
+    figure, axes = canvas.panels(each * len(outputs), columns=1, height=3)
+    centre = "mean" if "mean" in table else "q50"
+    for number, (name, unit, own) in enumerate(outputs):
+        first, last, output = (
+            axes[each * number],
+            axes[each * (number + 1) - 1],
+            with_unit(name, unit),
         )
-        canvas.label(axes[0], "", output, "The whole period: predicted means")
-    across = canvas.band(axes[-1], table, "mean" if "mean" in table else "q50", "prediction")
-    canvas.label(axes[-1], across, output, "Its last days" if has_time(table) else "")
+        if has_time(own):
+            canvas.dots(first, canvas.clock(first, own.index), own[centre])
+            canvas.label(first, "", output, "The whole period: predicted means")
+        across = canvas.band(last, own, centre, "prediction")
+        canvas.label(last, across, output, "Its last days" if has_time(own) else "")
     return figure
 
 
 def totals(table: pd.DataFrame) -> Figure:
-    figure, (top, middle, bottom) = canvas.panels(3, columns=1, height=2.4)
+    outputs = _each_output(table)
+    figure, axes = canvas.panels(3 * len(outputs), columns=1, height=2.4)
+    for number, (name, _, own) in enumerate(outputs):
+        _totals(own, f"total {name}" if "output" in table else "total", *axes[3 * number :][:3])
+    return figure
+
+
+def _totals(table: pd.DataFrame, name: str, top: Axes, middle: Axes, bottom: Axes) -> None:
     x, median = np.arange(len(table)), table["q50"].where(table["q50"] != 0)
     top.bar(x, table["q50"], color=canvas.BLUE, alpha=0.4, label="P50")
     top.vlines(x, table["q05"], table["q95"], color=canvas.BLUE, label="90 % interval")
-    canvas.label(top, "", with_unit("total", table["unit"].iloc[0]))
+    canvas.label(top, "", with_unit(name, table["unit"].iloc[0]))
     low, high, p90 = (100 * (table[key] - median) / median.abs() for key in ("q05", "q95", "p90"))
     middle.bar(x, high - low, bottom=low, color=canvas.BLUE, alpha=0.4, label="90 % interval")
     middle.hlines(p90, x - 0.4, x + 0.4, color=canvas.ORANGE, label="P90")
@@ -52,4 +73,3 @@ def totals(table: pd.DataFrame) -> Figure:
         panel.set_xlim(-1, len(x))
         if panel.get_legend_handles_labels()[0]:
             canvas.legend(panel)
-    return figure

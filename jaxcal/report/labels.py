@@ -6,6 +6,9 @@ import pandas as pd
 
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import Account
+from jaxcal.model.layout import Block
+
+_MOST_LISTED = 16  # values of vectors and groups: with the other parameters, about a screenful
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -15,14 +18,42 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def unit_of(fit: Fit, name: str) -> str:
-    return fit.units.get(name) or fit.problem.simulator.parameter_unit(name)
+    return fit.units.get(name) or fit.problem.simulator.parameter_unit(name.partition("[")[0])
 
 
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
 
 
+def long_blocks(fit: Fit) -> list[Block]:
+    """The parameters with too many values to list among the others."""
+    blocks = [own for own in fit.problem.layout.blocks if own.elements[0] in fit.draws]
+    is_short = sum(len(own.elements) for own in blocks if own.shape) <= _MOST_LISTED
+    return [] if is_short else [own for own in blocks if len(own.elements) > 2]
+
+
 def parameter_table(fit: Fit) -> pd.DataFrame:
+    """A long parameter takes one line, with the range of its means and its worst checks."""
+    table, summary = (
+        full_table(fit),
+        pd.DataFrame.from_dict(fit.summary["parameters"], orient="index", dtype=float),
+    )
+    for block in long_blocks(fit):
+        own, line = summary.loc[list(block.elements)], f"{block.name}[{len(block.elements)} values]"
+        table = table.drop(index=own.index)
+        table.loc[line] = {
+            "unit": unit_of(fit, block.name),
+            "mean": f"{number(own['mean'].min(), 3)} to {number(own['mean'].max(), 3)}",
+            "sd": f"≤ {number(own['sd'].max(), 2)}",
+            "5 %": f"≥ {number(own['q05'].min())}",
+            "95 %": f"≤ {number(own['q95'].max())}",
+            "ESS": f"≥ {own['ess_bulk'].min():.0f}",
+            "R-hat": f"≤ {own['r_hat'].max():.3f}",
+        }
+    return table
+
+
+def full_table(fit: Fit) -> pd.DataFrame:
     rows = {}
     for name, row in fit.summary["parameters"].items():
         rows[name] = {

@@ -11,7 +11,14 @@ from jaxcal.calibration.fit import Fit
 from jaxcal.report import fit as against_data
 from jaxcal.report import posterior
 from jaxcal.report.canvas import as_pngs
-from jaxcal.report.labels import number, parameter_table, rows_sentence, unit_of
+from jaxcal.report.labels import (
+    full_table,
+    long_blocks,
+    number,
+    parameter_table,
+    rows_sentence,
+    unit_of,
+)
 from jaxcal.settings.model import POINT_METHODS
 
 _MODELS = {
@@ -24,6 +31,10 @@ _CAPTIONS = {
     "posterior": (
         "Prior and posterior",
         "Blue is what the data taught; grey is the prior, shown near it.",
+    ),
+    "forest": (
+        "Groups and vectors",
+        "Each value's median and 90 % interval. A red line marks the centre of a population.",
     ),
     "pairs": (
         "Pairs",
@@ -52,18 +63,27 @@ _CAPTIONS = {
 }
 
 
-def figures(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> dict[str, Figure]:
+def _of_output(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+    yield "band", against_data.predictive_band(fit, fitted, prior)
+    yield "residuals", against_data.residuals(fit, fitted)
+    if fit.problem.discrepancy is not None:
+        yield "discrepancy", against_data.discrepancy(fit, fitted)
+    if fit.emulation is not None:
+        yield "emulator", against_data.emulator(fit, fit.emulation.parts[0])
+
+
+def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) -> dict[str, Figure]:
+    """With several outputs, the figures of each carry its name, as in `band[hare]`."""
     drawn = {"posterior": posterior.prior_and_posterior(fit)}
+    if blocks := [own for own in fit.problem.layout.blocks if own.shape]:
+        drawn["forest"] = posterior.forest(fit, blocks)
     if len(fit.draws) > 1:
         drawn["pairs"] = posterior.pairs(fit)
     if fit.summary["sampler"] not in POINT_METHODS:
         drawn["traces"] = posterior.traces(fit)
-    drawn["band"] = against_data.predictive_band(fit, fitted, prior)
-    drawn["residuals"] = against_data.residuals(fit, fitted)
-    if fit.problem.discrepancy is not None:
-        drawn["discrepancy"] = against_data.discrepancy(fit, fitted)
-    if fit.emulation is not None:
-        drawn["emulator"] = against_data.emulator(fit, fit.emulation)
+    for part, *tables in zip(fit.parts, fitted, priors, strict=True):
+        suffix = f"[{part.data.name}]" if len(fitted) > 1 else ""
+        drawn |= {name + suffix: figure for name, figure in _of_output(part, *tables)}
     return drawn | {"rows": against_data.rows(fit)}
 
 
@@ -77,26 +97,45 @@ def _verdict(fit: Fit) -> tuple[str, str]:
     return "good", "The calibration converged, with no warnings."
 
 
-def _findings(fit: Fit) -> Iterator[str]:
-    summary, unit = fit.summary, f" {fit.data.unit}".rstrip()
-    for name in fit.problem.parameters:
-        if row := summary["parameters"].get(name):
+def _of_parameters(fit: Fit) -> Iterator[str]:
+    table, blocks = fit.summary["parameters"], fit.problem.layout.blocks
+    for name in [
+        name for own in blocks for name in (own.population if own.shape else own.elements)
+    ]:
+        if row := table.get(name):
             learnt = row["sd"] < 0.8 * fit.prior_draws[name].std()
             yield (
                 f"{name} is {number(row['mean'])} {unit_of(fit, name)}".rstrip()
                 + f", with a 90 % interval from {number(row['q05'])} to {number(row['q95'])}."
                 + ("" if learnt else " The data added little to its prior.")
             )
-    residuals = summary["residuals"]
+    for block in (own for own in blocks if len(own.elements) > 1):
+        low, *_, high = sorted(block.elements, key=lambda name: table[name]["mean"])
+        yield (
+            f"{block.name} has {len(block.elements)} values, from {low} = "
+            f"{number(table[low]['mean'])} to {high} = {number(table[high]['mean'])}."
+            + (" Its mean and sd are those of the log." if block.is_log else "")
+        )
+
+
+def _of_residuals(fit: Fit) -> Iterator[str]:
+    residuals, unit = fit.summary["residuals"], f" {fit.data.unit}".rstrip()
     miss = number(residuals["code_rmse"], 3)
     sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
-    yield sentence + (corrected if fit.model.low_rank else ".")
+    yield sentence + (corrected if fit.problem.discrepancy or fit.emulation else ".")
     if residuals["correlated"] and not fit.model.markov:
         yield (
             "Its errors persist from one row to the next, which white noise ignores. For totals, "
             "calibrate with noise.kind: correlated."
         )
+
+
+def _section(name: str, png: bytes) -> tuple[str, str, str, str]:
+    kind, _, output = name.partition("[")
+    title, caption = _CAPTIONS[kind]
+    title += f": {output[:-1]}" if output else ""
+    return name, title, caption, base64.b64encode(png).decode()
 
 
 def page(fit: Fit, drawn: dict[str, Figure]) -> str:
@@ -108,12 +147,14 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
         summary=fit.summary,
         model=_MODELS[fit.summary["model"]],
         verdict=_verdict(fit),
-        findings=list(_findings(fit)),
+        findings=[
+            *_of_parameters(fit),
+            *(own for part in fit.parts for own in _of_residuals(part)),
+        ],
+        outputs=[part.summary for part in fit.parts],
+        full_table=full_table(fit) if long_blocks(fit) else None,
         table=parameter_table(fit),
         rows=rows_sentence(fit.summary["data"]),
         number=number,
-        figures=[
-            (name, *_CAPTIONS[name], base64.b64encode(png).decode())
-            for name, png in zip(drawn, as_pngs(drawn.values()), strict=True)
-        ],
+        figures=list(map(_section, drawn, as_pngs(drawn.values()))),
     )

@@ -1,20 +1,68 @@
 """Figures of the draws."""
 
 import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcal.arrays import spread_indices
 from jaxcal.calibration.fit import Fit
+from jaxcal.model.layout import Block
 from jaxcal.report import canvas
 from jaxcal.report.labels import unit_of, with_unit
 
 _MOST_PAIRED = 6
+_MOST_PANELS = 18
+_MOST_FORESTS = 12
+_MOST_LABELS = 40  # in a forest plot; more groups are sorted, and only some are named
+
+
+def leading(fit: Fit, most: int = _MOST_PANELS) -> list[str]:
+    """The few that matter: single parameters, then hyperparameters, then the values of vectors
+    and groups; among each kind, those that the data taught most."""
+    layout, names = fit.problem.layout, list(fit.draws)
+    many, theta = {n for own in layout.blocks if own.shape for n in own.elements}, set(layout.names)
+    if len(names) > most and len(names) - len(many) >= 2:
+        names = [name for name in names if name not in many]
+
+    def rank(name: str) -> tuple[bool, bool, float]:
+        widths = [
+            np.subtract(*np.quantile(own[name], [0.84, 0.16]))
+            for own in (fit.draws, fit.prior_draws)
+        ]
+        return name in many, name not in theta, widths[0] / (widths[1] or 1.0)
+
+    kept = sorted(names, key=rank)[:most]
+    return [name for name in names if name in kept]
+
+
+def forest(fit: Fit, blocks: list[Block]) -> Figure:
+    blocks, table = blocks[:_MOST_FORESTS], pd.DataFrame(fit.summary["parameters"]).T
+    longest = min(max(len(own.elements) for own in blocks), _MOST_LABELS)
+    figure, axes = canvas.panels(len(blocks), height=1.3 + 0.17 * longest, fitted=True)
+    for panel, block in zip(axes, blocks, strict=True):
+        own = table.loc[list(block.elements), ["q05", "q50", "q95"]].astype(float)
+        own.index = [name.removeprefix(block.name)[1:-1][:24] for name in own.index]
+        own = own.sort_values("q50") if block.by and len(own) > _MOST_LABELS else own
+        rows, thin = np.arange(len(own)), min(_MOST_LABELS / len(own), 1.0) ** 0.5
+        panel.hlines(rows, own["q05"], own["q95"], color=canvas.BLUE, linewidth=1.5 * thin)
+        panel.plot(own["q50"], rows, "o", color=canvas.INK, markersize=3.5 * thin)
+        if block.population:
+            mean = block.population[0]
+            centre = float(np.median(fit.draws[mean])) if mean in fit.draws else fit.fixed[mean]
+            panel.axvline(
+                np.exp(centre) if block.is_log else centre, color=canvas.ORANGE, linewidth=1
+            )
+        named = spread_indices(len(own), _MOST_LABELS)
+        panel.set_yticks(named, list(map(canvas.literal, own.index[named])))
+        panel.set_ylim(len(own) - 0.4, -0.6)
+        canvas.label(panel, with_unit(block.name, unit_of(fit, block.name)), block.by or "element")
+    return figure
 
 
 def prior_and_posterior(fit: Fit) -> Figure:
-    figure, axes = canvas.panels(len(fit.draws), height=2.3)
-    for panel, (name, values) in zip(axes, fit.draws.items(), strict=True):
-        prior = fit.prior_draws[name].ravel()
+    figure, axes = canvas.panels(len(names := leading(fit)), height=2.3)
+    for panel, name in zip(axes, names, strict=True):
+        values, prior = fit.draws[name], fit.prior_draws[name].ravel()
         low, high = np.quantile(values, [0.001, 0.999])
         reach = 2 * (high - low) or 1e-3 * abs(high) or 1.0
         limits = max(low - reach, min(prior.min(), low)), min(high + reach, max(prior.max(), high))
@@ -36,7 +84,7 @@ def prior_and_posterior(fit: Fit) -> Figure:
 
 
 def pairs(fit: Fit) -> Figure:
-    names = list(fit.draws)[:_MOST_PAIRED]
+    names = leading(fit, _MOST_PAIRED)
     size, flat = len(names) - 1, {name: fit.draws[name].ravel() for name in names}
     shown = spread_indices(len(flat[names[0]]), 600)
     figure = Figure((9.6, 1.5 * size + 1.2), dpi=110)
@@ -62,8 +110,9 @@ def pairs(fit: Fit) -> Figure:
 
 
 def traces(fit: Fit) -> Figure:
-    figure, axes = canvas.panels(len(fit.draws), height=2.0)
-    for panel, (name, chains) in zip(axes, fit.draws.items(), strict=True):
+    figure, axes = canvas.panels(len(names := leading(fit)), height=2.0)
+    for panel, name in zip(axes, names, strict=True):
+        chains = fit.draws[name]
         shown = spread_indices(chains.shape[1], 300)
         for chain, colour in zip(chains, canvas.PALETTE, strict=False):
             panel.plot(shown, chain[shown], color=colour, linewidth=0.5, alpha=0.7)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
+    AfterValidator,
     BaseModel,
     BeforeValidator,
     ConfigDict,
@@ -20,7 +21,13 @@ def _lower(value: object) -> object:
 
 
 def _listed(value: object) -> object:
-    return [value] if isinstance(value, str) else value
+    return [value] if isinstance(value, str | int) else value
+
+
+def _distinct(names: tuple[str, ...]) -> tuple[str, ...]:
+    if len(set(names)) < len(names):
+        raise ValueError(f"a name is repeated in {', '.join(names)}. Give each once.")
+    return names
 
 
 AnyCase = BeforeValidator(_lower)
@@ -28,6 +35,7 @@ OneOrMany = BeforeValidator(_listed)
 Finite = Annotated[float, Field(allow_inf_nan=False)]
 Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
 Names = Annotated[tuple[str, ...], OneOrMany, Field(min_length=1)]
+OutputNames = Annotated[Names, AfterValidator(_distinct)]
 KernelName = Annotated[Literal["gaussian", "matern32", "matern52"], AnyCase]
 MeanName = Annotated[Literal["constant", "linear", "interactions"], AnyCase]
 

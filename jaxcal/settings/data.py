@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from jaxcal.settings.base import AnyCase, Positive, Settings
+from jaxcal.settings.base import AnyCase, OutputNames, Positive, Settings
 
 _SECONDS = {"s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86400}
 TimePart = Literal[
@@ -109,7 +109,7 @@ class Quality(Settings):
 class Selection(Reading):
     """A reading, and which part of it is wanted."""
 
-    observed: str | None = None
+    observed: OutputNames | None = None
     series: str | None = None
     start: dt.date | None = None
     end: dt.date | None = None
@@ -124,6 +124,6 @@ class Selection(Reading):
 
 class Data(Selection):
     path: File
-    observed: str
+    observed: OutputNames
     weather: Source | None = None
     quality: Quality = Field(default_factory=Quality)

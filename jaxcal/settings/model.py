@@ -1,92 +1,10 @@
-"""The settings of the model, its inference and its validation."""
+"""The settings of the emulator, the inference and the validation."""
 
 from typing import Annotated, Literal, Self
 
-from pydantic import (
-    Field,
-    model_validator,
-)
+from pydantic import Field, model_validator
 
-from jaxcal.settings.base import AnyCase, KernelName, MeanName, Names, OneOrMany, Positive, Settings
-from jaxcal.settings.priors import Length, PriorOrNumber, Size
-
-
-class _Sized(Settings):
-    sd: Size | None = None
-    variance: Size | None = None
-
-    @model_validator(mode="after")
-    def _one_size(self) -> Self:
-        if self.sd is not None and self.variance is not None:
-            raise ValueError("give sd or variance, not both.")
-        return self
-
-
-class Discrepancy(_Sized):
-    """The code's structural error δ(x), a Gaussian process.
-
-    Args:
-        kernel: `gaussian`, `matern32` or `matern52`.
-        sd: Its size, as a prior or a number. The default scales with the observations.
-        variance: The same as a variance, in place of `sd`.
-        lengthscale: A prior or a number, on inputs mapped to [0, 1].
-        isotropic: False gives each input a length scale of its own.
-        inputs: The columns that it depends on, or `time`. The default is the simulator's.
-        mean: `zero` or `linear`.
-        rho: The factor on the code's output, as a prior or a number.
-        constraint: `none`; or `orthogonal` or `scaled`, against confounding with θ.
-        scaling: λ of the scaled constraint. The default is half the number of rows.
-    """
-
-    kernel: KernelName = "gaussian"
-    lengthscale: Length | None = None
-    isotropic: bool = True
-    inputs: Names | None = None
-    mean: Annotated[Literal["zero", "linear"], AnyCase] = "zero"
-    rho: PriorOrNumber = 1.0
-    constraint: Annotated[Literal["none", "orthogonal", "scaled"], AnyCase] = "none"
-    scaling: Positive | None = None
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        if self.constraint != "none" and self.mean != "zero":
-            raise ValueError("a linear mean would undo the constraint; set mean: zero.")
-        if self.scaling is not None and self.constraint != "scaled":
-            raise ValueError("scaling applies only with constraint: scaled.")
-        return self
-
-
-class Noise(_Sized):
-    """The measurement error. Each size and time scale is a prior or a number.
-
-    Args:
-        kind: `white`, or `correlated`, which needs time stamps and suits totals.
-        sd: The size of the independent noise. The default scales with the observations.
-        variance: The same as a variance, in place of `sd`.
-        sd_column: A column of known standard deviations. `sd` then defaults to zero.
-        relative_sd: Independent noise, as a share of the output.
-        correlated_sd: A share of the output that persists over hours to days.
-        correlated_hours: Its time scale.
-        slow_sd: A share of the output that drifts over months.
-        slow_days: Its time scale.
-    """
-
-    kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
-    sd_column: str | None = None
-    relative_sd: Size | None = None
-    correlated_sd: Size | None = None
-    correlated_hours: Length | None = None
-    slow_sd: Size | None = None
-    slow_days: Length | None = None
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        for key in ("relative_sd", "correlated_sd", "correlated_hours", "slow_sd", "slow_days"):
-            if self.kind == "white" and getattr(self, key) is not None:
-                raise ValueError(f"{key} applies only with kind: correlated.")
-        if 0 in (self.sd, self.variance) and self.sd_column is None:
-            raise ValueError("the noise cannot be zero; give a small sd, or sd_column.")
-        return self
+from jaxcal.settings.base import AnyCase, KernelName, MeanName, Names, OneOrMany, Settings
 
 
 class Emulator(Settings):

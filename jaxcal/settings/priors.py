@@ -1,4 +1,4 @@
-"""Priors as a config names them."""
+"""Priors as a config names them, and parameters that hold many values."""
 
 import math
 import numbers
@@ -7,10 +7,12 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    Field,
     PlainValidator,
     model_validator,
 )
 
+from jaxcal.errors import suggestion
 from jaxcal.settings.base import AnyCase, Finite, Positive, Settings
 
 PRIOR_ARGUMENTS = {
@@ -19,17 +21,33 @@ PRIOR_ARGUMENTS = {
     "lognormal": ("median", "sigma"),
     "gamma": ("shape", "scale"),
     "uniform": ("bounds",),
+    "student_t": ("df", "mean", "scale"),
+    "half_cauchy": ("scale",),
+    "exponential": ("rate",),
+    "beta": ("alpha", "beta"),
+    "log_uniform": ("bounds",),
 }
+MOST_ELEMENTS = 5000  # a sampler's metric holds the square of this number
+
+
+def _known_prior(name: str) -> str:
+    if name not in PRIOR_ARGUMENTS:
+        raise ValueError(f"'{name}' is not a prior. {suggestion(name, PRIOR_ARGUMENTS)}")
+    return name
 
 
 class NamedPrior(Settings):
-    prior: Annotated[Literal["normal", "half_normal", "lognormal", "gamma", "uniform"], AnyCase]
+    prior: Annotated[str, AfterValidator(_known_prior), AnyCase]
     mean: Finite | None = None
     sd: Positive | None = None
     median: Positive | None = None
     sigma: Positive | None = None
     shape: Positive | None = None
     scale: Positive | None = None
+    df: Positive | None = None
+    rate: Positive | None = None
+    alpha: Positive | None = None
+    beta: Positive | None = None
     bounds: tuple[float | None, float | None] | None = None
 
     @property
@@ -49,8 +67,10 @@ class NamedPrior(Settings):
         low, high = self.limits
         if not low < high:
             raise ValueError(f"bounds must be [low, high] with low < high, not [{low}, {high}].")
-        if self.prior == "uniform" and math.isinf(high - low):
-            raise ValueError("a uniform prior needs two finite bounds, or it is improper.")
+        if "bounds" in needed and math.isinf(high - low):
+            raise ValueError(f"a {self.prior} prior needs two finite bounds, or it is improper.")
+        if self.prior == "log_uniform" and low <= 0:
+            raise ValueError("a log_uniform prior needs bounds above zero.")
         return self
 
 
@@ -81,3 +101,64 @@ def _not_zero(value: Any) -> Any:
 PriorOrNumber = Annotated[Any, PlainValidator(as_prior_or_number)]
 Size = Annotated[PriorOrNumber, AfterValidator(_not_negative)]
 Length = Annotated[Size, AfterValidator(_not_zero)]
+
+
+def _not_fixed(value: Any) -> Any:
+    if isinstance(value, float):
+        raise ValueError("must be a prior. To fix the parameter, give a number in its place.")
+    return value
+
+
+OwnPrior = Annotated[PriorOrNumber, AfterValidator(_not_fixed)]
+
+
+class Vector(Settings):
+    """A parameter of `size` values, each with this prior."""
+
+    prior: OwnPrior
+    size: int = Field(ge=1, le=MOST_ELEMENTS)
+
+
+class ByGroup(Settings):
+    """One value for each label in the column `by`: from a `prior`, or a normal population."""
+
+    by: str
+    prior: OwnPrior | None = None
+    mean: PriorOrNumber | None = None
+    sd: Length | None = None
+    scale: Annotated[Literal["linear", "log"], AnyCase] = "linear"
+
+    @model_validator(mode="after")
+    def _has_one_form(self) -> Self:
+        if self.prior is None and None in (self.mean, self.sd):
+            raise ValueError(
+                "a parameter by group needs the mean and sd of its population, or one prior."
+            )
+        if self.prior is not None and (self.mean, self.sd, self.scale) != (None, None, "linear"):
+            raise ValueError("give a prior for each group, or a population, not both.")
+        return self
+
+
+def as_parameter(value: Any) -> Any:
+    """A number, a prior, a `Vector` or a `ByGroup`."""
+    if isinstance(value, Vector | ByGroup):
+        return value
+    if not (isinstance(value, Mapping) and (keys := value.keys() & {"by", "size"})):
+        return as_prior_or_number(value)
+    if len(keys) > 1:
+        raise ValueError("give by or size, not both.")
+    (key,) = keys
+    if isinstance(value.get("prior"), str):
+        prior = NamedPrior.model_validate({k: v for k, v in value.items() if k != key})
+        value = {key: value[key], "prior": prior}
+    return (ByGroup if key == "by" else Vector).model_validate(value)
+
+
+def shape_of(parameter: Any) -> tuple[int, ...]:
+    """Of a vector parameter; that of any other is empty."""
+    if isinstance(parameter, Vector):
+        return (parameter.size,)
+    return tuple(parameter.shape()) if hasattr(parameter, "log_prob") else ()
+
+
+Parameter = Annotated[Any, PlainValidator(as_parameter)]

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field
 
-from jaxcal.settings.base import AnyCase, Names, Positive, Settings
+from jaxcal.settings.base import AnyCase, Names, OneOrMany, OutputNames, Positive, Settings
 from jaxcal.settings.data import Source
 
 
@@ -31,14 +31,14 @@ def _file_and_name(value: str) -> str:
 class PythonCode(Settings):
     kind: Literal["python"]
     function: Annotated[str, AfterValidator(_file_and_name)]
-    inputs: Names
+    inputs: Annotated[tuple[str, ...], OneOrMany] = ()
     rows: Annotated[Literal["auto", "independent", "series"], AnyCase] = "auto"
 
 
 class RunsCode(Source):
     kind: Literal["runs"]
     inputs: Names
-    output: str
+    output: OutputNames | None = None
 
 
 def _words(value: object) -> object:
@@ -58,6 +58,9 @@ def _compiles(pattern: str) -> str:
     return pattern
 
 
+Pattern = Annotated[str, AfterValidator(_compiles)]
+
+
 class CommandCode(Settings):
     kind: Literal["command"]
     command: Annotated[tuple[str, ...], BeforeValidator(_words), Field(min_length=1)]
@@ -65,7 +68,7 @@ class CommandCode(Settings):
     folder: Path = Path()
     template: str | None = None
     output_file: str | None = None
-    pattern: Annotated[str, AfterValidator(_compiles)] | None = None
+    pattern: Pattern | dict[str, Pattern] | None = None
     timeout: Positive = 3600.0
     max_failures: float = Field(default=0.2, ge=0, le=1)
 

@@ -18,15 +18,37 @@ from jaxcal.simulators.examination import Behaviour
 
 Function = Callable[[Any, Any], Any]
 TracedFunction = Callable[[Values, Values], Array]
-Point = dict[str, float]
+Point = dict[str, Any]  # a number for each name, or for a parameter of many values an array
+
+
+class ByRow(np.ndarray):
+    """Marks the values of a parameter by group, whose last axis runs over the rows."""
+
+
+def flattened(point: Point) -> dict[str, float]:
+    """With each element of an array under a name of its own, as `k[0]`."""
+    return {
+        element: float(number)
+        for name, value in point.items()
+        for element, number in zip(
+            element_names(name, np.shape(value)), np.ravel(value), strict=True
+        )
+    }
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if not shape:
+        return (name,)
+    return tuple(f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape))
 
 
 class Context(NamedTuple):
     """What a simulator may need of the rest of its config."""
 
     parameters: Mapping[str, Any]
+    outputs: tuple[str, ...]
     timed: bool
-    series: str | None  # the column of labels
+    labels: tuple[str, ...]  # the columns that label series and groups
     designing: bool  # runs are being proposed, so there need be none yet
     workspace: Workspace
 
@@ -41,9 +63,10 @@ class Restoring(NamedTuple):
 
 
 class Simulator(ABC):
-    """A code f(x, θ) with one output a row."""
+    """A code f(x, θ). If it has several `outputs`, they take an axis before that of the rows."""
 
     inputs: tuple[str, ...]
+    outputs: tuple[str, ...] = ()  # their names, if the code tells them apart
     path: str  # how the code is called, in words
     has_code = True
     # A pure JAX function of (prepared, θ), if there is one; it must hash the same every time.
@@ -102,15 +125,24 @@ class Simulator(ABC):
         raise InputError("A table of runs has no code to call. Use model m2 or m4.")
 
     def finished_runs(self, parameters: Collection[str]) -> tuple[pd.DataFrame, Floats, Floats]:
-        """The inputs, the `parameters` and the output of any runs that were made elsewhere."""
-        return pd.DataFrame(), np.zeros((0, len(parameters))), np.zeros(0)
+        """The inputs, the `parameters` and the outputs (output × run) of runs made elsewhere."""
+        return (
+            pd.DataFrame(),
+            np.zeros((0, len(parameters))),
+            np.zeros((max(len(self.outputs), 1), 0)),
+        )
 
     def identity(self) -> str:
         """Changes whenever stored outputs of this code may no longer hold."""
         return digest(self.describe())
 
+    def check_outputs(self, names: Collection[str]) -> None:
+        """Raise InputError if the code cannot give so many outputs."""
+        if len(names) > max(len(self.outputs), 1):
+            raise InputError(f"This simulator has one output, but {len(names)} are observed.")
+
     def check_parameters(self, names: Collection[str]) -> None:
-        """Raise InputError if the code cannot work with exactly these parameters."""
+        """Raise InputError if the code cannot work with exactly these, a vector's each apart."""
 
     def parameter_unit(self, name: str) -> str:
         return ""

@@ -1,87 +1,147 @@
 """Rows as a code must be called on them: any few if they are independent, else whole series."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import field, replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length, pad_rows, pytree
+from jaxcal.arrays import (
+    AnyArray,
+    Array,
+    Columns,
+    Floats,
+    Indices,
+    Values,
+    length,
+    pad_rows,
+    pytree,
+)
 from jaxcal.runtime.compute import jit
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator, TracedFunction
+from jaxcal.simulators.base import ByRow, Simulator, TracedFunction
+
+# For each parameter by group, the number of the group that each row, or each series, is in.
+Groups = dict[str, Indices]
 
 
 def at_each(function: TracedFunction, columns: Values, thetas: Values) -> Array:
-    """θ × row."""
-    return jax.vmap(lambda theta: jnp.broadcast_to(function(columns, theta), length(columns)))(
-        thetas
-    )
+    """θ × row, or θ × output × row."""
+
+    def at(theta: Values) -> Array:
+        outputs = jnp.asarray(function(columns, theta))
+        return outputs if outputs.ndim > 1 else jnp.broadcast_to(outputs, length(columns))
+
+    return jax.vmap(at)(thetas)
+
+
+def _for_groups(thetas: Mapping[str, AnyArray], groups: Groups) -> dict[str, AnyArray]:
+    return {k: own[:, groups[k]] if k in groups else own for k, own in thetas.items()}  # type: ignore[misc]
+
+
+def _picked(values: AnyArray, rows: Indices | None, outputs: Indices | None) -> AnyArray:
+    if rows is None:
+        return values
+    return values[:, rows] if outputs is None else values[:, outputs, rows]  # type: ignore[return-value]
+
+
+def _taken(outputs: Indices | None, index: Indices | slice) -> Indices | None:
+    return None if outputs is None else outputs[index]
 
 
 @pytree
 class Independent:
+    """With several `outputs`, each value is `wanted` of a row that others may share."""
+
     columns: Columns
+    groups: Groups = field(default_factory=dict)
+    wanted: Indices | None = None
+    outputs: Indices | None = None
 
     def __len__(self) -> int:
-        return length(self.columns)
+        return length(self.columns) if self.wanted is None else len(self.wanted)
 
     def take(self, index: Indices | slice) -> "Independent":
-        return Independent({name: column[index] for name, column in self.columns.items()})
+        rows, wanted = index, None
+        if self.wanted is not None:
+            rows, wanted = np.unique(self.wanted[index], return_inverse=True)
+        columns, groups = jax.tree.map(lambda own: own[rows], (self.columns, self.groups))
+        return Independent(columns, groups, wanted, _taken(self.outputs, index))
 
     def piece(self, rows: int) -> int:
         """How many rows to simulate at a time, when `rows` are wanted at a time."""
         return rows
 
     def traced(self, function: TracedFunction, thetas: Values) -> Array:
-        return at_each(function, self.columns, thetas)
+        values = at_each(function, self.columns, _for_groups(thetas, self.groups))
+        return _picked(values, self.wanted, self.outputs)
 
     def untraced(self, simulator: Simulator, thetas: Columns, workspace: Workspace) -> Floats:
-        return simulator.evaluate(self.columns, thetas, workspace)
+        thetas = _for_groups(thetas, self.groups)
+        thetas |= {name: thetas[name].view(ByRow) for name in self.groups}
+        values = simulator.evaluate(self.columns, thetas, workspace)
+        return _picked(values, self.wanted, self.outputs)
 
 
 @pytree
 class Series:
     """Every series is simulated whole and in order, and the wanted rows are then selected."""
 
-    stacks: list[Columns]  # series × row, for each length that series have
-    wanted: Indices  # positions among the outputs of all stacks, end to end
+    stacks: list[tuple[Columns, Groups]]  # series × row, for each length that series have
+    wanted: Indices  # positions among the rows of all stacks, end to end
+    outputs: Indices | None
 
     @classmethod
-    def of(cls, columns: Columns, series: Iterable[Indices], wanted: Indices) -> "Series":
+    def of(
+        cls,
+        columns: Columns,
+        groups: Groups,
+        series: Iterable[Indices],
+        wanted: Indices,
+        outputs: Indices | None,
+    ) -> "Series":
         """`series` holds each one's row numbers in `columns`, and `wanted` those to give."""
         by_length = defaultdict(list)
         for rows in series:
             by_length[len(rows)].append(rows)
         stacks = [np.array(rows) for rows in by_length.values()]
         positions = np.argsort(np.concatenate([rows.ravel() for rows in stacks]))
-        return cls(
-            [{name: column[rows] for name, column in columns.items()} for rows in stacks],
-            positions[wanted],
-        )
+        parts = [
+            ({k: columns[k][rows] for k in columns}, {k: groups[k][rows[:, 0]] for k in groups})
+            for rows in stacks
+        ]
+        return cls(parts, positions[wanted], outputs)
 
     def __len__(self) -> int:
         return len(self.wanted)
 
     def take(self, index: Indices | slice) -> "Series":
-        return Series(self.stacks, self.wanted[index])
+        return replace(self, wanted=self.wanted[index], outputs=_taken(self.outputs, index))
 
     def piece(self, rows: int) -> int:
         return len(self)
 
     def traced(self, function: TracedFunction, thetas: Values) -> Array:
-        each = jax.vmap(lambda columns: at_each(function, columns, thetas), out_axes=1)
-        outputs = [each(stack).reshape(length(thetas), -1) for stack in self.stacks]
-        return jnp.hstack(outputs)[:, self.wanted]
+        def one(columns: Values, groups: Groups) -> Array:
+            return at_each(function, columns, _for_groups(thetas, groups))
+
+        parts = [jax.vmap(one, out_axes=-2)(*stack) for stack in self.stacks]
+        values = jnp.concatenate([own.reshape(*own.shape[:-2], -1) for own in parts], axis=-1)
+        return _picked(values, self.wanted, self.outputs)
 
     def untraced(self, simulator: Simulator, thetas: Columns, workspace: Workspace) -> Floats:
-        outputs = [
-            simulator.evaluate({name: stack[name][i] for name in stack}, thetas, workspace)
-            for stack in self.stacks
-            for i in range(length(stack))
+        parts = [
+            simulator.evaluate(
+                {name: own[i] for name, own in columns.items()},
+                _for_groups(thetas, {name: own[i] for name, own in groups.items()}),
+                workspace,
+            )
+            for columns, groups in self.stacks
+            for i in range(length(columns))
         ]
-        return np.hstack(outputs)[:, self.wanted]
+        return _picked(np.concatenate(parts, axis=-1), self.wanted, self.outputs)
 
 
 Batch = Independent | Series

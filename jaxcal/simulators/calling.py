@@ -1,16 +1,18 @@
 """Call a user's function f(x, theta), and say clearly when it is the call that is wrong."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
 from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length
 from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import Journal, digest
-from jaxcal.simulators.base import Function, Point
+from jaxcal.simulators.base import ByRow, Function, Point, flattened
 
 
 @jax.tree_util.register_pytree_node_class
@@ -40,9 +42,43 @@ class Traced:
     """Equal for the same function, so that a second calibration compiles nothing."""
 
     function: Function
+    outputs: tuple[str, ...] = ()
 
-    def __call__(self, x: Values, theta: Values | Point) -> Array:
-        return self.function(_Named(x, "inputs"), _Named(theta, "parameters"))
+    def __call__(self, x: Values, theta: Values | Point, xp: Any = jnp) -> Array:
+        """One value a row, or if there are several `outputs`, output × row."""
+        given = self.function(_Named(x, "inputs"), _Named(theta, "parameters"))
+        if not isinstance(given, Mapping | pd.DataFrame):
+            if len(self.outputs) > 1:
+                example = ", ".join(f"'{name}': ..." for name in self.outputs)
+                raise InputError(
+                    f"The simulator returned a {type(given).__name__}, but several outputs are "
+                    f"observed. It must return a mapping, as {{{example}}}."
+                )
+            return _a_value_a_row(given, length(x), "", xp)
+        for name in self.outputs:
+            if name not in given:
+                hint = suggestion(name, map(str, given))
+                raise InputError(f"The simulator returns no output '{name}'. {hint}")
+        parts = [
+            _a_value_a_row(given[name], length(x), f" of '{name}'", xp) for name in self.outputs
+        ]
+        if len(parts) == 1:
+            return parts[0]
+        return xp.stack([xp.broadcast_to(part, length(x)) for part in parts])
+
+
+class _ShapeError(InputError):
+    pass
+
+
+def _a_value_a_row(given: Any, rows: int, subject: str, xp: Any) -> Array:
+    output = xp.asarray(given, float)
+    if output.ndim and output.shape != (rows,):
+        raise _ShapeError(
+            f"The simulator returned an array{subject} of shape {output.shape} for {rows} rows. "
+            "It must return one value a row."
+        )
+    return output
 
 
 @dataclass(frozen=True)
@@ -55,48 +91,52 @@ class Refusal:
         raise InputError(self.message)
 
 
-class _ShapeError(InputError):
-    pass
-
-
-def call(function: Function, x: Columns, theta: Point, broadcast: bool = True) -> Floats:
+def call(code: Traced, x: Columns, theta: Point, broadcast: bool = True) -> Floats:
     """The outputs at `x` and `theta`. With `broadcast`, one number serves for all rows."""
     # Copies, so that a function which works in place cannot alter the data.
     columns, rows = {name: np.array(column) for name, column in x.items()}, length(x)
+    theta = {name: np.array(own) if np.ndim(own) else own for name, own in theta.items()}
     with jax.enable_x64(True), np.errstate(all="ignore"):
-        output = np.array(Traced(function)(columns, theta), float)
-    if output.shape != (rows,) and (output.ndim or not (broadcast or rows == 1)):
-        raise _ShapeError(
-            f"The simulator returned an array of shape {output.shape} for {rows} rows. "
-            "It must return one value a row."
-        )
-    return np.broadcast_to(output, rows)
+        output = np.array(code(columns, theta, np))
+    if not (output.ndim or broadcast or rows == 1):
+        raise _ShapeError(f"The simulator returned one number for {rows} rows.")
+    return output if output.ndim else np.broadcast_to(output, rows)
 
 
-def attempt(function: Function, x: Columns, theta: Point) -> Floats | Exception:
+def on_rows(theta: Point, rows: Indices, is_series: bool) -> Point:
+    """With each parameter by group cut to these `rows`, or for a series code to one value."""
+    return {
+        name: (float(own[rows[0]]) if is_series else own[rows]) if isinstance(own, ByRow) else own
+        for name, own in theta.items()
+    }
+
+
+def attempt(code: Traced, x: Columns, theta: Point) -> Floats | Exception:
     """As `call`, but what the function itself raises is returned."""
     try:
-        return call(function, x, theta)
+        return call(code, x, theta)
     except InputError:
         raise
     except Exception as error:
         return error
 
 
-def run_one(function: Function, parameters: Sequence[str], point: Point, _: str) -> float | str:
-    """The output at one `point`, or the story of its failure."""
+def run_one(code: Traced, parameters: Sequence[str], point: Point, _: str) -> Floats | str:
+    """The outputs at one `point`, or the story of its failure."""
     x = {name: np.array([value]) for name, value in point.items() if name not in parameters}
-    outcome = attempt(function, x, {name: point[name] for name in parameters})
+    outcome = attempt(code, x, {name: point[name] for name in parameters})
     if isinstance(outcome, Exception):
         return f"raised {type(outcome).__name__}: {outcome}"
-    return float(outcome[0]) if np.isfinite(outcome[0]) else f"returned {outcome[0]}."
+    values = outcome[..., 0]
+    return values if np.isfinite(values).all() else f"returned {values}."
 
 
 class Counted:
     """The calls of an examination: on chosen rows of `prepared`, at one of `thetas`."""
 
-    def __init__(self, function: Function, prepared: Columns, thetas: list[Point]) -> None:
-        self.function, self.prepared, self.thetas = function, prepared, thetas
+    def __init__(self, code: Traced, prepared: Columns, thetas: list[Point]) -> None:
+        self.code, self.prepared, self.thetas = code, prepared, thetas
+        self.is_series = False  # so that a parameter by group is one number
         self.count, self._journal, self._identity, self._broadcast = 0, Journal(), "", True
 
     def keep_in(self, journal: Journal, identity: str) -> None:
@@ -104,19 +144,20 @@ class Counted:
         self._journal, self._identity, self._broadcast = journal, identity, False
 
     def __call__(self, rows: Indices, theta: int) -> Floats | None:
-        return self._outputs({name: self.prepared[name][rows] for name in self.prepared}, theta)
+        x = {name: column[rows] for name, column in self.prepared.items()}
+        return self._outputs(x, on_rows(self.thetas[theta], rows, self.is_series))
 
-    def _outputs(self, x: Columns, theta: int) -> Floats | None:
+    def _outputs(self, x: Columns, theta: Point) -> Floats | None:
         def compute() -> list[Floats]:
             try:
-                return [call(self.function, x, self.thetas[theta], self._broadcast)]
+                return [call(self.code, x, theta, self._broadcast)]
             except Exception as error:
                 if type(error) is InputError:
                     raise
                 return []
 
         self.count += 1
-        key = digest(self._identity, self.count, self.thetas[theta], *x.values())
+        key = digest(self._identity, self.count, flattened(theta), *x.values())
         return next(iter(self._journal.remember(key, compute)), None)
 
     def knows_time(self, series: Sequence[Indices], outputs: Floats) -> bool:
@@ -126,5 +167,6 @@ class Counted:
             return True
         if "time" not in x:
             return False
-        slower = self._outputs(x | {"time": 2 * x["time"] - x["time"][0]}, 0)
+        theta = on_rows(self.thetas[0], series[0], True)
+        slower = self._outputs(x | {"time": 2 * x["time"] - x["time"][0]}, theta)
         return slower is None or not np.array_equal(slower, outputs, equal_nan=True)

@@ -1,7 +1,6 @@
 """An external program as the simulator: one process, in a folder of its own, for each run."""
 
 import contextlib
-import math
 import os
 import re
 import shutil
@@ -19,17 +18,20 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats
-from jaxcal.errors import InputError
+from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Point, Simulator
+from jaxcal.settings.simulators import CommandCode
+from jaxcal.simulators.base import Context, Point, Simulator, flattened
+from jaxcal.simulators.calling import on_rows
 from jaxcal.simulators.runs import as_points, run_points
 
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 
 
 def _fill(text: str, point: Point) -> str:
-    return _PLACEHOLDER.sub(lambda m: repr(point[m[1]]) if m[1] in point else m[0], text)
+    values = flattened(point)
+    return _PLACEHOLDER.sub(lambda m: repr(values[m[1]]) if m[1] in values else m[0], text)
 
 
 def _tail(path: Path) -> str:
@@ -45,14 +47,28 @@ class CommandSimulator(Simulator):
     folder: str = "."  # where relative file names in the command are looked up
     template: str | None = None
     output_file: str | None = None
-    pattern: str | None = None
+    pattern: str | dict[str, str] | None = None
     timeout: float = 3600.0
     max_failures: float = 0.2
+    outputs: tuple[str, ...] = ()
 
     path = "an external program, one process for each run"
 
     def __post_init__(self) -> None:
-        self.folder = str(Path(self.folder).resolve())
+        self.folder, self.outputs = str(Path(self.folder).resolve()), tuple(self.outputs)
+
+    @classmethod
+    def from_settings(cls, settings: CommandCode, context: Context) -> Simulator:
+        if isinstance(settings.pattern, dict):
+            for name in settings.pattern.keys() - set(context.outputs):
+                hint = suggestion(name, context.outputs)
+                raise InputError(f"simulator.pattern: '{name}' is not observed. {hint}")
+        elif settings.pattern and len(context.outputs) > 1:
+            raise InputError(
+                "simulator.pattern: with several outputs, give a pattern for each, as "
+                f"{{{context.outputs[0]}: ...}}."
+            )
+        return cls(**settings.model_dump(exclude={"kind"}), outputs=context.outputs)
 
     def _file(self, name: str) -> Path | None:
         path = Path(self.folder, name)
@@ -90,8 +106,9 @@ class CommandSimulator(Simulator):
     def identity(self) -> str:
         files = [self._file(part) for part in self._arguments() if Path(part).is_absolute()]
         contents = [np.fromfile(file, np.uint8) for file in files if file]
+        several = self.outputs if len(self.outputs) > 1 else ()
         return digest(
-            self.command, self._template_text(), self.output_file, self.pattern, *contents
+            self.command, self._template_text(), self.output_file, self.pattern, *contents, *several
         )
 
     def _execute(self, point: Point, folder: Path) -> str | None:
@@ -117,23 +134,35 @@ class CommandSimulator(Simulator):
                     os.killpg(process.pid, signal.SIGKILL)
         return f"exited with status {status}." if status else None
 
-    def _read_output(self, folder: Path) -> float | str:
+    def _pattern_of(self, output: str) -> str | None:
+        """One of several outputs is by default the word after its name."""
+        own = self.pattern.get(output) if isinstance(self.pattern, dict) else self.pattern
+        named = rf"(?i)(?<!\w){re.escape(output)}\W*?[\s=:,;]\s*([-+.\w]+)"
+        return own or (named if len(self.outputs) > 1 else None)
+
+    def _read_output(self, folder: Path) -> Floats | str:
         path = folder / (self.output_file or "stdout.txt")
         if not path.is_file():
             return f"wrote no {self.output_file}."
-        text = path.read_bytes().decode("utf-8-sig", "replace")
-        if self.pattern:
-            words = [match[match.lastindex or 0] for match in re.finditer(self.pattern, text)]
-        else:
-            words = text.replace("=", " ").split()
-        try:
-            # Fortran writes exponents with a D.
-            value = float(words[-1].lower().replace("d", "e"))
-        except (IndexError, ValueError):
-            return f"gave no number: {path.name} ends in {text[-80:]!r}. See simulator.pattern."
-        return value if math.isfinite(value) else f"returned {value}."
+        text, values = path.read_bytes().decode("utf-8-sig", "replace"), []
+        for output in self.outputs or ("",):
+            if pattern := self._pattern_of(output):
+                words = [match[match.lastindex or 0] for match in re.finditer(pattern, text)]
+            else:
+                words = text.replace("=", " ").split()
+            try:
+                # Fortran writes exponents with a D.
+                values.append(float(words[-1].lower().replace("d", "e")))
+            except (IndexError, ValueError):
+                subject = f" for {output}" if len(self.outputs) > 1 else ""
+                return (
+                    f"gave no number{subject}: {path.name} ends in {text[-80:]!r}. "
+                    "See simulator.pattern."
+                )
+        found = np.squeeze(values)
+        return found if np.isfinite(found).all() else f"returned {found}."
 
-    def _run_one(self, root: Path | None, point: Point, key: str) -> float | str:
+    def _run_one(self, root: Path | None, point: Point, key: str) -> Floats | str:
         if root is not None:
             root.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{key[:12]}-", dir=root))
@@ -152,7 +181,13 @@ class CommandSimulator(Simulator):
         root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
         task = partial(self._run_one, root)
         return run_points(
-            task, self.identity(), points, workspace, workspace.executor, self.max_failures
+            task,
+            self.identity(),
+            points,
+            workspace,
+            workspace.executor,
+            len(self.outputs),
+            self.max_failures,
         )
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
@@ -163,8 +198,13 @@ class CommandSimulator(Simulator):
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
         rows = as_points(prepared)
-        points = [row | theta for theta in as_points(thetas) for row in rows]
-        return self._run_all(points, workspace, keep=False).reshape(-1, len(rows))
+        points = [
+            row | on_rows(theta, np.array([number]), True)
+            for theta in as_points(thetas)
+            for number, row in enumerate(rows)
+        ]
+        values = self._run_all(points, workspace, keep=False)
+        return np.moveaxis(values.reshape(*values.shape[:-1], -1, len(rows)), -2, 0)
 
     def describe(self) -> dict[str, Any]:
         return {"kind": "command", **asdict(self)}

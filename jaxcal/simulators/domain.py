@@ -25,6 +25,8 @@ class Domain:
     needs_time = False
     unit = ""  # of the output, to which measurements are converted
     lowest_output = -np.inf
+    # Tails that raise the residuals' sd by less than this factor get a note, not a warning.
+    usual_tails = 0.0
     columns: tuple[str, ...] = ()  # among which the simulator may choose its inputs
 
     def diagnose(self, table: pd.DataFrame, observed: str | None) -> list[str]:
@@ -53,6 +55,13 @@ class Domain:
     def total_factor(self, step_seconds: float) -> tuple[float, str]:
         """What one row weighs in a total, and the total's unit if it is not the output's."""
         return 1.0, ""
+
+    def drift_days(self, times: pd.DatetimeIndex, step_seconds: float) -> tuple[float, float]:
+        """The default time scales of correlated noise. The fast one lies between the step and a
+        tenth of the record, which is all that the record can resolve. The slow one is its span."""
+        step = step_seconds / 86400
+        span = max((times.max() - times.min()) / pd.Timedelta(days=1), step)
+        return (step * max(span / 10, step)) ** 0.5, span
 
     def moved(self, changes: Mapping[str, float]) -> tuple["Simulator", float]:
         """The same kind of system with `changes`, and the factor by which its output scales."""

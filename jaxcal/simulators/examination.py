@@ -6,12 +6,14 @@ on some rows, then on rearrangements of them, and whatever differs or fails show
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats, Indices, length, spread_indices
 
 # The outputs on these rows, in this order, at the θ of this number; None if the call fails.
+# Rows run along the last axis.
 Call = Callable[[Indices, int], Floats | None]
 
 FEW_ROWS = 8
@@ -34,25 +36,27 @@ class Behaviour:
     calls: int = 0
 
 
-def _gap(found: Floats | None, expected: Floats) -> float:
+def _gaps(found: Floats | None, expected: Floats) -> Floats:
+    """The largest difference in each output."""
     if found is None or (np.isfinite(found) != np.isfinite(expected)).any():
-        return np.inf
-    return float(np.abs(found - expected).max(initial=0.0, where=np.isfinite(expected)))
+        return np.full(expected.shape[:-1], np.inf)
+    return np.abs(found - expected).max(axis=-1, initial=0.0, where=np.isfinite(expected))
 
 
-def _range(outputs: Floats) -> float:
-    """Rounding goes with the outputs' size, so a tenth of that is the least that counts."""
-    finite = outputs[np.isfinite(outputs)]
-    return float(max(np.ptp(finite), 0.1 * np.abs(finite).max())) if len(finite) else 0.0
+def _ranges(outputs: Floats) -> Floats:
+    """Rounding goes with an output's size, so a tenth of that is the least that counts."""
+    options: dict[str, Any] = {"axis": -1, "where": np.isfinite(outputs)}
+    low, high = outputs.min(initial=np.inf, **options), outputs.max(initial=-np.inf, **options)
+    return np.maximum(high - low, 0.1 * np.abs(outputs).max(initial=0.0, **options))
 
 
 def scatter(call: Call, rows: Indices, outputs: Floats) -> float:
     """How far the `outputs` on `rows` move when the call is repeated; zero if they do not."""
-    first = _gap(call(rows, 0), outputs)
-    if not ROUNDING * _range(outputs) < first < np.inf:
+    first = _gaps(call(rows, 0), outputs)
+    if np.all(first <= ROUNDING * _ranges(outputs)) or np.isinf(first).any():
         return 0.0
-    gaps = [_gap(call(rows, 0), outputs) for _ in range(_REPEATS)]
-    return max(filter(np.isfinite, [first, *gaps]))
+    gaps = [_gaps(call(rows, 0), outputs) for _ in range(_REPEATS)]
+    return float(max(filter(np.isfinite, map(np.max, [first, *gaps]))))
 
 
 def _rearrangements(count: int, singles: int) -> Iterator[tuple[str, Indices]]:
@@ -69,12 +73,12 @@ def dependence(
 
     `noise` is the code's scatter.
     """
-    worst, size = 0.0, _range(outputs) or 1.0
+    worst, sizes = 0.0, np.where(_ranges(outputs) > 0, _ranges(outputs), 1.0)
     for how, order in _rearrangements(len(rows), 1 if theta else 2):
-        gap = _gap(call(rows[order], theta), outputs[order])
-        worst = max(worst, gap / size if gap > _SCATTER_MARGIN * noise else 0.0)
+        gaps = _gaps(call(rows[order], theta), outputs[..., order])
+        worst = max(worst, float(np.where(gaps > _SCATTER_MARGIN * noise, gaps / sizes, 0).max()))
         if worst > limit:
-            change = "it fails" if gap == np.inf else "its outputs change"
+            change = "it fails" if worst == np.inf else "its outputs change"
             return Behaviour(True, f"{change} {how}", worst, noise)
     return Behaviour(False, "each row gives the same output in any order", worst, noise)
 
@@ -87,7 +91,7 @@ def on_whole_record(
     for theta in range(thetas):
         parts = [part for each in series if (part := call(each, theta)) is not None]
         if len(parts) == len(series):
-            latest = dependence(call, rows, theta, np.hstack(parts), noise, limit)
+            latest = dependence(call, rows, theta, np.concatenate(parts, -1), noise, limit)
             found = max(latest, found, key=lambda behaviour: behaviour.dependence)
         if found.is_series:
             break
@@ -109,7 +113,7 @@ def on_few_rows(call: Call, rows: Indices, series: Sequence[Indices]) -> Behavio
     if outputs is not None:
         noise = scatter(call, rows, outputs)
         found = dependence(call, rows, 0, outputs, noise, SOLVER_TOLERANCE)
-        varies = np.ptp(np.nan_to_num(outputs)) > 0
+        varies = np.ptp(np.nan_to_num(outputs), axis=-1).all()
         if found.is_series or (varies and found.dependence <= ROUNDING):
             return found
     elif (single := call(rows[-1:], 0)) is not None:

@@ -11,21 +11,26 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, length
+from jaxcal.arrays import Columns, Floats, Indices, length
 from jaxcal.data import epoch_seconds, has_time, series_of
-from jaxcal.errors import InputError, Topic
+from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import PythonCode
 from jaxcal.simulators import calling, examination, snapshot
-from jaxcal.simulators.base import Context, Function, Point, Restoring, Simulator
+from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.batch import at_each
 from jaxcal.simulators.examination import Behaviour
 from jaxcal.simulators.runs import as_points, run_points
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
+_KNOWN_ROWS = 50  # by whose outputs a stored function is known again
+
+
+def _in_words(theta: Point) -> str:
+    return shortlist((f"{name} = {value:.6g}" for name, value in flattened(theta).items()), 12)
 
 
 class FunctionSimulator(Simulator):
@@ -38,11 +43,14 @@ class FunctionSimulator(Simulator):
         inputs: Sequence[str],
         source: snapshot.Source | None = None,
         *,
+        outputs: Sequence[str] = (),
         rows: str = "auto",
         uses_time: bool = False,
         passed: Sequence[str] = (),
     ) -> None:
         self.function, self.inputs, self.passed = function, tuple(inputs), tuple(passed)
+        self.outputs = tuple(outputs)
+        self._code = calling.Traced(function, self.outputs)
         self.rows, self.uses_time, self.behaviour = rows, uses_time, None
         self.source = source or snapshot.of_function(function)
         self.path = "a Python function, called once for each run"
@@ -57,63 +65,89 @@ class FunctionSimulator(Simulator):
         function, source = snapshot.from_file(Path(file), name)
         is_stamp = "time" in settings.inputs and context.timed
         inputs = [name for name in settings.inputs if not (is_stamp and name == "time")]
-        passed = [name for name in inputs if name == context.series]
+        passed = [name for name in inputs if name in context.labels]
         inputs = [name for name in inputs if name not in passed]
-        return cls(function, inputs, source, rows=settings.rows, uses_time=is_stamp, passed=passed)
+        return cls(
+            function,
+            inputs,
+            source,
+            outputs=context.outputs,
+            rows=settings.rows,
+            uses_time=is_stamp,
+            passed=passed,
+        )
 
     def identity(self) -> str:
         # Without its source there is no telling whether stored work came from this function.
-        return digest(self.source or time.time_ns())
+        return digest(self.source or time.time_ns(), self.outputs)
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
         passed = {name: table[name].to_numpy(float) for name in self.passed if name in table}
-        return time | super().prepare(table) | passed
+        # A function of θ alone still gets a column, by which the rows are counted.
+        return time | super().prepare(table) | passed or {"": np.zeros(len(table))}
 
     def coordinates(self, prepared: Columns) -> Columns:
         days = {"time": prepared["time"] / 86400} if self.uses_time else {}
         return super().coordinates(prepared) | days
 
-    def _first_series(self, table: pd.DataFrame) -> Columns:
-        return self.prepare(table.iloc[next(iter(series_of(table).values()))])
+    def _on_first_series(self, table: pd.DataFrame, theta: Point) -> tuple[Columns, Point]:
+        rows = next(iter(series_of(table).values()))
+        return self.prepare(table.iloc[rows]), calling.on_rows(theta, rows, self.is_series)
 
-    def _connect(self, table: pd.DataFrame, theta: Point) -> Floats:
-        """Trace the function if JAX can. Returns its outputs on the first series."""
-        prepared, traced = self._first_series(table), calling.Traced(self.function)
+    def _connect(self, prepared: Columns, theta: Point) -> Floats:
+        """Trace the function if JAX can. Returns its outputs."""
         try:
             thetas = {name: np.array([value]) for name, value in theta.items()}
-            jax.eval_shape(partial(at_each, traced), prepared, thetas)
+            jax.eval_shape(partial(at_each, self._code), prepared, thetas)
         except Exception as error:
+            self.traced = None
             self.path = (
                 f"a Python function that JAX cannot trace ({type(error).__name__}), "
                 "called from Python without gradients"
             )
         else:
-            self.traced, self.path = traced, "a JAX function, compiled and batched"
+            self.traced, self.path = self._code, "a JAX function, compiled and batched"
         started = time.perf_counter()
-        outcome = calling.attempt(self.function, prepared, theta)
+        outcome = calling.attempt(self._code, prepared, theta)
         self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
         if isinstance(outcome, Exception):
             raise InputError(
                 f"The simulator raised {type(outcome).__name__}: {outcome}. It was called as "
-                f"f(x, theta) with theta = {theta}."
+                f"f(x, theta) with {_in_words(theta)}."
             ) from outcome
         return outcome
+
+    def _on_whole_record(
+        self, table: pd.DataFrame, call: calling.Counted, series: list[Indices]
+    ) -> Behaviour:
+        """A code with independent rows must take a parameter by group as one value a row."""
+        theta, found = call.thetas[0], Behaviour(self.rows == "series", "simulator.rows says so")
+        grouped = [name for name, own in theta.items() if isinstance(own, ByRow)]
+        if grouped and not found.is_series and call(series[0], 0) is None:
+            found = Behaviour(True, f"it fails unless {shortlist(grouped)} is one number")
+
+        def connected() -> Floats:
+            self.behaviour, call.is_series = found, found.is_series
+            return self._connect(*self._on_first_series(table, theta))
+
+        outputs = connected()
+        noise = examination.scatter(call, series[0], outputs)
+        if not found.is_series:
+            found = examination.on_whole_record(call, series, len(call.thetas), noise, self._limit)
+            outputs = connected() if grouped and found.is_series else outputs
+        knows_time = found.is_series and call.knows_time(series, outputs)
+        return replace(found, scatter=noise, knows_time=knows_time)
 
     def examine(
         self, table: pd.DataFrame, thetas: list[Point], emulated: bool, workspace: Workspace
     ) -> None:
         prepared, series = self.prepare(table), list(series_of(table).values())
         # A costly code is tried at one θ, away from the priors' centre, where a term may vanish.
-        call = calling.Counted(self.function, prepared, thetas[-1:] if emulated else thetas)
+        call = calling.Counted(self._code, prepared, thetas[-1:] if emulated else thetas)
         found = Behaviour(True, "simulator.rows says so")
         if not emulated:
-            outputs = self._connect(table, thetas[0])
-            noise = examination.scatter(call, series[0], outputs)
-            if self.rows != "series":
-                found = examination.on_whole_record(call, series, len(thetas), noise, self._limit)
-            knows_time = found.is_series and call.knows_time(series, outputs)
-            found = replace(found, scatter=noise, knows_time=knows_time)
+            found = self._on_whole_record(table, call, series)
         elif self.rows != "series":
             call.keep_in(workspace.runs, self.identity())
             found = examination.on_few_rows(call, examination.telling_rows(prepared), series)
@@ -131,26 +165,31 @@ class FunctionSimulator(Simulator):
         return examination.SOLVER_TOLERANCE if is_declared else examination.SINGLE_PRECISION
 
     def _dependence_at(self, table: pd.DataFrame, theta: Point, limit: float) -> Behaviour:
-        call = calling.Counted(self.function, self.prepare(table), [theta])
+        call = calling.Counted(self._code, self.prepare(table), [theta])
         series, noise = list(series_of(table).values()), (self.behaviour or Behaviour()).scatter
         return examination.on_whole_record(call, series, 1, noise, limit)
 
     def confirm(self, table: pd.DataFrame, theta: Point) -> None:
-        prepared = self._first_series(table)
-        outputs = calling.call(self.function, prepared, theta)[:50].tolist()
-        self.fingerprint = {"theta": theta, "outputs": outputs, "columns": list(prepared)}
+        prepared, own = self._on_first_series(table, theta)
+        self.fingerprint = {
+            "theta": own,
+            "outputs": calling.call(self._code, prepared, own)[..., :_KNOWN_ROWS].tolist(),
+            "columns": list(prepared),
+            "by_row": [name for name, value in own.items() if isinstance(value, ByRow)],
+        }
         if self.is_series:
             return
         if (found := self._dependence_at(table, theta, examination.SOLVER_TOLERANCE)).is_series:
             raise InputError(
-                f"At the θ that fits best, {theta}, the simulator's rows depend on one another: "
-                f"{found.evidence}. Set simulator.rows to series."
+                f"At the θ that fits best, {_in_words(theta)}, the simulator's rows depend on "
+                f"one another: {found.evidence}. Set simulator.rows to series."
             )
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
-        tasks = [(self.function, prepared, theta) for theta in as_points(thetas)]
+        tasks = [(self._code, prepared, theta) for theta in as_points(thetas)]
         executor = workspace.executor if self._is_slow else None
-        outputs = np.full((len(tasks), length(prepared)), np.nan)
+        several = [len(self.outputs)] * (len(self.outputs) > 1)
+        outputs = np.full((len(tasks), *several, length(prepared)), np.nan)
         for number, outcome in each_finished(executor, calling.attempt, tasks):
             if isinstance(outcome, Exception):
                 message = f"The simulator raised {type(outcome).__name__} at some θ."
@@ -161,12 +200,13 @@ class FunctionSimulator(Simulator):
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         points = as_points(self.prepare(table) | thetas)
-        task = partial(calling.run_one, self.function, list(thetas))
-        identity, started = self.identity(), time.perf_counter()
-        first = run_points(task, identity, points[:1], workspace, None)
+        task = partial(calling.run_one, self._code, list(thetas))
+        identity, count, started = self.identity(), len(self.outputs), time.perf_counter()
+        first = run_points(task, identity, points[:1], workspace, None, count)
         slow = time.perf_counter() - started > _SLOW_SECONDS or workspace.runs.replayed
         executor = workspace.executor if slow or workspace.executor_chosen else None
-        return np.append(first, run_points(task, identity, points[1:], workspace, executor))
+        rest = run_points(task, identity, points[1:], workspace, executor, count)
+        return np.concatenate([first, rest], axis=-1)
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(self.prepare(table))
@@ -178,10 +218,13 @@ class FunctionSimulator(Simulator):
 
     def describe(self) -> dict[str, Any]:
         if self._program is None and self.traced is not None and (known := self.fingerprint):
-            self._program = snapshot.export(self.function, known["columns"], known["theta"])
+            self._program = snapshot.export(
+                self.function, known["columns"], known["theta"], known["by_row"]
+            )
         return {
             "kind": "python",
             "inputs": self.inputs,
+            "outputs": self.outputs,
             "passed": self.passed,
             "uses_time": self.uses_time,
             "source": self.source,
@@ -195,7 +238,7 @@ class FunctionSimulator(Simulator):
         """Stored source is run only if predictions need it, which an emulated model's do not."""
 
         def rebuilt(function: Function) -> FunctionSimulator:
-            options = {key: described[key] for key in ("passed", "uses_time")}
+            options = {key: described[key] for key in ("outputs", "passed", "uses_time")}
             code = cls(function, described["inputs"], **options)
             code.source, code._program = described["source"], described["program"]
             code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
@@ -223,7 +266,7 @@ class FunctionSimulator(Simulator):
     def _is_unchanged(self, table: pd.DataFrame) -> bool:
         assert self.fingerprint is not None
         theta, before = self.fingerprint["theta"], self.fingerprint["outputs"]
-        outputs = self._connect(table, theta)[: len(before)]
+        outputs = self._connect(self._on_first_series(table, {})[0], theta)[..., :_KNOWN_ROWS]
         if self.behaviour is None:  # format 1 took rows to be independent, unchecked
             self.behaviour = self._dependence_at(table, theta, self._limit)
         margin = 1e-9 * np.abs(np.nan_to_num(before)).max() + 8 * self.behaviour.scatter

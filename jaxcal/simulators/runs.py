@@ -11,17 +11,20 @@ from jaxcal.errors import JaxcalError, Topic
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Point
+from jaxcal.simulators.base import Point, flattened
 
-# Takes the point and its key. Returns the output, or the story of its failure.
-Task = Callable[[Point, str], float | str]
+# Takes the point and its key. Returns the output or outputs, or the story of its failure.
+Task = Callable[[Point, str], Floats | str]
 
 _FAILURES_SHOWN = 5
 
 
 def as_points(columns: Columns) -> list[Point]:
     rows = zip(*columns.values(), strict=True)
-    return [dict(zip(columns, map(float, row), strict=True)) for row in rows]
+    return [
+        {name: own if np.ndim(own) else float(own) for name, own in zip(columns, row, strict=True)}
+        for row in rows
+    ]
 
 
 def run_points(
@@ -30,19 +33,20 @@ def run_points(
     points: list[Point],
     workspace: Workspace,
     executor: Executor | None,
+    count: int,
     max_failures: float = 0.2,
 ) -> Floats:
-    """One output a point, NaN where the run failed. `identity` stands for the code."""
-    keys = [digest(identity, sorted(point.items())) for point in points]
+    """Each point's `count` outputs, NaN where the run failed. `identity` stands for the code."""
+    keys = [digest(identity, sorted(flattened(point).items())) for point in points]
     distinct = dict(zip(keys, points, strict=True))
-    outputs = {key: float(stored[0]) for key in distinct if (stored := workspace.runs.get(key))}
+    outputs = {key: stored[0] for key in distinct if (stored := workspace.runs.get(key))}
     pending = [(point, key) for key, point in distinct.items() if key not in outputs]
     failures: dict[int, str] = {}
     with closing(each_finished(executor, task, pending)) as finished:
         for number, outcome in finished:
             point, key = pending[number]
             if isinstance(outcome, str):
-                where = ", ".join(f"{name}={value:.6g}" for name, value in point.items())
+                where = ", ".join(f"{name}={value:.6g}" for name, value in flattened(point).items())
                 failures[number] = f"The run at {where} {outcome}"
                 if len(failures) > max(max_failures * len(distinct), 1 if max_failures else 0):
                     raise JaxcalError(
@@ -62,4 +66,7 @@ def run_points(
             if shown < _FAILURES_SHOWN
             else f"More runs failed; only the first {_FAILURES_SHOWN} are shown.",
         )
-    return np.array([outputs.get(key, np.nan) for key in keys])
+    values = np.array(
+        [outputs.get(key, np.full(count if count > 1 else (), np.nan)) for key in keys]
+    )
+    return values.reshape(-1, count).T if count > 1 else values

@@ -11,7 +11,7 @@ import linecache
 import sys
 import tempfile
 import types
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -158,11 +158,18 @@ def of_function(function: Callable[..., Any]) -> Source | None:
 
 
 def export(
-    function: Callable[..., Any], columns: Iterable[str], parameters: Iterable[str]
+    function: Callable[..., Any],
+    columns: Iterable[str],
+    example: Mapping[str, Any],
+    by_row: Container[str],
 ) -> str | None:
+    """For a θ of the shapes in `example`, but that those `by_row` have one value a row."""
     (rows,) = jax.export.symbolic_shape("rows")
     x = dict.fromkeys(columns, jax.ShapeDtypeStruct((rows,), np.float64))
-    theta = dict.fromkeys(parameters, jax.ShapeDtypeStruct((), np.float64))
+    theta = {
+        name: jax.ShapeDtypeStruct((rows,) if name in by_row else np.shape(value), np.float64)
+        for name, value in example.items()
+    }
     try:
         with jax.enable_x64(True):
             program = jax.export.export(jax.jit(function), platforms=("cpu", "cuda"))(x, theta)
@@ -173,7 +180,7 @@ def export(
 
 def from_program(program: str) -> Callable[..., Any]:
     call = jax.export.deserialize(bytearray(base64.b64decode(program))).call
-    return lambda x, theta: call(dict(x), {name: np.float64(v) for name, v in theta.items()})
+    return lambda x, theta: call(dict(x), {name: np.asarray(v, float) for name, v in theta.items()})
 
 
 def loaders(

@@ -10,12 +10,14 @@ import numpy as np
 Manifest = dict[str, Any]
 
 
-def _simulator(old: Manifest) -> Manifest:
+def _simulator(old: Manifest, output: str) -> Manifest:
+    if old["kind"] == "runs":
+        return {"kind": "runs", "inputs": old["inputs"], "outputs": [old["output"]]}
     if old["kind"] != "python":
         return old
     kept = {key: old[key] for key in ("kind", "inputs", "source", "program")}
-    added = {"passed": [], "uses_time": False, "behaviour": None}
-    return kept | added | {"fingerprint": old["probe"]}
+    added = {"outputs": [output], "passed": [], "uses_time": False, "behaviour": None}
+    return kept | added | {"fingerprint": old["probe"] and old["probe"] | {"by_row": []}}
 
 
 def _discrepancy(old: Manifest) -> Manifest | None:
@@ -32,9 +34,7 @@ def _discrepancy(old: Manifest) -> Manifest | None:
     }
 
 
-def _emulation(old: Manifest) -> Manifest | None:
-    if old["emulator"] is None:
-        return None
+def _emulation(old: Manifest) -> Manifest:
     form, encoder = old["form"], old["encoder"]
     keys = ("x", "theta", "outputs", "nugget", "lengthscales", "variance", "kernel", "mean")
     return {
@@ -63,17 +63,19 @@ def _solver(old: Manifest) -> Manifest:
 
 def migrated(old: Manifest, observations: int) -> Manifest:
     data, level, slopes = old["data"], old["level"], old["model"]["slopes"]
-    keys = ("columns", "time", "name", "unit", "dropped", "step_seconds", "rows_averaged")
+    keys = ("columns", "time", "dropped", "step_seconds", "rows_averaged")
     kind = "correlated" if old["form"]["correlated"] else "white"
+    noise = {"kind": kind, "sd_column": old["encoder"]["sd_column"]}
     return {
         **{key: old[key] for key in ("summary", "reading", "fixed", "names")},
-        "simulator": _simulator(old["simulator"]),
+        "simulator": _simulator(old["simulator"], data["name"]),
         "data": {key: data[key] for key in keys}
-        | {"rows": np.arange(observations), "series": None, "labels": None},
+        | {"rows": np.arange(observations), "outputs": np.zeros(observations, int)}
+        | {"names": [data["name"]], "units": [data["unit"]], "series": None, "labels": {}},
+        "layout": [{"name": name, "elements": [name]} for name in old["theta_names"]],
         "parameters": dict.fromkeys(old["theta_names"]),
         "settings": {
-            "noise": {"kind": kind, "sd_column": old["encoder"]["sd_column"]},
-            "discrepancy": _discrepancy(old),
+            "errors": [{"noise": noise, "discrepancy": _discrepancy(old)}],
             "emulator": None if old["emulator"] is None else {},
             "inference": {},
         },
@@ -82,6 +84,6 @@ def migrated(old: Manifest, observations: int) -> Manifest:
             "outputs": np.zeros(observations) if level is None else level,
             "slopes": np.zeros((observations, 0)) if slopes is None else slopes,
         },
-        "emulation": _emulation(old),
-        "solver": _solver(old),
+        "emulation": old["emulator"] and [_emulation(old)],
+        "solvers": [_solver(old)],
     }

@@ -12,51 +12,52 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.calibration.emulation import Emulation
+from jaxcal.calibration.emulation import Emulation, OutputEmulation
 from jaxcal.calibration.fit import Fit
 from jaxcal.catalogue import SIMULATORS
-from jaxcal.data import SERIES, Data, has_time
+from jaxcal.data import Data, has_time, label_columns
 from jaxcal.errors import Topic
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.model.codes import direct_code
-from jaxcal.model.model import Model
+from jaxcal.model.joint import model_of
+from jaxcal.model.layout import Block, Layout
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
-from jaxcal.model.solvers import SOLVERS
+from jaxcal.model.solvers import SOLVERS, Solver
 from jaxcal.model.terms.base import Reference
 from jaxcal.model.terms.emulator import EmulatedCode
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import time_zone
-from jaxcal.settings.model import Discrepancy, Emulator, Inference, Noise
-from jaxcal.settings.priors import as_prior_or_number
-from jaxcal.simulators.base import Function, Restoring
+from jaxcal.settings.errors import Discrepancy, Errors, Noise
+from jaxcal.settings.model import Emulator, Inference
+from jaxcal.settings.priors import as_parameter
+from jaxcal.simulators.base import Function, Restoring, Simulator
 from jaxcal.store import priors
 
 Manifest = dict[str, Any]
 
-_SECTIONS = {
-    "emulator": Emulator,
-    "discrepancy": Discrepancy,
-    "noise": Noise,
-    "inference": Inference,
-}
-_DATA_KEYS = ("rows", "name", "unit", "dropped", "step_seconds", "rows_averaged", "series")
+_DATA_KEYS = ("rows", "outputs", "dropped", "step_seconds", "rows_averaged", "series")
+
+
+def variable_name(name: str) -> str:
+    """NetCDF has no slash in its names, but the label of a group or an output may."""
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
 def _columns(table: pd.DataFrame) -> Columns:
-    return {str(name): table[name].to_numpy() for name in table if name != SERIES}
+    return {str(name): table[name].to_numpy() for name in table if name not in label_columns(table)}
 
 
 def _data_manifest(data: Data) -> Manifest:
-    time = labels = None
+    time, labels = None, {}
     if has_time(data.inputs):
         index = data.inputs.index
         zone = getattr(index.tz, "key", None) or f"{index[0]:%z}"
         time = {"microseconds": index.as_unit("us").asi8, "zone": zone}
-    if SERIES in data.inputs:
-        codes, names = pd.factorize(data.inputs[SERIES])
-        labels = {"codes": codes, "names": list(names)}
-    kept = {key: getattr(data, key) for key in _DATA_KEYS}
+    for column in label_columns(data.inputs):
+        codes, names = pd.factorize(data.inputs[column])
+        labels[column] = {"codes": codes, "names": list(names)}
+    kept = {key: getattr(data, key) for key in (*_DATA_KEYS, "names", "units")}
     return {"columns": _columns(data.inputs), "time": time, "labels": labels, **kept}
 
 
@@ -65,12 +66,14 @@ def _data(stored: Manifest, observed: Floats) -> Data:
     if time := stored["time"]:
         index = pd.DatetimeIndex(time["microseconds"].astype("datetime64[us]"), name="time")
         inputs.index = index.tz_localize(dt.UTC).tz_convert(time_zone(time["zone"]))
-    if labels := stored["labels"]:
-        inputs[SERIES] = np.array(labels["names"])[labels["codes"]]
-    return Data(inputs, observed=observed, **{key: stored[key] for key in _DATA_KEYS})
+    for column, labels in stored["labels"].items():
+        inputs[column] = np.array(labels["names"])[labels["codes"]]
+    kept = {key: stored[key] for key in _DATA_KEYS}
+    kept |= {key: tuple(stored[key]) for key in ("names", "units")}
+    return Data(inputs, observed=observed, **kept)
 
 
-def _emulation_manifest(emulation: Emulation) -> Manifest:
+def _emulation_manifest(emulation: OutputEmulation) -> Manifest:
     code = emulation.code
     return {
         "process": asdict(code.fitted),
@@ -83,21 +86,37 @@ def _emulation_manifest(emulation: Emulation) -> Manifest:
     }
 
 
-def _emulation(stored: Manifest, summary: Any) -> Emulation:
+def _emulation(stored: Manifest, summary: Any) -> OutputEmulation:
     inputs, parameters = (
         Axes(tuple(stored[key]["names"]), UnitBox(*stored[key]["box"]))
         for key in ("inputs", "parameters")
     )
     switches = (stored[key] for key in ("scaled", "full", "sampled"))
     code = EmulatedCode(GaussianEmulator(**stored["process"]), inputs, parameters, *switches)
-    return Emulation(code, pd.DataFrame(stored["runs"]), summary)
+    return OutputEmulation(code, pd.DataFrame(stored["runs"]), summary)
+
+
+def _solver_manifest(solver: Solver) -> Manifest:
+    return {
+        "kind": next(name for name in SOLVERS if SOLVERS[name] is type(solver)),
+        **solver.state(),
+    }
+
+
+def _layout(stored: list[Manifest]) -> Layout:
+    blocks: list[Manifest] = [
+        {k: tuple(v) if isinstance(v, list) else v for k, v in own.items()} for own in stored
+    ]
+    return Layout(tuple(Block(**own) for own in blocks))
 
 
 def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
-    problem, solver, lost = fit.problem, fit.model.solver, list[str]()
-    given = {"parameters": problem.parameters} | {key: getattr(problem, key) for key in _SECTIONS}
-    settings = priors.as_plain(given, lost)
-    parameters = settings.pop("parameters")
+    problem, lost = fit.problem, list[str]()
+    parameters = priors.as_plain(problem.parameters, lost)
+    errors = [priors.as_plain(own._asdict(), lost) for own in problem.errors]
+    settings = {
+        key: priors.as_plain(getattr(problem, key), lost) for key in ("emulator", "inference")
+    }
     if lost:
         message = f"A prior of type {lost[0]} cannot be stored, so once this result is loaded"
         workspace.warn(Topic.PRIOR, f"{message} it can predict, but not validate or screen.")
@@ -107,16 +126,35 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
         "simulator": problem.simulator.describe(),
         "data": _data_manifest(fit.data),
         "parameters": dict.fromkeys(parameters) if lost else parameters,
-        "settings": settings,
+        "layout": [block._asdict() for block in problem.layout.blocks],
+        "settings": settings | {"errors": errors},
         "fixed": fit.fixed,
         "names": list(fit.draws),
         "reference": fit.reference._asdict(),
-        "emulation": fit.emulation and _emulation_manifest(fit.emulation),
-        "solver": {
-            "kind": next(k for k in SOLVERS if SOLVERS[k] is type(solver)),
-            **solver.state(),
-        },
+        "emulation": fit.emulation and list(map(_emulation_manifest, fit.emulation.parts)),
+        "solvers": [_solver_manifest(part.solver) for part in fit.model.parts],
     }
+
+
+def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
+    given, settings = priors.restored(stored["parameters"]).items(), stored["settings"]
+    errors = tuple(
+        Errors(
+            Noise(**own["noise"]),
+            None if own["discrepancy"] is None else Discrepancy(**own["discrepancy"]),
+        )
+        for own in map(priors.restored, settings["errors"])
+    )
+    return Problem(
+        simulator,
+        data,
+        {name: None if own is None else as_parameter(own) for name, own in given},
+        errors,
+        None if settings["emulator"] is None else Emulator(**settings["emulator"]),
+        Inference(**settings["inference"]),
+        stored["summary"]["seed"],
+        _layout(stored["layout"]),
+    )
 
 
 def fit_of(
@@ -124,19 +162,19 @@ def fit_of(
 ) -> Fit:
     """`groups` holds ArviZ's groups. `function` replaces a stored Python simulator."""
     data, summary = _data(stored["data"], groups["observed_data"]["observed"]), stored["summary"]
-    emulation = stored["emulation"] and _emulation(stored["emulation"], summary["emulator"])
+    emulation = None
+    if stored["emulation"]:
+        summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]
+        emulation = Emulation(tuple(map(_emulation, stored["emulation"], summaries)))
     restoring = Restoring(path, data, not emulation, function)
     simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
-    given = priors.restored(stored["parameters"]).items()
-    settings: dict[str, Any] = {
-        key: None if own is None else _SECTIONS[key](**own)
-        for key, own in priors.restored(stored["settings"]).items()
-    }
-    parameters = {name: None if own is None else as_prior_or_number(own) for name, own in given}
-    problem = Problem(simulator, data, parameters, seed=summary["seed"], **settings)
-    solver = SOLVERS[stored["solver"].pop("kind")](**stored["solver"])
-    code = emulation.code if emulation else direct_code(simulator)
+    problem = _problem(stored, simulator, data)
+    solvers = [SOLVERS[own.pop("kind")](**own) for own in stored["solvers"]]
+    code = emulation.code if emulation else direct_code(problem)
     reference = Reference(*(stored["reference"][key] for key in ("theta", "outputs", "slopes")))
-    draws, prior = ({n: groups[key][n] for n in stored["names"]} for key in ("posterior", "prior"))
-    model = Model.of(problem, code, reference, solver)
+    draws, prior = (
+        {name: groups[key][variable_name(name)] for name in stored["names"]}
+        for key in ("posterior", "prior")
+    )
+    model = model_of(problem, code, reference, solvers)
     return Fit(problem, model, reference, emulation, draws, stored["fixed"], prior, summary)

@@ -48,7 +48,7 @@ def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: A
 def _write_draws(file: h5netcdf.File, name: str, draws: Columns) -> None:
     axes = dict(zip(("chain", "draw"), next(iter(draws.values())).shape, strict=True))
     variables: Variables = {axis: ([axis], np.arange(size)) for axis, size in axes.items()} | {
-        key: (list(axes), values) for key, values in draws.items()
+        format_2.variable_name(key): (list(axes), values) for key, values in draws.items()
     }
     _write(file, name, variables, inference_library="jaxcal", inference_library_version=__version__)
 

@@ -1,22 +1,24 @@
 """Priors as plain data. A NumPyro distribution is kept as the call that makes it."""
 
-import inspect
 from contextlib import suppress
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxcal.model.priors import Prior
+from jaxcal.model.numpyro_priors import constructor_arguments
 from jaxcal.settings.base import Settings
 
 _CLASS = "$numpyro"
+_WHOLE = ("batch_shape", "reinterpreted_batch_ndims")  # arguments that are not arrays
 
 
 def _call(value: Any) -> Any:
     if not hasattr(value, "log_prob"):
         return None if value is None else np.asarray(value, float).tolist()
-    names = inspect.signature(type(value).__init__).parameters.keys() - {"self", "validate_args"}
-    return {_CLASS: type(value).__name__} | {name: _call(getattr(value, name)) for name in names}
+    arguments = constructor_arguments(value).items()
+    parts = {key: own if key in _WHOLE else _call(own) for key, own in arguments}
+    return {_CLASS: type(value).__name__} | parts
 
 
 def restored(plain: Any) -> Any:
@@ -31,7 +33,8 @@ def restored(plain: Any) -> Any:
     kind = getattr(distributions, plain[_CLASS])
     if not issubclass(kind, distributions.Distribution):
         raise TypeError(f"{plain[_CLASS]} is not a distribution")
-    return kind(**{k: np.array(v) if isinstance(v, list) else v for k, v in parts.items()})
+    lists = {key: own for key, own in parts.items() if isinstance(own, list)}
+    return kind(**parts | {k: tuple(v) if k in _WHOLE else np.array(v) for k, v in lists.items()})
 
 
 def as_plain(value: Any, lost: list[str]) -> Any:
@@ -44,7 +47,7 @@ def as_plain(value: Any, lost: list[str]) -> Any:
     if not hasattr(value, "log_prob"):
         return value
     with suppress(AttributeError, TypeError, ValueError):
-        plain, points = _call(value), Prior.of(value, "").quantile([0.05, 0.5, 0.95])
+        plain, points = _call(value), value.sample(jax.random.key(0), (3,))
         if np.allclose(restored(plain).log_prob(points), value.log_prob(points), 1e-5, 1e-5):
             return plain
     lost.append(type(value).__name__)

@@ -54,11 +54,11 @@ class Solver(ABC):
         """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
         return False
 
-    @abstractmethod
     def predict(
         self, model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
     ) -> Prediction:
         """`batch` is how many sums may be worked on at a time."""
+        raise TypeError("Only the terms of one output that tie its rows together are conditioned.")
 
     @abstractmethod
     def delete(

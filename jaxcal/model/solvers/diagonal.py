@@ -3,9 +3,15 @@
 import jax.numpy as jnp
 
 from jaxcal.arrays import Array, Values, pytree
-from jaxcal.gp.dense import gaussian_log_density
 from jaxcal.model.model import Model
-from jaxcal.model.solvers.base import Deletion, Parts, Prediction, Solver, Sums
+from jaxcal.model.solvers.base import Deletion, Solver
+
+
+def _row_densities(model: Model, hyper: Values, thetas: Values) -> tuple[Array, Array, Array]:
+    """θ × row, with the means and the variances."""
+    means = model.code.outputs(model.rows, thetas)
+    variances = model.white_variance(hyper, model.rows.sites, means)
+    return model.family.log_density(model.observed, means, variances, hyper), means, variances
 
 
 @pytree
@@ -15,24 +21,18 @@ class Diagonal(Solver):
         return model.is_diagonal
 
     def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
-        variance = model.white_variance(hyper, model.rows.sites)
-        squares = (model.residuals(hyper, thetas) ** 2 / variance[:, None]).sum(axis=0)
-        return gaussian_log_density(squares, jnp.log(variance).sum(), len(variance))
-
-    def predict(
-        self, model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
-    ) -> Prediction:
-        variance = model.white_variance(hyper, sums).sum(axis=1)
-        return Prediction(0 * variance, {part: ("noise" in of) * variance for part, of in parts})
+        return _row_densities(model, hyper, thetas)[0].sum(axis=1)
 
     def delete(
         self, model: Model, hyper: Values, theta: Values, folds: Array, real: Array
     ) -> Deletion:
-        errors = model.residuals_at(hyper, theta)
-        variances = model.white_variance(hyper, model.rows.sites)
-        densities = gaussian_log_density(errors**2 / variances, jnp.log(variances), 1)
+        thetas = {name: value[None] for name, value in theta.items()}
+        parts = jnp.broadcast_arrays(*_row_densities(model, hyper, thetas))
+        densities, means, variances = (part[0] for part in parts)
         held_out = (densities[folds] * real).sum(axis=1)
-        return Deletion(densities.sum(), held_out, errors[folds], variances[folds])
+        return Deletion(
+            densities.sum(), held_out, (model.observed - means)[folds], variances[folds]
+        )
 
     def deletion_bytes(self, model: Model, longest_fold: int) -> float:
         return self.working_bytes(model)

@@ -1,6 +1,7 @@
 """The parts of a measurement's covariance. Each owns its priors, its units and its matrix."""
 
 from jaxcal.model.terms.base import ErrorTerm
+from jaxcal.model.terms.covariance import KnownCovariance
 from jaxcal.model.terms.discrepancy import Discrepancy, OrthogonalDiscrepancy, ScaledDiscrepancy
 from jaxcal.model.terms.drift import FastDrift, SlowDrift
 from jaxcal.model.terms.white import KnownNoise, RelativeNoise, WhiteNoise
@@ -12,6 +13,7 @@ TERMS: tuple[type[ErrorTerm], ...] = (
     RelativeNoise,
     FastDrift,
     SlowDrift,
+    KnownCovariance,
     Discrepancy,
     OrthogonalDiscrepancy,
     ScaledDiscrepancy,

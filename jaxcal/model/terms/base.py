@@ -6,6 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.linalg import orth
 
 from jaxcal.arrays import Array, Floats, Values, pad_rows, spread_indices
 from jaxcal.gp import markov
@@ -28,6 +29,7 @@ class Hyperparameter(NamedTuple):
     # standard deviation starts at this share of the least-squares residuals.
     role: str = ""
     residual_share: float = 0.0
+    output: int = 0  # whose residuals those are
 
 
 class Reference(NamedTuple):
@@ -36,6 +38,12 @@ class Reference(NamedTuple):
     theta: dict[str, float]
     outputs: Floats
     slopes: Floats  # an orthonormal basis of ∂f/∂θ; it has no columns unless a term needs it
+
+    def of_output(self, span: slice) -> "Reference":
+        slopes = self.slopes[span]
+        return Reference(
+            self.theta, self.outputs[span], orth(slopes, 1e-6) if slopes.size else slopes
+        )
 
 
 class SumMoments(NamedTuple):
@@ -121,6 +129,10 @@ class NoiseTerm(ErrorTerm):
 
 class DiagonalTerm(NoiseTerm):
     """Independent from row to row. Its sites have weights, and no coordinates."""
+
+    def at_outputs(self, sites: Sites, means: Array) -> Sites:
+        """Its sites, where the code's outputs are `means` and no other term adds to them."""
+        return sites
 
     @staticmethod
     def weighted(weights: Floats) -> Sites:

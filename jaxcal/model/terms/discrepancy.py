@@ -43,18 +43,18 @@ class Discrepancy(base.LowRankTerm, base.ErrorTerm):
             settings.kernel,
             base.lengthscale_names("discrepancy", names, settings.isotropic),
             Axes(names, UnitBox.around(prepared.variables(names))),
-            np.full((1 + len(names)) * (settings.mean == "linear"), problem.data.spread),
+            np.full((1 + len(names)) * (settings.mean == "linear"), problem.spread),
             *constraint,
         )
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        settings, data = problem.discrepancy, problem.data
+        settings = problem.discrepancy
         assert settings is not None
-        size = base.size_prior("discrepancy_sd", settings, half_normal(0.5 * data.spread))
+        size = base.size_prior("discrepancy_sd", settings, half_normal(0.5 * problem.spread))
         scale = Prior.or_number(settings.lengthscale, self.lengthscales[0], lognormal(0.3, 0.7))
         rho = Prior.or_number(settings.rho, "discrepancy_rho", positive=False)
         return {
-            "discrepancy_sd": Hyperparameter(size, data.unit, residual_share=0.8),
+            "discrepancy_sd": Hyperparameter(size, problem.error_unit, residual_share=0.8),
             **dict.fromkeys(self.lengthscales, Hyperparameter(scale, role="lengthscale")),
             "discrepancy_rho": Hyperparameter(rho),
         }

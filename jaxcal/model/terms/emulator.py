@@ -10,6 +10,7 @@ from jaxcal.arrays import Array, Columns, Floats, Values, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.model.codes import Code, rho
+from jaxcal.model.layout import Layout
 from jaxcal.model.priors import Prior, lognormal
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes, Prepared, Rows, Sites
@@ -36,6 +37,10 @@ class EmulatedCode(Code, base.LowRankTerm):
     @property
     def terms(self) -> tuple[Term, ...]:
         return (self,)
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return Layout.flat(self.parameters.names)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -129,3 +134,28 @@ class EmulatedCode(Code, base.LowRankTerm):
         given = process.condition(cross, jnp.pad(trend, ((count, 0), (0, 0))))
         own = jnp.diag((jnp.arange(len(cross)) < count) + base.JITTER)
         return Weights(given.mean, Factor.of(given.covariance(own)).lower)
+
+
+@pytree
+class Emulators(Code):
+    """One for each output. They have the same runs, and so the same sites."""
+
+    codes: tuple[EmulatedCode, ...]
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self.codes[0].layout
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return self.codes[:1]
+
+    def of_output(self, number: int) -> Code:
+        return self.codes[number]
+
+    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        each = np.stack([code.means(simulator, rows, thetas, work) for code in self.codes], axis=1)
+        return each[:, rows.batch.outputs, np.arange(len(rows))]
+
+    def outputs(self, rows: Rows, arguments: Values) -> Array:
+        return jnp.zeros((1, len(rows)))

@@ -4,7 +4,7 @@ from typing import Self
 
 import numpy as np
 
-from jaxcal.arrays import Floats, Values, pytree, static
+from jaxcal.arrays import Array, Floats, Values, pytree, static
 from jaxcal.model.priors import Prior, half_normal, lognormal
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Prepared, Sites
@@ -19,13 +19,15 @@ class WhiteNoise(DiagonalTerm):
 
     @staticmethod
     def is_wanted(problem: Problem) -> bool:
-        return True
+        return not problem.family.is_count
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        noise, data = problem.noise, problem.data
-        prior = size_prior("noise_sd", noise, 0.0 if noise.sd_column else half_normal(data.spread))
-        share = 0.3 if noise.kind == "correlated" else 0.8
-        return {"noise_sd": Hyperparameter(prior, data.unit, residual_share=share)}
+        noise = problem.noise
+        prior = size_prior(
+            "noise_sd", noise, 0.0 if noise.is_known else half_normal(problem.spread)
+        )
+        share = 0.3 if noise.kind == "correlated" else 0.01 if noise.relative_sd else 0.8
+        return {"noise_sd": Hyperparameter(prior, problem.error_unit, residual_share=share)}
 
     def sites(self, prepared: Prepared, reference: Floats) -> Sites:
         return self.weighted(np.ones(len(reference)))
@@ -56,13 +58,14 @@ class KnownNoise(DiagonalTerm):
 
 @pytree
 class RelativeNoise(DiagonalTerm):
-    """In proportion to the output."""
+    """In proportion to the output: at each θ if it can, else at the least-squares one."""
 
     name = "noise_relative"
 
     @staticmethod
     def is_wanted(problem: Problem) -> bool:
-        return problem.noise.kind == "correlated"
+        is_implied = problem.noise.kind == "correlated" and not problem.family.is_log
+        return is_implied or problem.noise.relative_sd is not None
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
         name = "noise_relative_sd"
@@ -71,3 +74,6 @@ class RelativeNoise(DiagonalTerm):
 
     def sites(self, prepared: Prepared, reference: Floats) -> Sites:
         return self.weighted(np.abs(reference))
+
+    def at_outputs(self, sites: Sites, means: Array) -> Sites:
+        return Sites(sites.points, means)  # its sign is squared away

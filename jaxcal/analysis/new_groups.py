@@ -1,0 +1,56 @@
+"""Predict for groups that had no part in the calibration."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from jaxcal.arrays import Columns, Floats, length
+from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.model.codes import DirectCode
+from jaxcal.model.layout import Block, Layout
+from jaxcal.model.predictor import Predictor
+from jaxcal.model.problem import Problem
+
+DRAWS = 1024  # a population's spread is carried by the draws alone, so it needs more of them
+
+
+def has_new_groups(layout: Layout, table: pd.DataFrame) -> bool:
+    return layout.with_groups_of(table) != layout
+
+
+def _quantiles(problem: Problem, block: Block, theta: Columns, probabilities: Floats) -> Floats:
+    if block.population:
+        mean, sd = (theta[name] for name in block.population)
+        own = mean + sd * ndtri(probabilities)
+        return np.exp(own) if block.is_log else own
+    if problem.parameters[block.name] is None:
+        raise InputError(f"This result was stored with no prior to draw a new {block.by} from.")
+    return problem.theta_space.priors[block.elements[0]].quantile(probabilities)
+
+
+def with_new_groups(
+    problem: Problem, predictor: Predictor, table: pd.DataFrame
+) -> tuple[Layout, Predictor]:
+    """In each draw, a new group gets a value from that draw's population, by a Latin hypercube."""
+    old, rng, count = problem.layout, problem.random("new groups"), length(predictor.theta)
+    layout, theta, reference = (
+        old.with_groups_of(table),
+        dict(predictor.theta),
+        dict(predictor.reference),
+    )
+    if layout == old or not isinstance(code := predictor.model.code, DirectCode):
+        return old, predictor
+    for before, block in zip(old.blocks, layout.blocks, strict=True):
+        for name in block.elements[len(before.elements) :]:
+            theta[name] = _quantiles(problem, block, theta, (rng.permutation(count) + 0.5) / count)
+            reference[name] = float(np.median(theta[name]))
+        if new := block.labels[len(before.labels) :]:
+            story = f"{block.by} {shortlist(new)} was not calibrated, so its {block.name} is"
+            if block.population:
+                predictor.workspace.notes.append(f"{story} drawn from the population.")
+            else:
+                predictor.workspace.warn(Topic.PREDICTION, f"{story} drawn from the prior alone.")
+    model = replace(predictor.model, code=replace(code, layout=layout))
+    return layout, replace(predictor, model=model, theta=theta, reference=reference)

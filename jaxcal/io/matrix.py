@@ -1,0 +1,59 @@
+"""Read a covariance matrix, and check that it is one."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Floats, Mask
+from jaxcal.errors import InputError
+from jaxcal.io.cells import read_grid
+from jaxcal.io.numbers import decimal_mark, to_numbers
+from jaxcal.settings.data import Reading
+
+_ASYMMETRY = 1e-5  # in correlation: what writing six digits can leave
+_LEAST_EIGENVALUE = 1e-10  # of the correlations: below it a factorisation loses all its digits
+
+
+def read_matrix(path: Path) -> Floats:
+    """From a NumPy file or a table. A line of names above it, or a column before it, is skipped."""
+    if path.suffix.lower() == ".npy":
+        try:
+            return np.load(path).astype(float)
+        except (OSError, ValueError, EOFError) as error:
+            raise InputError(f"{path}: this is not a NumPy array of numbers ({error}).") from None
+    grid = read_grid(path, Reading(), [])
+    cells = grid.cells.replace(r"^\s*$", np.nan, regex=True)
+    cells = cells.dropna(how="all").dropna(how="all", axis=1)
+    is_named = cells.iloc[1:, :1].astype(str).stack().str.contains(r"^[^\d+.-]").any()
+    has_corner = len(cells) > 1 and pd.isna(cells.iloc[0, 0])
+    if is_named or has_corner or cells.shape[1] == len(cells) + 1:
+        cells = cells.iloc[:, 1:]
+    if len(cells) == cells.shape[1] + 1:
+        cells = cells.iloc[1:]
+    place = str(path).replace("{", "{{").replace("}", "}}") + ", line {}"
+    mark = decimal_mark(cells, grid.separator)
+    return np.array([to_numbers(own, place, (), None, mark)[0] for _, own in cells.items()]).T
+
+
+def checked_covariance(matrix: Floats, where: str) -> Floats:
+    """`matrix`, exactly symmetric. Rows and columns in its errors are counted from 1."""
+
+    def refuse(entries: Mask, fault: str) -> None:
+        for row, column in np.argwhere(entries)[:1] + 1:
+            raise InputError(f"{where}: row {row}, column {column} {fault}")
+
+    refuse(~np.isfinite(matrix), "is missing. Fill it in, with 0 for no correlation.")
+    variances = np.diag(matrix)
+    refuse(np.diag(variances <= 0), "is a variance, and must be above zero.")
+    correlations = matrix / np.sqrt(np.outer(variances, variances))
+    refuse(
+        abs(correlations - correlations.T) > _ASYMMETRY,
+        "differs from its mirror image. A covariance matrix is symmetric.",
+    )
+    if (least := np.linalg.eigvalsh(correlations)[0]) < _LEAST_EIGENVALUE:
+        raise InputError(
+            f"{where}: the matrix is not positive definite (its correlations have an eigenvalue "
+            f"of {least:.2g}). Write it with more digits, or add independent noise to its diagonal."
+        )
+    return (matrix + matrix.T) / 2

@@ -1,0 +1,112 @@
+"""Refuse, before any work, a problem that can be seen to be wrong or is not supported."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Mask
+from jaxcal.data import has_time
+from jaxcal.errors import InputError, suggestion
+from jaxcal.model.problem import Problem
+
+RESERVED = ("noise_", "discrepancy_", "emulator_")  # how the names of hyperparameters start
+
+
+def section(part: Problem, name: str) -> str:
+    """The key of one output's `noise` or `discrepancy`."""
+    return f"outputs.{part.data.name}.{name}" if len(part.data.names) > 1 else name
+
+
+def place_in_words(key: Any) -> str:
+    """Of the row with this `key` in a table's index."""
+    return f"at {key.isoformat()}" if isinstance(key, pd.Timestamp) else f"in data row {key + 1}"
+
+
+def first_of(part: Problem, faulty: Mask) -> str:
+    """Where the first of some observations is, in words."""
+    place = place_in_words(part.data.table.index[faulty.argmax()])
+    return place + (f", and in {faulty.sum() - 1} more" if faulty.sum() > 1 else "")
+
+
+def _check_parameters(problem: Problem) -> None:
+    layout, settings = problem.layout, problem.inference
+    populations = [name for block in layout.blocks for name in block.population]
+    taken = {*problem.simulator.inputs, *populations, "chain", "draw"}
+    for name in problem.parameters:
+        if name.startswith(RESERVED) or name in taken:
+            raise InputError(f"parameters: the name '{name}' is taken. Choose another.")
+        if "/" in name or not name.strip():
+            raise InputError(f"parameters: '{name}' cannot be stored. Use a name without '/'.")
+    problem.simulator.check_parameters(
+        [name for own in layout.blocks for name in ([own.name] if own.by else own.elements)]
+    )
+    if not problem.theta_space.names:
+        raise InputError("parameters: all are fixed. Give a prior to at least one.")
+    for block in layout.grouped:
+        if problem.emulator:
+            raise InputError(
+                f"parameters.{block.name}: an emulator cannot take a parameter by group. "
+                "Use m1 or m3."
+            )
+        if block.population and (settings.is_point_estimate or settings.variances != "joint"):
+            raise InputError(
+                f"parameters.{block.name}: a population must be sampled, since its best fit has "
+                "an sd of zero. Use inference.method: auto and variances: joint, or one plain "
+                "prior for all groups."
+            )
+
+
+def _check_family(part: Problem) -> None:
+    family, key, values = part.family, section(part, "noise"), part.data.observed
+    for faulty, fault in family.faults(values):
+        if faulty.any():
+            raise InputError(
+                f"{key}.family: {family.name} needs {fault}, but {part.data.name} is "
+                f"{values[faulty][0]:g} {first_of(part, faulty)}. Mend or blank those values, or "
+                f"use family: {family.instead}."
+            )
+    if family.is_log and part.discrepancy and part.discrepancy.rho != 1.0:
+        raise InputError(
+            f"{section(part, 'discrepancy')}.rho: under lognormal noise a factor on the output is "
+            "a constant in δ. Leave rho out, and set mean: linear."
+        )
+    if family.is_gaussian:
+        return
+    unsupported = {
+        "an emulator": (part.emulator, "m1"),
+        "a discrepancy": (part.discrepancy, "m1, or no discrepancy for this output"),
+        "correlated noise": (part.noise.kind == "correlated", "kind: white"),
+        "least squares": (part.inference.method == "least_squares", "inference.method: mle"),
+    }
+    for what, (is_asked, mend) in unsupported.items():
+        if is_asked:
+            raise InputError(
+                f"{key}.family: {family.name} does not work with {what}. Use {mend}; or the "
+                f"nearest family that does, {family.nearest_gaussian}."
+            )
+
+
+def _check_errors(part: Problem) -> None:
+    noise, table, key = part.noise, part.data.table, section(part, "noise")
+    if (column := noise.sd_column) and column not in table:
+        hint = suggestion(column, table)
+        raise InputError(f"{key}.sd_column: the data has no column '{column}'. {hint}")
+    if noise.kind == "correlated" and not has_time(table):
+        raise InputError(f"{key}.kind: correlated needs time stamps. Set data.time.")
+    if column and np.any(table[column] <= 0):
+        raise InputError(f"{key}.sd_column: '{column}' must be above zero.")
+    for settings in filter(None, [part.emulator, part.discrepancy]):
+        if not part.prepared.variables(settings.inputs or part.prepared.coordinates).size:
+            raise InputError(f"{part.model_name.upper()} needs an input to vary with. Use m1.")
+
+
+def check(problem: Problem) -> None:
+    _check_parameters(problem)
+    if not problem.simulator.has_code and problem.emulator is None:
+        raise InputError("A table of runs needs an emulator: use model m2 or m4.")
+    if problem.inference.method == "least_squares" and problem.samples_emulator:
+        raise InputError("least_squares needs emulator.hyperparameters: fitted.")
+    for part in problem.parts:
+        _check_errors(part)
+        _check_family(part)

@@ -1,0 +1,196 @@
+"""The settings of the noise and the discrepancy, shared or for one output."""
+
+import os
+from collections.abc import Mapping, Sequence
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+from pydantic import BeforeValidator, Field, PlainValidator, ValidationError, model_validator
+
+from jaxcal.errors import InputError, suggestion
+from jaxcal.settings.base import AnyCase, KernelName, Names, Positive, Settings, first_fault
+from jaxcal.settings.priors import Length, PriorOrNumber, Size
+
+
+class _Sized(Settings):
+    sd: Size | None = None
+    variance: Size | None = None
+
+    @model_validator(mode="after")
+    def _one_size(self) -> Self:
+        if self.sd is not None and self.variance is not None:
+            raise ValueError("give sd or variance, not both.")
+        return self
+
+
+class Discrepancy(_Sized):
+    """The code's structural error δ(x), a Gaussian process.
+
+    Args:
+        kernel: `gaussian`, `matern32` or `matern52`.
+        sd: Its size, as a prior or a number. The default scales with the observations.
+        variance: The same as a variance, in place of `sd`.
+        lengthscale: A prior or a number, on inputs mapped to [0, 1].
+        isotropic: False gives each input a length scale of its own.
+        inputs: The columns that it depends on, or `time`. The default is the simulator's.
+        mean: `zero` or `linear`.
+        rho: The factor on the code's output, as a prior or a number.
+        constraint: `none`; or `orthogonal` or `scaled`, against confounding with θ.
+        scaling: λ of the scaled constraint. The default is half the number of rows.
+    """
+
+    kernel: KernelName = "gaussian"
+    lengthscale: Length | None = None
+    isotropic: bool = True
+    inputs: Names | None = None
+    mean: Annotated[Literal["zero", "linear"], AnyCase] = "zero"
+    rho: PriorOrNumber = 1.0
+    constraint: Annotated[Literal["none", "orthogonal", "scaled"], AnyCase] = "none"
+    scaling: Positive | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        if self.constraint != "none" and self.mean != "zero":
+            raise ValueError("a linear mean would undo the constraint; set mean: zero.")
+        if self.scaling is not None and self.constraint != "scaled":
+            raise ValueError("scaling applies only with constraint: scaled.")
+        return self
+
+
+FamilyName = Literal["normal", "lognormal", "student_t", "poisson", "negative_binomial"]
+COUNT_FAMILIES = ("poisson", "negative_binomial")
+_SIZES = ("sd", "variance", "sd_column", "relative_sd", "covariance")
+# The keys that a family has no use for, and what to do instead.
+_NOT_FOR = {
+    "lognormal": (("relative_sd",), "Its sd is relative already"),
+    "student_t": (("covariance",), "Use family: normal"),
+    "poisson": (_SIZES, "Its variance is its mean; for more, use negative_binomial"),
+    "negative_binomial": (_SIZES, "Its spread is set by dispersion"),
+}
+
+
+def _file_or_matrix(value: Any) -> Any:
+    if isinstance(value, str | os.PathLike):
+        return str(value)
+    import numpy as np
+
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        raise ValueError("expected a file, or a square matrix of numbers.") from None
+
+
+class Noise(_Sized):
+    """The measurement error. Each size and time scale is a prior or a number.
+
+    Args:
+        family: `normal`; `lognormal`, whose sizes are those of the log; or, with white noise and
+            the code alone, `student_t`, `poisson` or `negative_binomial`.
+        kind: `white`, or `correlated`, which needs time stamps and suits totals.
+        sd: The size of the independent noise. The default scales with the observations.
+        variance: The same as a variance, in place of `sd`.
+        sd_column: A column of known standard deviations. `sd` then defaults to zero.
+        covariance: A known covariance of the observations, as a matrix or a file. `sd` then
+            defaults to zero.
+        df: The degrees of freedom of `student_t`.
+        dispersion: Of `negative_binomial`, whose variance is mean + dispersion × mean².
+        relative_sd: Independent noise, as a share of the output.
+        correlated_sd: A share of the output that persists over hours to days.
+        correlated_hours: Its time scale.
+        slow_sd: A share of the output that drifts over months.
+        slow_days: Its time scale.
+    """
+
+    family: Annotated[FamilyName, AnyCase] = "normal"
+    kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
+    sd_column: str | None = None
+    covariance: Annotated[Any, PlainValidator(_file_or_matrix)] | None = None
+    df: Length | None = None
+    dispersion: Length | None = None
+    relative_sd: Size | None = None
+    correlated_sd: Size | None = None
+    correlated_hours: Length | None = None
+    slow_sd: Size | None = None
+    slow_days: Length | None = None
+
+    @model_validator(mode="after")
+    def _is_consistent(self) -> Self:
+        for key in ("correlated_sd", "correlated_hours", "slow_sd", "slow_days"):
+            if self.kind == "white" and getattr(self, key) is not None:
+                raise ValueError(f"{key} applies only with kind: correlated.")
+        for key, family in (("df", "student_t"), ("dispersion", "negative_binomial")):
+            if self.family != family and getattr(self, key) is not None:
+                raise ValueError(f"{key} applies only with family: {family}.")
+        keys, instead = _NOT_FOR.get(self.family, ((), ""))
+        for key in keys:
+            if getattr(self, key) is not None:
+                raise ValueError(f"{key} does not apply with family: {self.family}. {instead}.")
+        if 0 in (self.sd, self.variance) and not (self.is_known or self.relative_sd):
+            raise ValueError("the noise cannot be zero; give a small sd, or sd_column.")
+        return self
+
+    @property
+    def is_known(self) -> bool:
+        """Whether the data come with their own uncertainty."""
+        return self.sd_column is not None or self.covariance is not None
+
+
+def _overridden(shared: _Sized, own: Mapping[str, Any]) -> dict[str, Any]:
+    kept = {key: getattr(shared, key) for key in shared.model_fields_set}
+    if own.keys() & {"sd", "variance"}:
+        kept = {key: value for key, value in kept.items() if key not in ("sd", "variance")}
+    return kept | dict(own)
+
+
+def _given_keys(value: Any) -> Any:
+    if isinstance(value, Settings):
+        return {key: getattr(value, key) for key in value.model_fields_set}
+    return {} if value is True else False if value in (None, "off", "none") else value
+
+
+class Output(Settings):
+    """The keys in which one output's noise and discrepancy differ from the shared ones."""
+
+    noise: Annotated[dict[str, Any], BeforeValidator(_given_keys)] = Field(default_factory=dict)
+    discrepancy: Annotated[dict[str, Any] | Literal[False] | None, BeforeValidator(_given_keys)] = (
+        None
+    )
+
+    def own_noise(self, shared: Noise) -> Noise:
+        """Sizes mean something else in another family, so then nothing carries over."""
+        is_alike = str(self.noise.get("family", shared.family)).strip().lower() == shared.family
+        return Noise.model_validate(_overridden(shared if is_alike else Noise(), self.noise))
+
+    def own_discrepancy(self, shared: Discrepancy | None) -> Discrepancy | None:
+        if not isinstance(self.discrepancy, dict):
+            return shared if self.discrepancy is None else None
+        return Discrepancy.model_validate(_overridden(shared or Discrepancy(), self.discrepancy))
+
+
+class Errors(NamedTuple):
+    """What stands between the code and the measurements of one output."""
+
+    noise: Noise
+    discrepancy: Discrepancy | None
+
+
+def errors_by_output(
+    observed: Sequence[str], shared: Errors, outputs: Mapping[str, Output]
+) -> dict[str, Errors]:
+    """For each `observed` column, the `shared` settings with its own changes from `outputs`."""
+    for name in outputs.keys() - set(observed):
+        raise InputError(f"outputs: '{name}' is not observed. {suggestion(name, observed)}")
+    if len(observed) > 1 and shared.noise.covariance is not None:
+        raise InputError(
+            "noise.covariance: outputs are independent given θ, so each takes a matrix of its "
+            f"own. Set outputs.{observed[0]}.noise.covariance, and so on."
+        )
+    errors = dict.fromkeys(observed, shared)
+    for name, own in outputs.items():
+        section = "noise"
+        try:
+            noise, section = own.own_noise(shared.noise), "discrepancy"
+            errors[name] = Errors(noise, own.own_discrepancy(shared.discrepancy))
+        except ValidationError as error:
+            key, cause = first_fault(error)
+            raise InputError(f"outputs.{name}.{section}.{key}".rstrip(".") + f": {cause}") from None
+    return errors
