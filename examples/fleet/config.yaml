@@ -1,5 +1,5 @@
 # Twelve pumps of one make, some tested often and some twice. The measurements are simulated:
-# shutoff = 42 ± 1.5 m, friction = 9 m ± 20 %, and Student-t errors of 0.3 m with 4 degrees of freedom.
+# shutoff = 42 ± 1.5 m, friction = 9 m ± 20 %, and Student-t errors of 0.3 m with df = 4.
 model: m1
 data: {path: measurements.csv, observed: head}
 simulator: {kind: python, function: "pump.py:head", inputs: [flow]}

@@ -11,6 +11,7 @@ from jaxcal.arrays import Floats
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.model.families import TINY
 from jaxcal.model.rows import Prepared
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -18,6 +19,7 @@ from jaxcal.simulators.base import Simulator
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
 _RANGE_MARGIN = 0.03
+_ROUNDED_COUNT = 1e-3  # a solver's zero can fall this far below it
 _MANY_ROWS = 20_000
 
 
@@ -164,6 +166,14 @@ class Forecast:
             if not np.isfinite(means).all():
                 raise InputError("The simulator gives NaN at some of the new inputs. Check them.")
             mixture, count = self.predictor.mixture(means, variances), means.shape[1]
+            family = self.fit.model.family
+            if (family.is_log and (family.inverse(means) <= 2 * TINY).any()) or (
+                family.is_count and (means < -_ROUNDED_COUNT).any()
+            ):
+                self.warn(
+                    f"The simulator's {self.fit.data.name} is not above zero at some new rows, "
+                    f"which {family.name} noise needs. It is taken as zero there."
+                )
             columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
             values[self.live[done : done + count]] = self.size * np.column_stack(columns)
             done += count

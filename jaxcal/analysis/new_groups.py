@@ -46,11 +46,17 @@ def with_new_groups(
         for name in block.elements[len(before.elements) :]:
             theta[name] = _quantiles(problem, block, theta, (rng.permutation(count) + 0.5) / count)
             reference[name] = float(np.median(theta[name]))
-        if new := block.labels[len(before.labels) :]:
-            story = f"{block.by} {shortlist(new)} was not calibrated, so its {block.name} is"
-            if block.population:
-                predictor.workspace.notes.append(f"{story} drawn from the population.")
+    for column in layout.columns:
+        before, *_ = (own for own in old.blocks if own.by == column)
+        blocks = [own for own in layout.blocks if own.by == column]
+        if new := blocks[0].labels[len(before.labels) :]:
+            story = f"{column} {shortlist(new)} had no part in the calibration, and is drawn from"
+            if plain := [own.name for own in blocks if not own.population]:
+                message = (
+                    f"{story} the prior alone for {shortlist(plain)}, which has no population."
+                )
+                predictor.workspace.warn(Topic.PREDICTION, message)
             else:
-                predictor.workspace.warn(Topic.PREDICTION, f"{story} drawn from the prior alone.")
+                predictor.workspace.notes.append(f"{story} the population.")
     model = replace(predictor.model, code=replace(code, layout=layout))
     return layout, replace(predictor, model=model, theta=theta, reference=reference)

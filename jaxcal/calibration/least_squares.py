@@ -31,9 +31,8 @@ def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Float
     points = space.at_probabilities(qmc.LatinHypercube(len(space.names), rng=rng).random(count))
     if not np.isfinite(values := misfit(points)).any():
         raise InputError(
-            "The simulator gave NaN or infinity, or under lognormal noise a negative output, at "
-            "every θ tried from the priors. Check its inputs, and bound the priors to where it is "
-            "defined."
+            "The simulator gave NaN or infinity at every θ tried from the priors. "
+            "Check its inputs, and bound the priors to where it is defined."
         )
     return points[np.argsort(-values)[: np.isfinite(values).sum()]]
 

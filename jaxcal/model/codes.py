@@ -81,8 +81,7 @@ class DirectCode(Code):
         if not any(self.logged):
             return values
         is_log = all(self.logged) or xp.array(self.logged)[rows.batch.outputs]
-        with np.errstate(invalid="ignore"):
-            return xp.where(is_log, xp.log(xp.where(is_log, values, 1.0) + TINY), values)
+        return xp.where(is_log, xp.log(xp.maximum(values, TINY)), values)
 
 
 @pytree

@@ -17,7 +17,7 @@ from jaxcal.model.priors import Prior
 from jaxcal.settings.errors import Noise
 from jaxcal.settings.priors import NamedPrior
 
-TINY = 1e-300  # stands for an output of zero, whose log is not finite
+TINY = 1e-300  # stands for an output of zero or less, whose log is not finite
 # Juárez and Steel (2010). At two degrees of freedom or fewer, a prediction would have no sd.
 _FREEDOM = NamedPrior(prior="gamma", shape=2.0, scale=10.0, bounds=(2.0, None))
 # Its square root, the relative scatter beyond a Poisson's, is then half-normal with an sd of one.
@@ -73,8 +73,7 @@ class Lognormal(Family):
     name, mixture, is_log = "lognormal", LognormalMixture, True
 
     def link(self, values: Floats) -> Floats:
-        with np.errstate(invalid="ignore"):
-            return np.log(values + TINY)
+        return np.log(np.maximum(values, TINY))
 
     def inverse(self, values: Floats) -> Floats:
         return np.exp(values)
@@ -114,7 +113,7 @@ class Poisson(Family):
         return [(observed < 0, "counts of zero or more"), (observed % 1 != 0, "whole counts")]
 
     def log_density(self, observed: Array, means: Array, variances: Array, hyper: Values) -> Array:
-        means = jnp.maximum(means, TINY)  # a solver's zero can fall just below it
+        means = jnp.maximum(means, TINY)
         return xlogy(observed, means) - means - gammaln(observed + 1)
 
     def misses(self, observed: Floats, means: Floats) -> Floats:
