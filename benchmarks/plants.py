@@ -1,12 +1,12 @@
 """The plants that the benchmarks use. Only Nicosia's short record ships with jaxcal."""
 
 import json
-import os
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from benchmarks.textbook import REFERENCE
 from jaxcal.config.build import build_problem
 from jaxcal.config.loading import load_config
 from jaxcal.model.problem import Problem
@@ -14,7 +14,6 @@ from jaxcal.runtime.workspace import working
 
 ROOT = Path(__file__).resolve().parents[1]
 CONFIGS = ROOT / "configs"
-REFERENCE = Path(os.environ.get("JAXCAL_DATA", ROOT.parent / "shared" / "data"))
 
 _WHOLE = {"data.start": None, "data.end": None}
 _SITE = ("latitude", "longitude", "tilt", "azimuth", "area")

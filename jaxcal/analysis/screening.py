@@ -113,7 +113,7 @@ def screen(
         first_order, total = sobol(all_outputs, len(names), axes, rng)
         even = misfit.standardised(best)
         slopes = least_squares.slopes(
-            space, lambda at: even.misses(misfit.outputs(at)), best, assembly.step
+            space, lambda at: even.misses(misfit.outputs(at)), best, assembly.traits.step
         )
         slopes *= np.sqrt(len(problem.data.observed) / len(slopes))
         sds, correlations = _linearised_posterior(slopes, max(1e-6 * np.abs(slopes).max(), 1.0))

@@ -51,7 +51,6 @@ class Assembly:
     fits: list[Mode]  # every least-squares fit worth climbing from, in that space
     residual_sizes: list[float]  # of each output
     traits: CodeTraits
-    step: float  # for differences of the code's outputs
     is_rugged: bool  # least squares found many optima, or none that stands out
 
     def start(self, fit: Mode, quantiles: Mapping[str, float]) -> tuple[Floats, Floats]:
@@ -177,6 +176,6 @@ def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
     # A fit with twice the best sum of squares may still matter once a discrepancy absorbs it.
     margin = 30 + (0.35 * len(some) if model.low_rank else 0)
     fits = [fit for fit in fits[:_MOST_FITS] if fit.log_density > fits[0].log_density - margin]
-    traits = CodeTraits(is_slow, min(len(observed) ** 0.5 * scatter, 1.0))
+    traits = CodeTraits(is_slow, min(len(observed) ** 0.5 * scatter, 1.0), step)
     space = space_of(problem, model, misfit.space)
-    return Assembly(problem, model, space, reference, misfit, fits, sizes, traits, step, is_rugged)
+    return Assembly(problem, model, space, reference, misfit, fits, sizes, traits, is_rugged)

@@ -77,7 +77,7 @@ def maximum(
         count = posterior.target.shared
         starts = np.array([mode.point[count:] for mode in modes])
         observed, gauges = posterior.model.observed, gauges_of(posterior.problem)
-        fits = _least_squares(posterior, observed, gauges, starts, assembly.step)
+        fits = _least_squares(posterior, observed, gauges, starts, assembly.traits.step)
         point = np.append(modes[0].point[:count], fits[0].point)
         covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
         modes = [Mode(point, 0.0, covariance, False), *modes]
@@ -134,7 +134,7 @@ def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
 
     def solve(values: Floats, starts: list[Mode]) -> Mode:
         points = np.array([start.point for start in starts])
-        return _least_squares(posterior, values, gauges, points, assembly.step)[0]
+        return _least_squares(posterior, values, gauges, points, assembly.traits.step)[0]
 
     best = solve(observed, assembly.fits)
     theta = {name: float(value) for name, value in space.values(best.point).items()}

@@ -1,6 +1,6 @@
 """Join a model and its priors into the target that samplers see."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
+from jaxcal.calibration.differences import differenced
 from jaxcal.inference import gradients
 from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
 from jaxcal.inference.sampling import MOST_LEARNT_DIMENSIONS
-from jaxcal.inference.target import LogDensity, Target, Traced
+from jaxcal.inference.target import Differenced, LogDensity, Target, Traced
 from jaxcal.model.likelihood import Likelihood, log_likelihood
 from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
@@ -24,9 +25,7 @@ Value = TypeVar("Value")
 
 # From these many rows, by the kind of covariance, learning the likelihood is quicker.
 _DENSE_ROWS, _MARKOV_ROWS, _DIAGONAL_ROWS = 250, 300, 20_000
-_MOST_DIFFERENCED = (
-    80  # dimensions: up to here differences take less time than compiling a gradient
-)
+_MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
 _COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
 
 
@@ -40,6 +39,7 @@ class CodeTraits(NamedTuple):
 
     is_slow: bool
     roughness: float = 0.0  # the scatter that its limited precision gives the log-likelihood
+    step: float = 1e-7  # for differences of its outputs
 
 
 class Posterior:
@@ -130,6 +130,13 @@ class Posterior:
         return Traced(self._log_density, model)
 
     @cached_property
+    def _differenced(self) -> Differenced | None:
+        if self.model.code.is_traceable:
+            return None
+        model, step = self.likelihood.model, self.traits.step
+        return differenced(self.problem, model, self.space, self.outputs, step)
+
+    @cached_property
     def target(self) -> Target:
         shared = sum(name not in self.theta_names for name in self.space.names)
         has_theta = shared < len(self.space.names)
@@ -148,18 +155,23 @@ class Posterior:
             conditional=self._conditional if shares else None,
             is_theta_cheap=shares and self.model.solver.makes_theta_cheap(self.model),
             traced=lambda: self._traced,
+            differenced=self._differenced,
         )
 
     @cached_property
-    def _climber(self) -> Callable[[Floats, Floats], Mode] | None:
+    def _climb(self) -> gradients.Climb | None:
         """Finite differences take half the square of the dimension in points for each step."""
-        most = MOST_LEARNT_DIMENSIONS if self.costly else _MOST_DIFFERENCED
-        traced = self._traced if len(self.space.names) > most else None
-        return traced and gradients.climber(traced)
+        is_cheap = self.model.code.is_traceable and not self.costly
+        if len(self.space.names) <= (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
+            return None
+        if self._differenced:
+            return gradients.host_climb(self._differenced)
+        return self._traced and gradients.compiled_climb(self._traced)
 
     def climb(self, point: Floats, covariance: Floats) -> Mode:
         """The mode above `point`, given a guess of the `covariance` there."""
-        if self._climber and np.isfinite((mode := self._climber(point, covariance)).log_density):
+        mode = self._climb and gradients.find_mode(self._climb, point, covariance)
+        if mode and np.isfinite(mode.log_density):
             return mode
         return find_mode(
             self.target.log_density,

@@ -1,7 +1,8 @@
 """Find a mode with gradients, where finite differences would take too many points.
 
 Optax's L-BFGS (Liu and Nocedal 1989) climbs in coordinates whitened by a guess of the covariance.
-Differences of gradients then give the curvature, which is also NUTS's first metric.
+For a code that cannot be traced, SciPy's does. Differences of gradients then give the curvature,
+which is also the sampler's first metric.
 """
 
 from collections.abc import Callable
@@ -10,19 +11,23 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.optimize import minimize
 
 from jaxcal.arrays import Array, Floats
 from jaxcal.inference.mode import WIDEST, Mode
-from jaxcal.inference.target import Traced
+from jaxcal.inference.target import Differenced, Traced
 from jaxcal.runtime.compute import jit
 
 _STEPS, _ROUNDS = 200, 3  # each round starts from the curvature that the last one found
 _SLOPE = 0.05  # per posterior sd: a step would then gain about 0.001
 _DIFFERENCE = 1e-3  # in posterior sd
+_ROUGH_DIFFERENCE = 0.1  # the same, for gradients that are themselves differences
+
+# From a centre and the root of a covariance to the top: its point, height, slope and curvature.
+Climb = Callable[[Floats, Floats], tuple[Any, ...]]
 
 
-def climber(traced: Traced) -> Callable[[Floats, Floats], Mode]:
-    """A function from a point and a guess of the covariance to the mode above it."""
+def compiled_climb(traced: Traced) -> Climb:
     import optax
 
     @jit
@@ -58,20 +63,38 @@ def climber(traced: Traced) -> Callable[[Floats, Floats], Mode]:
         values, slopes = jax.lax.map(both, white + steps)
         return centre + root @ white, -values[0], slopes[0], (slopes[1:] - slopes[0]) / _DIFFERENCE
 
-    def find_mode(point: Floats, covariance: Floats) -> Mode:
-        mode, root = Mode(point, -np.inf, covariance, False), np.linalg.cholesky(covariance)
-        for _ in range(_ROUNDS):
-            point, value, slope, curvature = jax.device_get(climb(mode.point, root, traced.data))
-            if not np.isfinite(curvature).all():
-                break
-            sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
-            axes /= np.sqrt(np.maximum(np.abs(sizes), 1e-12))
-            directions, spreads, _ = np.linalg.svd(root @ axes)
-            root = directions * np.minimum(spreads, WIDEST)
-            is_level = np.linalg.norm(slope @ axes) < 10 * _SLOPE
-            mode = Mode(point, float(value), root @ root.T, bool(is_level and sizes.min() > -1e-3))
-            if is_level:
-                break
-        return mode
+    return lambda centre, root: jax.device_get(climb(centre, root, traced.data))
 
-    return find_mode
+
+def host_climb(differenced: Differenced) -> Climb:
+    def climb(centre: Floats, root: Floats) -> tuple[Any, ...]:
+        def loss(white: Floats) -> tuple[float, Floats]:
+            (value,), (slope,) = differenced(centre + white[None] @ root.T)
+            return (-value, -slope @ root) if np.isfinite(value) else (1e100, 0 * white)
+
+        start, options = np.zeros(len(centre)), {"maxiter": _STEPS, "gtol": _SLOPE / 5}
+        white = minimize(loss, start, jac=True, method="L-BFGS-B", options=options).x
+        steps = np.vstack([start, _ROUGH_DIFFERENCE * np.eye(len(start))])
+        values, slopes = (np.array(own) for own in zip(*map(loss, white + steps), strict=True))
+        curvature = (slopes[1:] - slopes[0]) / _ROUGH_DIFFERENCE
+        return centre + root @ white, -values[0], slopes[0], curvature
+
+    return climb
+
+
+def find_mode(climb: Climb, point: Floats, covariance: Floats) -> Mode:
+    """The mode above `point`, given a guess of the `covariance` there."""
+    mode, root = Mode(point, -np.inf, covariance, False), np.linalg.cholesky(covariance)
+    for _ in range(_ROUNDS):
+        point, value, slope, curvature = climb(mode.point, root)
+        if not np.isfinite(curvature).all():
+            break
+        sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
+        axes /= np.sqrt(np.maximum(np.abs(sizes), 1e-12))
+        directions, spreads, _ = np.linalg.svd(root @ axes)
+        root = directions * np.minimum(spreads, WIDEST)
+        is_level = np.linalg.norm(slope @ axes) < 10 * _SLOPE
+        mode = Mode(point, float(value), root @ root.T, bool(is_level and sizes.min() > -1e-3))
+        if is_level:
+            break
+    return mode

@@ -10,11 +10,13 @@ from jaxcal.arrays import spread_indices
 from jaxcal.inference import coverage, tempering
 from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import has_converged
+from jaxcal.inference.hamiltonian import Kernel, sample_hamiltonian
+from jaxcal.inference.hmc import Hmc
 from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, tuned
 from jaxcal.inference.learning import Learner, Lesson
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
-from jaxcal.inference.nuts import sample_nuts
+from jaxcal.inference.nuts import Nuts
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.smc import sample_smc
 from jaxcal.inference.target import (
@@ -138,11 +140,9 @@ class _Routes:
         proposal = self._proposal()[0]
         return self._checked(sample_smc(self.target, self.survey, proposal, self.goal, self.rng))
 
-    def nuts(self) -> Draws:
-        if "survey" not in vars(self):
-            return sample_nuts(self.target, self.modes, self.goal, self.rng)
-        starts = self.survey.core.points
-        return self._checked(sample_nuts(self.target, self.modes, self.goal, self.rng, starts))
+    def nuts(self, kind: type[Kernel] = Nuts) -> Draws:
+        run = partial(sample_hamiltonian, kind, self.target, self.modes, self.goal, self.rng)
+        return self._checked(run(self.survey.core.points)) if "survey" in vars(self) else run()
 
     def metropolis(self) -> Draws:
         return sample_metropolis(self.target, self.modes, self.goal, self.rng)
@@ -165,11 +165,12 @@ class _Routes:
             learning.append(partial(self.learnt_after_survey, is_exact))
         if is_exact:
             return [*learning, partial(self.tempered, is_last=True)]
-        if size <= tempering.MOST_DIMENSIONS or not target.traced():
+        if size <= tempering.MOST_DIMENSIONS or not (target.differenced or target.traced()):
             return [*learning, self.tempered, self.by_local_steps]
+        hamiltonian = partial(self.nuts, Hmc if target.differenced else Nuts)
         if size > MOST_LEARNT_DIMENSIONS:
-            return [self.nuts]
-        return [*learning, self.nuts, *([] if target.costly else [self.smc])]
+            return [hamiltonian]
+        return [*learning, hamiltonian, *([] if target.costly else [self.smc])]
 
 
 def sample(

@@ -11,6 +11,7 @@ from jaxcal.arrays import Array, Floats
 CHAINS = 4
 
 LogDensity = Callable[[Floats], Floats]
+Differenced = Callable[[Floats], tuple[Floats, Floats]]
 # Gives what is stored under a key, or else computes and stores it.
 Remember = Callable[[str, Callable[[], Sequence[Floats]]], list[Floats]]
 
@@ -48,6 +49,8 @@ class Target:
     is_theta_cheap: bool = False  # so that thousands of values of it cost a few factorisations
     # Called only when gradients are wanted, since tracing takes time. None if there are none.
     traced: Callable[[], Traced | None] = lambda: None
+    # For a code that cannot be traced: from points to their log-densities and rough gradients.
+    differenced: Differenced | None = None
 
     def log_density(self, points: Floats) -> Floats:
         return self.log_prior(points) + self.log_likelihood(points)
