@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import psutil
 
-from benchmarks import backtest, peers, revision, scale, speed, table1
+from benchmarks import backtest, peers, revision, scale, speed, table1, textbook_peers
 from benchmarks.timing import unit
 from jaxcal.errors import InputError
 from jaxcal.report import canvas
@@ -20,7 +20,7 @@ from jaxcal.runtime import compute
 
 Tables = dict[str, pd.DataFrame]
 
-SUITES = ("speed", "peers", "table1", "backtest", "agreement", "scale", "revision")
+SUITES = ("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook")
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
 _HEADLINES = ("ratio", "s per draw", "C", "M4 likelihood", "RMSE", "interval score %", "growth")
@@ -96,6 +96,7 @@ def main() -> None:
         "agreement": scale.agreement,
         "scale": scale.measure,
         "revision": partial(revision.measure, revision=options.revision, jobs=options.jobs),
+        "textbook": textbook_peers.measure,
     }
     tables: Tables = {}
     with compute.computing(options.device):

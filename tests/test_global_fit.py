@@ -93,6 +93,10 @@ def test_each_kind_is_solved(kind):
     assert shortfall < 0.01 and fit.converged
 
 
+def test_two_periods_do_not_keep_each_others_roles():
+    assert estimated("cycles", 9, np)[1] < 0.01
+
+
 @pytest.mark.slow
 def test_no_seed_is_wrong_without_a_flag():
     outcomes = [estimated(kind, seed) for kind in KINDS for seed in range(10)]

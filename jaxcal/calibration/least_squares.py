@@ -14,6 +14,7 @@ from jaxcal.model.space import Space
 MOST_ROWS = 4000  # more would not move a starting point
 _APART = 0.05  # in prior widths: starts closer than this would climb the same hill
 _LEAST_SCAN = 16  # points along a prior: fewer would step over any hill worth the name
+_FARTHEST_SWAP = 6.0  # in prior widths: two parameters farther apart are not alike
 _DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
 _LONGEST_STEP = 1.5  # in prior widths: beyond it a linearisation says nothing
 _TOLERANCE = 1e-5  # in log-density
@@ -149,6 +150,21 @@ def _scanned(misfit: Misfit, point: Floats, breadth: Breadth, rng: np.random.Gen
     return lines[is_peak][np.argsort(-heights[is_peak])[: max(breadth.starts // 4, 2)]]
 
 
+def _swapped(misfit: Misfit, point: Floats, breadth: Breadth) -> Floats:
+    """The best of the points at which two parameters have each other's values.
+
+    Like terms, as two rates or two periods, can each settle on the other's part of the data.
+    """
+    space, (first, second) = misfit.space, np.triu_indices(len(point), 1)
+    if not 0 < len(first) <= breadth.points:
+        return np.zeros((0, len(point)))
+    values, pairs = np.tile(space.free_values(point), (len(first), 1)), np.arange(len(first))
+    values[pairs, first], values[pairs, second] = values[pairs, second], values[pairs, first]
+    points = space.points(dict(zip(space.names, values.T, strict=True)))
+    points = points[abs(points - point).max(axis=1) < _FARTHEST_SWAP]
+    return points[np.argsort(-misfit(points))[: breadth.starts // 8 + 1]] if len(points) else points
+
+
 def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[list[Mode], float]:
     """The distinct local fits, best first; and the code's numerical noise at the best, as a
     share of the residuals there."""
@@ -156,7 +172,9 @@ def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[
     even = misfit.standardised(ranked[0])
     step = difference_step(scatter_near(even, ranked[0], np.full(ranked.shape[1], 1e-7)), even)
     fits = descend(misfit, starting_points(ranked, breadth.starts), step)
-    if len(further := _scanned(misfit, fits[0].point, breadth, rng)):
+    best = fits[0].point
+    further = np.vstack([_scanned(misfit, best, breadth, rng), _swapped(misfit, best, breadth)])
+    if len(further):
         fits = distinct(fits + descend(misfit, further, step))
     # An adaptive solver is smooth between its jumps, which only a longer line crosses.
     variances, axes = np.linalg.eigh(fits[0].covariance)

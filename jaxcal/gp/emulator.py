@@ -4,11 +4,13 @@ Both x and θ are in unit coordinates here. Unless it is isotropic, the kernel i
 over x and one over θ, so that θ only rescales the columns of the field-by-run covariance.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 
 from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
@@ -93,9 +95,20 @@ class GaussianEmulator:
         factor = Factor.of(self.run_covariance())
         return factor, factor.whiten(jnp.column_stack([self.outputs, self.run_basis()]))
 
+    def detrended(self) -> tuple["GaussianEmulator", Array]:
+        """With the least-squares trend taken from its outputs, and that trend's coefficients.
+
+        No density changes, since the coefficients are integrated out. But for a code that the
+        trend fits closely, the sums of squares would otherwise cancel to rounding errors.
+        """
+        basis = self.run_basis()
+        factor = Factor.of(basis.T @ basis)
+        coefficients = cho_solve((factor.lower, True), basis.T @ self.outputs)
+        return replace(self, outputs=self.outputs - basis @ coefficients), coefficients
+
     def log_marginal(self) -> Array:
         """The log-density of the runs alone."""
-        factor, white = self.whitened_runs()
+        factor, white = self.detrended()[0].whitened_runs()
         squares, extra = integrate_trend(white.T @ white)
         freedom = white.shape[0] - white.shape[1] + 1
         return gaussian_log_density(squares, factor.log_determinant() + extra, freedom)

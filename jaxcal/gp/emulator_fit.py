@@ -31,13 +31,12 @@ def _with_hyperparameters(template: GaussianEmulator, logs: Array) -> GaussianEm
     return replace(template, lengthscales=lengthscales, nugget=nugget, variance=jnp.ones(()))
 
 
-def _loss(logs: Array, template: GaussianEmulator) -> tuple[Array, Array]:
+def _loss(logs: Array, template: GaussianEmulator, least: Array) -> tuple[Array, Array]:
     """Minus the restricted log-likelihood with the variance profiled out, and that variance."""
     factor, white = _with_hyperparameters(template, logs).whitened_runs()
     squares, extra = integrate_trend(white.T @ white)
     freedom = (template.nugget < _IGNORED).sum() - white.shape[1] + 1
-    # A code that the trend fits exactly would otherwise drive the variance to zero.
-    variance = jnp.maximum(squares / freedom, 1e-12 * jnp.mean(template.outputs**2) + 1e-300)
+    variance = jnp.maximum(squares / freedom, least)
     # With few runs the likelihood is flat in long length scales; a weak prior settles them.
     penalty = 0.5 * ((logs[:-1] / 1.5) ** 2).sum()
     fit = freedom * jnp.log(variance) + factor.log_determinant() + extra
@@ -50,10 +49,13 @@ def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Ar
 
     limits = np.log([_LENGTHSCALE_RANGE] * (len(start) - 1) + [_NUGGET_RANGE])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.25, _STEPS), b1=0.8, b2=0.95)
+    # A code that the trend fits exactly would otherwise drive the variance to zero.
+    least = 1e-12 * jnp.mean(template.outputs**2) + 1e-300
+    template = template.detrended()[0]
 
     def step(state: tuple[Array, Any], _: None) -> tuple[tuple, tuple]:
         logs, moments = state
-        (loss, variance), gradient = jax.value_and_grad(_loss, has_aux=True)(logs, template)
+        (loss, variance), gradient = jax.value_and_grad(_loss, has_aux=True)(logs, template, least)
         change, moments = optimiser.update(jnp.nan_to_num(gradient), moments)
         moved = jnp.clip(logs + change, limits[:, 0], limits[:, 1])
         return (moved, moments), (jnp.nan_to_num(loss, nan=jnp.inf), logs, variance)

@@ -48,15 +48,12 @@ class Hmc:
 
     def advance(self, state: list[Floats]) -> tuple[Block, list[Floats]]:
         positions, scales, step, moments, clock = state
-        rng, (values, slopes), trace = (
-            np.random.default_rng(clock),
-            self._with_slopes(positions),
-            [],
-        )
+        rng, trace = np.random.default_rng(clock.tolist()), []
+        values, slopes = self._with_slopes(positions)
         for number in range(clock[1], clock[1] + BLOCK):
             # A shorter step now and then frees a chain from a narrow place.
             size = step * rng.uniform(0.6, 1.0)
-            count = int(min(np.ceil(rng.uniform(*_LENGTHS) / size), _MOST_STEPS))
+            count = min(int(rng.uniform(*_LENGTHS) / size) + 1, _MOST_STEPS)
             momenta = rng.standard_normal(positions.shape)
             energies = (momenta**2).sum(axis=1) / 2 - values
             ends, end_slopes, is_lost = positions, slopes, np.zeros(len(positions), bool)

@@ -90,7 +90,7 @@ class Schur(Dense):
 
     def densities(self, model: Model, hyper: Values, factor: _Field, thetas: Values) -> Array:
         (code,) = model.having(EmulatedCode)
-        emulator, x = code.process(hyper), model.rows.sites[code.name].points
+        (emulator, trend), x = code.process(hyper).detrended(), model.rows.sites[code.name].points
         runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
         run_covariance, count = emulator.run_covariance(), len(runs)
 
@@ -99,6 +99,7 @@ class Schur(Dense):
             field, field_determinant, inner = factor
             inner = inner if field is None else _products(model, hyper, field, cross)
             to_trend = block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
+            to_trend = to_trend.at[1:, 0].set(-to_trend[1:, 1:] @ trend)
             complement = Factor.of(run_covariance - weights[:, None] * weights * inner.runs)
             rest = complement.whiten(runs - weights[:, None] * (inner.mixed @ to_trend))
             squares, extra = integrate_trend(to_trend.T @ inner.data @ to_trend + rest.T @ rest)

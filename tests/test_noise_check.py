@@ -1,0 +1,60 @@
+"""A wrong model of the noise is named with its setting, and a right one draws no warning."""
+
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+
+import jaxcal
+from tests import cases
+from tests.test_families import FAMILIES, PRIORS, decay, simulated
+
+U = np.linspace(0, 1, 200)
+PAIRS = np.arange(200) % 2
+
+
+def power(x, theta):
+    return theta["a"] * x["x"] ** theta["n"]
+
+
+def test_a_power_law_over_six_decades_is_flagged_and_the_advice_mends_it():
+    x, priors = {"x": np.logspace(0, 3, 60)}, {"a": dist.LogNormal(0, 2), "n": dist.Uniform(1, 3)}
+    y = 2 * x["x"] ** 2 * np.random.default_rng(0).lognormal(0, 0.1, 60)
+    assert "noise.family: lognormal" in " ".join(jaxcal.calibrate(power, x, y, priors).warnings)
+    fit = jaxcal.calibrate(power, x, y, priors, noise={"family": "lognormal"})
+    assert not fit.warnings and fit.summary().loc["n", "mean"] == pytest.approx(2, abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("errors", "noise", "words"),
+    [
+        (lambda r: r.normal(0, 0.02 + 0.3 * U), {}, "grows with the output.*relative_sd"),
+        (lambda r: r.normal(0, 0.02 + 0.2 * PAIRS), {}, "differs between series.*sd_column"),
+        (lambda r: 0.05 * r.standard_t(2.5, 200), {}, "heavy tails.*student_t"),
+        (lambda r: r.normal(1.0 * (U[77] == U), 0.05), {}, "outliers.*row 78.*student_t"),
+        (lambda r: r.normal(0, 0.1, 200), {"sd": 0.05}, "too narrow.*noise.sd"),
+        (lambda r: r.exponential(2, 200) - 1, {}, "reaches below 0"),
+    ],
+)
+def test_each_fault_is_named(errors, noise, words):
+    y = 1 + U * (words != "reaches below 0") + errors(np.random.default_rng(0))
+    with pytest.warns(jaxcal.JaxcalWarning, match=words):
+        x = {"u": U, "rig": PAIRS}
+        jaxcal.calibrate(cases.line, x, y, cases.LINE_PRIORS, noise=noise, series="rig")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rows", [25, 200])
+@pytest.mark.parametrize("family", ["normal", *list(FAMILIES)[:4]])
+def test_sound_data_seldom_draw_a_warning(family, rows):
+    warned, seeds = [], 100 if family == "normal" else 40
+    for seed in range(seeds):
+        table = simulated("student_t" if family == "normal" else family, rows, seed)
+        if family == "normal":
+            clean = 40 * np.exp(-1.3 * table["u"])
+            table["y"] = np.random.default_rng(seed).normal(clean, 2 + 3 * (seed % 2))
+        options = {"noise": {"family": family}, "inference": {"min_ess": 100}, "seed": seed}
+        table["rig"] = np.arange(rows) % 3
+        fit = jaxcal.calibrate(decay, table, "y", PRIORS, series="rig", **options)
+        warned += [text for text in fit.warnings if " y " in f" {text}".replace(":", " ")][:1]
+    print(family, rows, len(warned), "of", seeds, warned)
+    assert len(warned) <= 0.05 * seeds
