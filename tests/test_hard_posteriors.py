@@ -81,3 +81,4 @@ def test_many_unknowns_go_to_nuts(size):
     assert fit.converged and not fit.warnings and fit.info["sampler"] == "nuts"
     assert (abs(fit.summary()["mean"] - means) < 0.2 * sds).all()
     np.testing.assert_allclose(fit.summary()["sd"], sds, rtol=0.15)
+    assert len(repr(fit).splitlines()) < 45

@@ -20,6 +20,8 @@ _NO_BETTER, _BY_CHANCE = 0.96, 0.82
 _AS_KNOWN = 1.5  # times a known noise: misses up to this size are no fault of the code
 _LEAST_ROWS = 8  # fewer do not show the data's spread
 _NEIGHBOURS = 512  # points beside the draws: enough to see one failure in a hundred
+# Of a prior, beyond a median. With more than a few parameters, some would get there by chance.
+_FAR_OUT, _FEW = 0.002, 6
 _TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
 
 
@@ -56,6 +58,7 @@ def _piles_up(distances: Floats, prior_share: float) -> bool:
 
 def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
     spreads = {own.population[1] for own in posterior.problem.layout.blocks if own.population}
+    far = _FAR_OUT / max(len(draws) / _FEW, 1)
     for name, values in draws.items():
         if name in posterior.space.tied:
             continue
@@ -78,7 +81,7 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
                     "Widen the bounds if that is physical, or look for a fault in the data."
                 )
         if not piled and (
-            probability > 0.998 or (is_theta and name not in spreads and probability < 0.002)
+            probability > 1 - far or (is_theta and name not in spreads and probability < far)
         ):
             yield (
                 f"The posterior of {name} (median {np.median(values):.4g}) lies far out in its "

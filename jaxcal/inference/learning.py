@@ -40,6 +40,7 @@ _SEARCH_SHARE = 0.4  # of scouts in the first two batches, unless θ has been su
 # In nats of divergence from a normal. Skewed scale parameters stay well below it; beyond it lie
 # curved ridges and far tails, whose thin arms random points do not find.
 _BENT, _BENT_A_DIMENSION = 0.25, 0.02
+_UNSEEN_ARM = 0.5  # an error this large comes from a few points, on an arm that the fit lacks
 
 
 class Check(NamedTuple):
@@ -240,6 +241,8 @@ class Learner:
                 break
             if shortfall <= 1:
                 self._surrogate = surrogate = self._refit(exact)
+        if not self._is_surveyed and found.error > _UNSEEN_ARM:
+            raise UnsafeRouteError("the posterior could not be learnt")
         proposals = (
             self._design.core,
             self._design.tails().joined(self._first.flat, 0.25).joined(self._design.scouts, 0.1),

@@ -30,7 +30,7 @@ from jaxcal.inference.target import (
 
 # Up to here a learnt proposal pays, since one gradient costs about ten factorisations.
 MOST_LEARNT_DIMENSIONS = 30
-_PARTICLES = 512  # finds a part of the posterior that holds 1 % of it; half as many if costly
+_PARTICLES = 512  # finds a part of the posterior that holds 1 % of it
 _ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of the last
 _MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
 _PILOT = 4096  # draws that judge a proposal: enough to see its heaviest 2 % of weight
@@ -71,7 +71,7 @@ class _Routes:
         wide = Proposal.around(self.survey.wide.points, 2 * tempering.COMPONENTS, self.rng)
         defence = wide.joined(wide.widened(2.0), _FAR_SHARE)
         defence = defence.joined(Proposal.at_modes(self.modes), _MODES_SHARE)
-        return tuned(self.target, core, defence, self._pilot, self.rng)
+        return tuned(self.target, core, defence, _PILOT, self.rng)
 
     def _checked(self, draws: Draws) -> Draws:
         """With a warning if fresh probes find what the draws have missed."""
@@ -84,11 +84,13 @@ class _Routes:
     def tempered(self, is_last: bool = False) -> Draws:
         """The independence sampler, with a proposal fitted to a survey."""
         most = _MOST_THINNING[self.target.is_compiled and not self.target.costly]
+        # Beside a survey the draws cost little, and short chains would miss the tips of its arms.
+        ample = replace(self.target, costly=False)
         for attempts_left in reversed(range(_ATTEMPTS - self.target.costly)):
             proposal, efficiency, thinning = self._proposal()
             if efficiency * most < LEAST_EFFICIENCY and not is_last:
                 raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
-            chains = Chains(self.target, proposal, self.rng, min(thinning, most))
+            chains = Chains(ample, proposal, self.rng, min(thinning, most))
             draws, probes = chains.run(self.goal), coverage.fresh_probes(self.survey)
             if not (doubt := chains.doubt() or coverage.missed(*chains.flat(), probes, self.rng)):
                 break
@@ -182,7 +184,7 @@ def sample(
     thetas: tempering.Survey | None = None,
 ) -> Draws:
     """`thetas` is a survey of θ at the best mode's hyperparameters, if one was made."""
-    routes = _Routes(target, modes, goal, rng, _PARTICLES // (2 if target.costly else 1))
+    routes = _Routes(target, modes, goal, rng, _PARTICLES)
     *earlier, last = routes.in_order(method, thetas)
     reasons = []
     for route in earlier:

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 
 from jaxcal.calibration.fit import Fit
@@ -9,6 +10,7 @@ from jaxcal.data import Account
 from jaxcal.model.layout import Block
 
 _MOST_LISTED = 16  # values of vectors and groups: with the other parameters, about a screenful
+_FEW, _MOST_LINES = 18, 40  # parameters that get a figure and a sentence; lines of a table
 
 
 def number(value: float | None, digits: int = 4) -> str:
@@ -23,6 +25,25 @@ def unit_of(fit: Fit, name: str) -> str:
 
 def with_unit(name: str, unit: str) -> str:
     return f"{name} ({unit})" if unit else name
+
+
+def leading(fit: Fit, most: int = _FEW) -> list[str]:
+    """The few that matter: single parameters, then hyperparameters, then the values of vectors
+    and groups; among each kind, those that the data taught most."""
+    layout, names = fit.problem.layout, list(fit.draws)
+    many, theta = {n for own in layout.blocks if own.shape for n in own.elements}, set(layout.names)
+    if len(names) > most and len(names) - len(many) >= 2:
+        names = [name for name in names if name not in many]
+
+    def rank(name: str) -> tuple[bool, bool, float]:
+        widths = [
+            np.subtract(*np.quantile(own[name], [0.84, 0.16]))
+            for own in (fit.draws, fit.prior_draws)
+        ]
+        return name in many, name not in theta, widths[0] / (widths[1] or 1.0)
+
+    kept = sorted(names, key=rank)[:most]
+    return [name for name in names if name in kept]
 
 
 def long_blocks(fit: Fit) -> list[Block]:
@@ -50,6 +71,10 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
             "ESS": f"≥ {own['ess_bulk'].min():.0f}",
             "R-hat": f"≤ {own['r_hat'].max():.3f}",
         }
+    if len(table) > _MOST_LINES:
+        others = table.index.intersection(summary.index).difference(leading(fit))
+        table = table.drop(index=others)
+        table.loc[f"{len(others)} more, in summary.json"] = ""
     return table
 
 

@@ -13,7 +13,7 @@ from jaxcal.report import posterior
 from jaxcal.report.canvas import as_pngs
 from jaxcal.report.labels import (
     full_table,
-    long_blocks,
+    leading,
     number,
     parameter_table,
     rows_sentence,
@@ -99,10 +99,9 @@ def _verdict(fit: Fit) -> tuple[str, str]:
 
 def _of_parameters(fit: Fit) -> Iterator[str]:
     table, blocks = fit.summary["parameters"], fit.problem.layout.blocks
-    for name in [
-        name for own in blocks for name in (own.population if own.shape else own.elements)
-    ]:
-        if row := table.get(name):
+    singles = [name for own in blocks for name in (own.population if own.shape else own.elements)]
+    for name in leading(fit):
+        if name in singles and (row := table[name]):
             learnt = row["sd"] < 0.8 * fit.prior_draws[name].std()
             yield (
                 f"{name} is {number(row['mean'])} {unit_of(fit, name)}".rstrip()
@@ -143,6 +142,7 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
     template = Environment(loader=loader, autoescape=True, undefined=StrictUndefined).get_template(
         "page.html"
     )
+    table, whole = parameter_table(fit), full_table(fit)
     return template.render(
         summary=fit.summary,
         model=_MODELS[fit.summary["model"]],
@@ -152,8 +152,8 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
             *(own for part in fit.parts for own in _of_residuals(part)),
         ],
         outputs=[part.summary for part in fit.parts],
-        full_table=full_table(fit) if long_blocks(fit) else None,
-        table=parameter_table(fit),
+        full_table=None if whole.equals(table) else whole,
+        table=table,
         rows=rows_sentence(fit.summary["data"]),
         number=number,
         figures=list(map(_section, drawn, as_pngs(drawn.values()))),

@@ -8,31 +8,11 @@ from jaxcal.arrays import spread_indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.model.layout import Block
 from jaxcal.report import canvas
-from jaxcal.report.labels import unit_of, with_unit
+from jaxcal.report.labels import leading, unit_of, with_unit
 
 _MOST_PAIRED = 6
-_MOST_PANELS = 18
 _MOST_FORESTS = 12
 _MOST_LABELS = 40  # in a forest plot; more groups are sorted, and only some are named
-
-
-def leading(fit: Fit, most: int = _MOST_PANELS) -> list[str]:
-    """The few that matter: single parameters, then hyperparameters, then the values of vectors
-    and groups; among each kind, those that the data taught most."""
-    layout, names = fit.problem.layout, list(fit.draws)
-    many, theta = {n for own in layout.blocks if own.shape for n in own.elements}, set(layout.names)
-    if len(names) > most and len(names) - len(many) >= 2:
-        names = [name for name in names if name not in many]
-
-    def rank(name: str) -> tuple[bool, bool, float]:
-        widths = [
-            np.subtract(*np.quantile(own[name], [0.84, 0.16]))
-            for own in (fit.draws, fit.prior_draws)
-        ]
-        return name in many, name not in theta, widths[0] / (widths[1] or 1.0)
-
-    kept = sorted(names, key=rank)[:most]
-    return [name for name in names if name in kept]
 
 
 def forest(fit: Fit, blocks: list[Block]) -> Figure:
