@@ -42,7 +42,9 @@ def _solved(rates: Any, start: list[Any], times: Any, xp: Any) -> Any:
     def field(state: Any, time: Any) -> Any:
         return jnp.stack(rates(state, time))
 
-    return odeint(field, jnp.stack(start), jnp.append(-1e-9, times), rtol=1e-6, atol=1e-6)[1:].T
+    # Without a limit on the steps, NumPyro's warm-up stalls at absurd parameters.
+    precision = {"rtol": 1e-6, "atol": 1e-6, "mxstep": 1000}
+    return odeint(field, jnp.stack(start), jnp.append(-1e-9, times), **precision)[1:].T
 
 
 def lynx_hare(xp: Any = jnp) -> Arguments:

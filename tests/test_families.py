@@ -92,7 +92,7 @@ def test_each_family_covers_held_out_data_with_its_sizes_unknown(name):
 
 @pytest.mark.slow
 def test_compare_chooses_the_family_that_made_the_data():
-    table = simulated("negative_binomial", 150, 0).query("y > 0")
+    table = simulated("negative_binomial", 1000, 0).query("y > 0")
     fits = {
         family: jaxcal.calibrate(decay, table, "y", PRIORS, noise={"family": family})
         for family in ("normal", "lognormal", "poisson", "negative_binomial")

@@ -150,7 +150,7 @@ def test_a_group_with_no_observations_follows_its_population():
     table = units(0.1)
     table.loc[table["unit"] == "s0", "y"] = np.nan
     fit = jaxcal.calibrate(level, table, "y", {"level": LEVEL})
-    print(fit, fit.info["notes"], fit.validate(folds=3), fit.screen()["ranking"])
+    assert fit.screen()["parameters"]["level"]["sobol_total"] == pytest.approx(1, abs=0.05)
     row, found = fit.predict({"unit": ["s0"], "u": [0.0]}).iloc[0], fit.summary()["mean"]
     assert row["mean"] == pytest.approx(found["level_mean"], abs=0.1)
     assert row["sd"] == pytest.approx(found["level_sd"], rel=0.15)

@@ -50,7 +50,7 @@ def test_each_fixture_predicts_and_gives_its_likelihood_as_recorded(folder, tmp_
         result._fit,
     )
     expected, model = table.pop("log_likelihood"), fit.model
-    theta = {name: table.pop(name).to_numpy() for name in fit.problem.parameters}
+    theta = {name: table.pop(name).to_numpy() for name in fit.problem.layout.names}
     with working() as workspace:
         arguments = model.code.arguments(fit.problem.simulator, model.rows, theta, workspace)
         found = Likelihood(model)({name: table[name].to_numpy() for name in table}, arguments)

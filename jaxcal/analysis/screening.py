@@ -51,6 +51,8 @@ def sobol(outputs: AtProbabilities, size: int, axes: Floats, rng: np.random.Gene
     probabilities = np.clip(
         stats.qmc.Sobol(2 * size, rng=rng).random(_SOBOL_POINTS), 1e-6, 1 - 1e-6
     )
+    if axes.shape[1] * size == 1:  # SciPy fails on a single index
+        axes = np.tile(axes, 2)
     first, second = probabilities[:, :size], probabilities[:, size:]
     mixed = [np.where(chosen, second, first) for chosen in np.eye(size, dtype=bool)]
     a, b, *crossed = ((outputs(points) @ axes).T for points in (first, second, *mixed))
