@@ -134,3 +134,21 @@ def test_the_linear_solver_finds_the_rough_mode_that_anchors_alone_miss(referenc
         for solver in ("exact", "linear")
     )
     assert (abs(linear["mean"] - exact["mean"]) / exact["sd"]).max() < 0.25
+
+
+@pytest.mark.parametrize("config", ["m3", "m4", "paper/m2_sequential"])
+def test_a_learnt_posterior_agrees_with_a_long_exact_run(config):
+    is_bent = config.startswith("paper")
+    learnt, exact = (
+        jaxcal.run(
+            CONFIGS / f"{config}.yaml",
+            overrides={"inference.method": method, "inference.min_ess": 400 if is_bent else 4000},
+        )
+        for method in ("auto", "independence")
+    )
+    assert learnt.converged and exact.converged and exact.info["surrogate"]["use"] == "corrected"
+    found, expected = learnt.summary(), exact.summary()
+    gap = (abs(found["mean"] - expected["mean"]) / expected["sd"]).max()
+    ratio = abs(found["sd"] / expected["sd"] - 1).max()
+    print(config, learnt.info["surrogate"], f"means {gap:.3f} sd, sds {ratio:.1%}", found[:3])
+    assert gap < (0.25 if is_bent else 0.1) and ratio < (0.2 if is_bent else 0.07)

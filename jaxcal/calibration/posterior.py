@@ -25,12 +25,15 @@ Value = TypeVar("Value")
 
 # From these many rows, by the kind of covariance, learning the likelihood is quicker.
 _DENSE_ROWS, _MARKOV_ROWS, _DIAGONAL_ROWS = 250, 300, 20_000
+_EMULATED_ROWS = 100  # the runs join each factorisation; this needs θ to be surveyed apart
 _MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
 _COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
 
 
 def _cost(part: Model) -> float:
     most = _DENSE_ROWS if part.low_rank else _MARKOV_ROWS if part.markov else _DIAGONAL_ROWS
+    if part.code.terms and part.solver.makes_theta_cheap(part):
+        most = _EMULATED_ROWS
     return len(part.observed) / most
 
 
