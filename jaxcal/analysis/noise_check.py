@@ -61,6 +61,10 @@ class _Check:
         options = [f"{self.key}.family: lognormal"] * bool((self.observed > 0).all())
         return ", or ".join([*options, f"{self.key}.relative_sd"])
 
+    def _known(self) -> str:
+        first = f"Set {self.key}.family: normal, and give" if self.family.is_count else "Give"
+        return f"{first} known sds in {self.key}.sd_column"
+
     def with_output(self, scores: Floats) -> str | None:
         sizes = abs(self.table["smooth"].to_numpy())
         if np.ptp(sizes) <= 1e-6 * sizes.max():
@@ -76,7 +80,7 @@ class _Check:
         elif self.family.is_log:
             mend = f"Set {self.key}.family: normal, with {self.key}.relative_sd"
         else:
-            mend = f"Give known sds in {self.key}.sd_column"
+            mend = self._known()
         return (
             f"The spread of {self.name} {'grows' if ratio > 1 else 'shrinks'} with the output: "
             f"against the noise's model, residuals are {max(ratio, 1 / ratio):.2g} times as large "
@@ -105,7 +109,7 @@ class _Check:
                 return (
                     f"The spread of {self.name} differs between series: residuals of {word} "
                     f"{sizes.idxmax()} are {sizes.max() / sizes.min():.2g} times those of "
-                    f"{sizes.idxmin()}. Give known sds in {self.key}.sd_column, or observe them as "
+                    f"{sizes.idxmin()}. {self._known()}, or observe them as "
                     f"several outputs; if their parameters differ, make those `by: {word}`."
                 )
         return None
