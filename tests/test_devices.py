@@ -76,6 +76,7 @@ def on_second_device():
         jaxcal.compare({"one": fit}, executor=pool, device="cpu:1")
 
 
+@pytest.mark.slow
 def test_refits_and_comparisons_stay_on_a_numbered_device():
     assert with_two_devices("on_second_device()").split() == ["cpu:1"] * 3
 
