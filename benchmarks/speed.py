@@ -77,9 +77,9 @@ def _pieces(quick: bool) -> dict[str, pd.DataFrame]:
     return {"pieces": pd.DataFrame(pieces).T, "C against rows": pd.DataFrame(against_rows).T}
 
 
-def sampling_rate(problem: Problem) -> tuple[Fit, dict[str, float]]:
+def sampling_rate(problem: Problem, ess: int = RATE_ESS) -> tuple[Fit, dict[str, float]]:
     """Mode search included. A first run does the compiling, and its excess is reported."""
-    problem = replace(problem, inference=problem.inference.model_copy(update={"min_ess": RATE_ESS}))
+    problem = replace(problem, inference=problem.inference.model_copy(update={"min_ess": ess}))
     first = calibrate(problem, Workspace())
     fit = calibrate(problem, Workspace(), first.emulation)
     spent = sum(fit.summary["seconds"][key] for key in _STAGES)
@@ -119,6 +119,6 @@ def _commands(quick: bool, device: str) -> pd.DataFrame:
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     whole = _commands(quick, device)
-    window = {"data__end": "2015-08-25"} if quick else {}
-    rates = {name: sampling_rate(problem_of(name, **window))[1] for name in MODELS}
+    window, ess = ({"data__end": "2015-08-25"}, 100) if quick else ({}, RATE_ESS)
+    rates = {name: sampling_rate(problem_of(name, **window), ess)[1] for name in MODELS}
     return {"whole command": whole, "effective draws": pd.DataFrame(rates).T, **_pieces(quick)}
