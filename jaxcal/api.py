@@ -26,6 +26,7 @@ from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.function import FunctionSimulator
+from jaxcal.simulators.keyed_table import KeyedRunsSimulator
 from jaxcal.simulators.table import RunsSimulator
 from jaxcal.store import netcdf
 
@@ -94,7 +95,7 @@ def _labelled_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Tabl
         if hidden not in table.values:
             hint = suggestion(str(name), map(str, x))
             raise InputError(
-                f"{'series' if hidden == SERIES else 'by'}: x has no column {name!r}. {hint}"
+                f"{'series' if hidden == SERIES else 'by or key'}: x has no column {name!r}. {hint}"
             )
     return table
 
@@ -134,6 +135,7 @@ def calibrate(
     inference: Inference | Mapping[str, Any] | None = None,
     series: str | None = None,
     rows: Literal["auto", "independent", "series"] = "auto",
+    key: str | None = None,
     seed: int = 0,
     device: str = "auto",
     executor: Executor | None = None,
@@ -168,6 +170,8 @@ def calibrate(
             all rows are one series, in order of time if they have any, else as given.
         rows: `series` if a row's output depends on other rows or on their order, `independent`
             if not, and `auto` to find out by calling the function.
+        key: For a DataFrame of whole runs, with one line a run: the column of `x` that names each
+            observation's column in it.
         seed: Fixes every random choice.
         device: `auto`, `cpu`, `gpu`, or one by number, as in `gpu:0`.
         executor: Where slow runs of the code go. The default is a local process for each core.
@@ -184,8 +188,10 @@ def calibrate(
         raise InputError(f"seed must be a whole number, zero or more, not {seed!r}.")
     delta = None if discrepancy is None else _settings(Discrepancy, discrepancy)
     shared, parameters = Errors(_settings(Noise, noise), delta), _parameters(priors)
-    labels = wanted_labels(series, group_columns(parameters))
     stand_in = None if emulator is None else _settings(Emulator, emulator)
+    if key is not None and not isinstance(simulator, pd.DataFrame):
+        raise InputError("key applies only to a table of runs.")
+    labels = wanted_labels(series, [*group_columns(parameters), *filter(None, [key])])
     with working(
         device, executor, Path(work_folder) if work_folder else None, progress
     ) as workspace:
@@ -195,6 +201,10 @@ def calibrate(
         errors = errors_by_output(observed, shared, _outputs(outputs))
         sds = sd_columns(errors)
         inputs = [name for name in table.values if name not in (*observed, *sds.values())]
+        if key is not None:
+            simulator = KeyedRunsSimulator(
+                simulator, [n for n in visible(table.values[inputs]) if n != key], observed, key
+            )
         code = _simulator(simulator, table.values[inputs], observed, rows, labels.values())
         code.check_outputs(observed)
         needed = [*code.inputs, *sds.values()]
@@ -241,7 +251,9 @@ def load(
         fit, reading = netcdf.from_netcdf(
             path if path.is_file() else path / netcdf.FILE_NAME, simulator
         )
-    return Result(fit, device, reading)
+    result = Result(fit, device, reading)
+    result._work = (path.parent if path.is_file() else path) / "work"
+    return result
 
 
 def plot(answer: pd.DataFrame | Mapping[str, Any]) -> "Figure":

@@ -7,7 +7,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import comparison
@@ -230,7 +229,9 @@ def design(
         problem = build_problem(settings, job.workspace, designing=True)
         points = propose_runs(problem, runs, job.workspace)
         if not problem.simulator.has_code:
-            points[list(problem.simulator.outputs)] = np.nan
+            points = points.reindex(
+                columns=[*points, *problem.simulator.blank_columns(problem.data)]
+            )
             target = Path(output or "", "design.csv").resolve()
             if output is not None and target == settings.simulator.path:
                 raise InputError(

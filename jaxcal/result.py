@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import prior_band, residuals
+from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.noise_check import check_noise
@@ -29,6 +30,7 @@ from jaxcal.io import files
 from jaxcal.io.frames import as_table
 from jaxcal.model.problem import Problem
 from jaxcal.report.labels import parameter_table, with_unit
+from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.data import Selection
 from jaxcal.settings.model import Validation
@@ -78,11 +80,15 @@ class Result:
         self, fit: Fit, device: str = "auto", reading: dict[str, Any] | None = None
     ) -> None:
         self._fit, self._device, self._reading = fit, device, reading or {}
+        # Runs that a prediction makes are kept here, and in this folder if there is one.
+        self._new_runs: dict[str, Any] = {}
+        self._work: Path | None = None
 
     @classmethod
     def _of(cls, problem: Problem, workspace: Workspace, device: str) -> "Result":
         fit = calibrate(problem, workspace)
         result, summary = cls(fit, device), fit.summary
+        result._work = workspace.folder
         with workspace.progress.stage("residuals"):
             result._fitted = [residuals.fitted_rows(part, workspace) for part in fit.parts]
             for part, fitted in zip(fit.parts, result._fitted, strict=True):
@@ -130,6 +136,7 @@ class Result:
         plant: Mapping[str, float] | None = None,
         draws: int | None = None,
         history: bool | None = None,
+        output: str | None = None,
     ) -> pd.DataFrame:
         """Predict a new measurement at each row, with its `mean`, `sd` and quantiles.
 
@@ -142,9 +149,11 @@ class Result:
             draws: How many posterior draws to average over. The default is 32 to 256.
             history: For a series code, True runs on from the calibration's rows, and False starts
                 afresh from the first new row. With neither it starts afresh, and warns.
+            output: Under an emulator of whole runs, an output that the code gives but that was
+                never measured, to predict in place of the measured ones.
         """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws, history)(None)
+            return self._forecast(x, workspace, plant, draws, history, output=output)(None)
 
     def totals(
         self,
@@ -178,34 +187,56 @@ class Result:
         history: bool | None = None,
         observed: bool = True,
         selection: Selection | None = None,
+        output: str | None = None,
     ) -> Callable[[str | None], pd.DataFrame]:
         """A function from a period to its totals, or from None to the rows' predictions."""
         fit, changes, simulator = self._fit, dict(plant or {}), self._fit.problem.simulator
         if draws is not None and draws < 1:
             raise InputError(f"draws must be at least 1, not {draws}.")
+        if output is not None and not fit.problem.has_whole_runs:
+            raise InputError(
+                "output: only an emulator of whole runs keeps outputs that were not measured."
+            )
+        if fit.problem.has_whole_runs:
+            is_kept = self._work and os.access(self._work.parent, os.W_OK)
+            workspace.runs = Journal(
+                self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs
+            )
         if isinstance(x, str | os.PathLike | list | tuple):
             paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]
             table = read_new(paths, fit, self._reading, selection or Selection(), changes)
         else:
-            labels = wanted_labels(fit.data.series, fit.problem.layout.columns)
+            labels = wanted_labels(
+                fit.data.series, (*fit.problem.layout.columns, *simulator.labels)
+            )
             table = as_table(x, simulator.domain.needs_time, labels)
         workspace.warn(Topic.DATA, *table.warnings)
         if simulator.is_series:
             table.require(needed_columns(fit, simulator))
         values = table.values.mask(table.missing())
         step, forecasts = table.step_seconds or fit.data.step_seconds, []
-        for part in fit.parts:
+        for part in fit.parts[: 1 if output else None]:
             is_measured = observed and part.data.name in values
             new = NewData(values, values[part.data.name].to_numpy() if is_measured else None, step)
             forecasts.append(Forecast(part, new, changes, draws, history, workspace))
 
         def answer(period: str | None) -> pd.DataFrame:
-            each = [own.of_rows() if period is None else totals(own, period) for own in forecasts]
+            if output is None:
+                each = [
+                    own.of_rows() if period is None else totals(own, period) for own in forecasts
+                ]
+            elif period is None:
+                each = [forecasts[0].of_other_output(output)]
+            else:
+                raise InputError(
+                    "An output that was not measured has no totals. Sum it in the code."
+                )
             frame = _by_output(fit, each)
             if period is None and table.to_centre:
                 frame.index -= table.to_centre  # the file's own stamps
-            frame.attrs = {"name": fit.data.name, "unit": fit.data.unit}
+            frame.attrs = {"name": output or fit.data.name, "unit": "" if output else fit.data.unit}
             frame.attrs |= {
+                "new_runs": workspace.effort.new_runs,
                 "warnings": workspace.warnings,
                 "notes": list(dict.fromkeys(workspace.notes)),
             }
@@ -214,6 +245,19 @@ class Result:
             return frame
 
         return answer
+
+    def emulate(self, thetas: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """What the emulator says that the code would give, with no noise and no discrepancy.
+
+        Args:
+            thetas: A DataFrame, or a mapping of arrays, with a column for each parameter.
+
+        Returns:
+            The mean, and the sd of a new run about it. Each has a row for each θ, and a column for
+            each observation in the order of the data.
+        """
+        with working(self._device) as workspace:
+            return emulated(self._fit, thetas, workspace)
 
     def prior_band(self) -> pd.DataFrame:
         """The code's central 90 % under the priors alone, at the calibration rows."""

@@ -6,12 +6,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import history as past
-from jaxcal.analysis import new_groups
+from jaxcal.analysis import new_groups, unmeasured
 from jaxcal.arrays import Floats
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.families import TINY
+from jaxcal.model.mixture import Mixture
 from jaxcal.model.rows import Prepared
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -61,7 +62,7 @@ class Forecast:
             )
         self._check(table)
         self.known = np.isfinite(table[needed_columns(fit, simulator)].to_numpy(float)).all(axis=1)
-        for column in fit.problem.layout.columns:
+        for column in (*fit.problem.layout.columns, *simulator.labels):
             self.known &= table[labels_of(column)].notna().to_numpy()
         order = np.argsort(table.index, kind="stable") if has_time(table) else np.arange(len(table))
         self.live = order[self.known[order]]
@@ -84,6 +85,9 @@ class Forecast:
             wanted = np.arange(len(inputs) - len(self.live), len(inputs))
             outputs = np.full(len(wanted), fit.data.outputs[0]) if len(fit.data.names) > 1 else None
             prepared = Prepared.of(self.simulator, inputs, wanted, outputs, layout)
+            self._simulated = inputs, wanted
+            if fit.problem.has_whole_runs:
+                self.predictor = unmeasured.extended(fit, self.predictor, inputs, wanted)
             self.rows = self.predictor.rows(prepared)
             for term in fit.model.terms if plant else ():
                 self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
@@ -101,6 +105,7 @@ class Forecast:
                     f"The new data has no column '{column}' to tell its groups. For a group that "
                     "was not calibrated, give any new label."
                 )
+        absent += [name for name in self.simulator.labels if labels_of(name) not in table]
         if absent:
             raise InputError(f"The new data has no column {shortlist(map(repr, absent))}.")
         if (self.fit.model.markov or self.simulator.domain.needs_time) and not has_time(table):
@@ -181,3 +186,15 @@ class Forecast:
         values = np.maximum(values, self.simulator.domain.lowest_output)
         table = pd.DataFrame(values, index=self.new.table.index, columns=names)
         return table if self.new.observed is None else table.assign(observed=self.new.observed)
+
+    def of_other_output(self, output: str) -> pd.DataFrame:
+        """The code's own value of an `output` that was never measured, and so has no noise."""
+        found = unmeasured.other_output(self.fit, self.predictor, *self._simulated, output)
+        mixture = Mixture.even(*found)
+        columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
+        values = np.full((len(self.known), len(columns)), np.nan)
+        values[self.live] = np.column_stack(columns)
+        self.workspace.notes.append(
+            f"{output} was not measured, so its interval holds no noise and no discrepancy."
+        )
+        return pd.DataFrame(values, self.new.table.index, ["mean", "sd", *QUANTILES])

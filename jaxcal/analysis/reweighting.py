@@ -18,6 +18,7 @@ from jaxcal.inference.proposal import Proposal
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.model import Model
 from jaxcal.model.solvers.base import Deletion
+from jaxcal.model.terms.whole_runs import WholeRunCode
 from jaxcal.runtime.compute import across_cores, jit
 from jaxcal.runtime.workspace import Workspace
 
@@ -54,9 +55,11 @@ class _Cloud:
         self._padded = np.array([pad_rows(fold, length) for fold in folds])
         self._real = np.arange(length) < np.array([len(fold) for fold in folds])[:, None]
 
-    def _deletions(self, points: Floats) -> list[Deletion]:
+    def _deletions(self, points: Floats, rng: np.random.Generator) -> list[Deletion]:
         model = self.posterior.likelihood.model
-        values = self.posterior.arguments(self.posterior.space.values(points))
+        values = self.posterior.arguments(named := self.posterior.space.values(points))
+        if isinstance(model.code, WholeRunCode):  # its errors are drawn too, from their prior
+            values[1]["scores"] = values[1]["scores"] + model.code.drawn_errors(named, 0, rng)
 
         def some(start: int) -> Deletion:
             own = jax.tree.map(lambda column: column[start : start + _POINTS_A_CALL], values)
@@ -70,7 +73,7 @@ class _Cloud:
     def add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
         points = proposal.sample(rng, count)
         for start in range(0, count, 32):
-            self._parts += self._deletions(points[start : start + 32])
+            self._parts += self._deletions(points[start : start + 32], rng)
             self.posterior.workspace.progress.update(start / count, f"{len(self.folds)} folds")
         self._parts = [jax.tree.map(lambda *a: np.concatenate(a), *self._parts)]
         self.points = np.vstack([self.points, points])

@@ -32,7 +32,9 @@ def _variance_parts(mixture: Mixture, variances: Mapping[str, Floats]) -> Floats
 
     latent, noise = split(np.maximum(mean["total"], 0), mean["latent"], mean["noise"])
     emulator, discrepancy = split(latent, mean["emulator"], mean["discrepancy"])
-    return np.column_stack([mixture.between(), emulator, discrepancy, noise, 0 * noise])
+    drawn = np.minimum(mean["drawn"], mixture.between())
+    parts = [mixture.between() - drawn, emulator + drawn, discrepancy, noise, 0 * noise]
+    return np.column_stack(parts)
 
 
 def _describe(mixture: Mixture, parts: Floats, factor: float, lowest: float) -> pd.DataFrame:
@@ -119,8 +121,9 @@ def _over_periods(
     the others only hold their place."""
     if not len(busy):
         nothing = np.zeros((1, count))
-        return Mixture.even(nothing, nothing), {part: nothing for part, _ in BY_SOURCE}
+        return Mixture.even(nothing, nothing), dict.fromkeys([*dict(BY_SOURCE), "drawn"], nothing)
     mixture, variances = forecast.predictor.totals(forecast.rows, groups)
+    variances["drawn"] = forecast.predictor.between_emulations(forecast.rows, groups)[None]
     places = np.searchsorted(busy, np.arange(count)).clip(max=len(busy) - 1)
     return mixture.take(places), {part: own[:, places] for part, own in variances.items()}
 

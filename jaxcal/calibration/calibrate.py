@@ -7,12 +7,14 @@ import numpy as np
 from jaxcal.arrays import Columns, Floats
 from jaxcal.calibration import checks, estimators, solver_choice
 from jaxcal.calibration.assembly import Assembly, assemble
-from jaxcal.calibration.emulation import Emulation, code_of
+from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
+from jaxcal.calibration.emulator_checks import assess
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.search import Found, climb, find_modes, surveyed
 from jaxcal.calibration.summary import Estimates, OutputSummary, Summary
+from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.errors import Topic
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.mode import Mode, distinct
@@ -144,12 +146,16 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         workspace.warn(topic, message)
     draws, space, model = _named(posterior, points), posterior.space, posterior.model
     workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
-    workspace.warn(Topic.EMULATOR, *(emulation.beyond_the_runs(draws) if emulation else ()))
+    workspace.warn(Topic.EMULATOR, *(beyond_the_runs(emulation, draws) if emulation else ()))
+    shares = assess(emulation, posterior, points) if isinstance(emulation, WholeEmulation) else {}
+    emulators = [
+        emulation.summary_of(part, n) | shares for n, part in enumerate(problem.parts) if emulation
+    ]
     each = [
         OutputSummary(
             observed={"name": part.data.name, "unit": part.data.unit, "family": part.family.name},
             solver=solver_choice.describe(model.parts[n], model.own(at_mode, n), workspace),
-            emulator=emulation.parts[n].summary if emulation else None,
+            emulator=emulators[n] if emulation else None,
         )
         for n, part in enumerate(problem.parts)
     ]
@@ -166,7 +172,7 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         "likelihood_evaluations": workspace.effort.likelihoods,
         "factorisations": workspace.effort.factorisations,
         "device_calls": workspace.effort.device_calls,
-        "emulator": emulation.summary if emulation else None,
+        "emulator": min(emulators, key=lambda own: own["q2"], default=None),
         "fixed": space.fixed,
         "data": data.account(),
         "observed": each[0]["observed"]

@@ -8,14 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, UnitBox, spread_indices
-from jaxcal.calibration import sequential
+from jaxcal.calibration import sequential, waves
 from jaxcal.calibration.design import Design, emulator_inputs, first_design, theta_box
 from jaxcal.calibration.summary import EmulatorSummary
+from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.errors import InputError, Topic
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.gp.emulator_fit import EmulatorFit, fit_emulator, is_estimable, without_padding
 from jaxcal.model.codes import Code, direct_code
-from jaxcal.model.posedness import section
+from jaxcal.model.posedness import linked_runs
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes, Prepared
 from jaxcal.model.terms.emulator import EmulatedCode, Emulators
@@ -32,7 +33,7 @@ class OutputEmulation(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Emulation:
+class RowEmulation:
     """An emulator for each output, all from the same runs."""
 
     parts: tuple[OutputEmulation, ...]
@@ -43,22 +44,35 @@ class Emulation:
         return codes[0] if len(codes) == 1 else Emulators(codes)
 
     @property
-    def summary(self) -> EmulatorSummary:
-        """Of the poorest."""
-        return min((part.summary for part in self.parts), key=lambda summary: summary["q2"])
-
-    def beyond_the_runs(self, draws: Columns) -> Iterator[str]:
-        """A warning for each parameter whose `draws` lie where the emulator extrapolates."""
+    def theta(self) -> Columns:
+        """Of the runs."""
         code = self.parts[0].code
         known = code.parameters.box.from_unit(code.fitted.theta)
-        for name, runs in zip(code.parameters.names, known.T, strict=True):
-            if (
-                abs(draws[name] - (runs.min() + runs.max()) / 2) > 0.52 * np.ptp(runs)
-            ).mean() > 0.1:
-                yield (
-                    f"The posterior of {name} reaches beyond the runs, where the emulator "
-                    "extrapolates."
-                )
+        return dict(zip(code.parameters.names, known.T, strict=True))
+
+    def of_output(self, number: int) -> "RowEmulation":
+        return RowEmulation(self.parts[number : number + 1])
+
+    def summary_of(self, part: Problem, number: int) -> EmulatorSummary:
+        return self.parts[number].summary
+
+    def moments(self, problem: Problem, thetas: Columns) -> tuple[Floats, Floats]:
+        """θ × observation, on the family's scale: the mean and the sd of a new run."""
+        each = zip(self.parts, problem.parts, strict=True)
+        found = [own.code.moments(part.prepared, thetas) for own, part in each]
+        return np.hstack([own[0] for own in found]), np.hstack([own[1] for own in found])
+
+
+Emulation = RowEmulation | WholeEmulation
+
+
+def beyond_the_runs(emulation: Emulation, draws: Columns) -> Iterator[str]:
+    """A warning for each parameter whose `draws` lie where the emulator extrapolates."""
+    for name, runs in emulation.theta.items():
+        if (abs(draws[name] - (runs.min() + runs.max()) / 2) > 0.52 * np.ptp(runs)).mean() > 0.1:
+            yield (
+                f"The posterior of {name} reaches beyond the runs, where the emulator extrapolates."
+            )
 
 
 class _Runs:
@@ -83,15 +97,7 @@ class _Runs:
         self.is_scaled = self.settings.inputs is None and not is_log
 
     def _linked(self, outputs: Floats) -> Floats:
-        pairs = list(zip(self.problem.parts, outputs, strict=True))
-        for part, own in pairs:
-            if part.family.is_log and (own <= 0).any():
-                raise InputError(
-                    f"{section(part, 'noise')}.family: under lognormal the emulator learns the log "
-                    f"of {part.data.name}, but a run gave {own[own <= 0][0]:g}. Narrow the priors, "
-                    "or use family: normal."
-                )
-        return np.array([part.family.link(own) for part, own in pairs])
+        return np.array(list(map(linked_runs, self.problem.parts, outputs)))
 
     def sites(self, prepared: Prepared) -> tuple[Floats, Floats]:
         scale = prepared.simulator.output_scale(prepared.columns)
@@ -211,7 +217,7 @@ class _Stage:
         )
         kernel, mean = best.emulator.kernel, best.emulator.mean
         summary = EmulatorSummary(
-            runs=count, kernel=kernel, mean=mean, q2=q2, candidates=candidates
+            over="rows", runs=count, kernel=kernel, mean=mean, q2=q2, candidates=candidates
         )
         return OutputEmulation(code, runs, summary)
 
@@ -232,14 +238,12 @@ def _next_runs(
         yield stages[done % len(stages)].next_run(emulators[done % len(stages)], rng)
 
 
-def emulate(problem: Problem, workspace: Workspace) -> Emulation:
+def _emulate_rows(problem: Problem, workspace: Workspace) -> RowEmulation:
     assert problem.emulator is not None
-    extra, progress = problem.emulator.sequential_runs, workspace.progress
-    if extra and not problem.simulator.has_code:
-        extra = 0
-        workspace.notes.append(
-            "With no code to call, `jaxcal design` proposes the sequential runs."
-        )
+    extra, progress = (
+        problem.emulator.sequential_runs * problem.simulator.has_code,
+        workspace.progress,
+    )
     with progress.stage("design runs"):
         stages = _stages(runs := _Runs(problem, workspace, extra))
     with progress.stage("emulator"):
@@ -251,7 +255,7 @@ def emulate(problem: Problem, workspace: Workspace) -> Emulation:
                 runs.run(design)
                 progress.update(done / extra, f"{done} of {extra} runs")
             fits = [stage.ranked_fits() for stage in stages]
-    return Emulation(tuple(map(_Stage.finished, stages, fits)))
+    return RowEmulation(tuple(map(_Stage.finished, stages, fits)))
 
 
 def code_of(
@@ -260,6 +264,11 @@ def code_of(
     """The code as the model takes it. An `emulation` that is already made is used again."""
     if problem.emulator is None:
         return direct_code(problem), None
+    if problem.emulator.sequential_runs and not (emulation or problem.simulator.has_code):
+        workspace.notes.append(
+            "With no code to call, `jaxcal design` proposes the sequential runs."
+        )
+    emulate = waves.emulate_whole if problem.has_whole_runs else _emulate_rows
     emulation = emulation or emulate(problem, workspace)
     return emulation.code, emulation
 
@@ -269,7 +278,15 @@ def propose_runs(problem: Problem, count: int | None, workspace: Workspace) -> p
     simulator, settings = problem.simulator, problem.emulator
     if settings is None:
         raise InputError("A design serves an emulator: use model m2 or m4.")
-    if made := len(simulator.finished_runs(problem.theta_space.names)[1]):
+    made = len(simulator.finished_runs(problem.theta_space.names)[1])
+    if problem.has_whole_runs:
+        theta = (
+            waves.proposed(problem, count, workspace)
+            if made
+            else waves.first_wave(problem, count or settings.runs)
+        )
+        return pd.DataFrame(Design(pd.DataFrame(), theta).thetas(problem))
+    if made:
         count = count or settings.sequential_runs or 10
         stages, rng = (
             _stages(runs := _Runs(problem, workspace, count)),

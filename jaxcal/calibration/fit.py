@@ -1,12 +1,12 @@
 """A finished calibration: everything that prediction and validation need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
 import numpy as np
 
-from jaxcal.arrays import Columns
+from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.calibration.assembly import space_of
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.posterior import Posterior
@@ -15,7 +15,9 @@ from jaxcal.data import Data
 from jaxcal.model.model import Model
 from jaxcal.model.predictor import Predictor, representative
 from jaxcal.model.problem import Problem
+from jaxcal.model.solvers.marginal import drawn_errors
 from jaxcal.model.terms.base import Reference
+from jaxcal.model.terms.whole_runs import ERRORS, WholeRunCode
 from jaxcal.runtime.workspace import Workspace
 
 
@@ -29,6 +31,7 @@ class Fit:
     fixed: dict[str, float]
     prior_draws: Columns
     summary: Summary
+    whole: "Fit | None" = None  # of all outputs, if this is of one among several
 
     @property
     def data(self) -> Data:
@@ -47,11 +50,12 @@ class Fit:
             self.problem.parts[number],
             self.model.parts[number],
             self.reference.of_output(span),
-            self.emulation and Emulation(self.emulation.parts[number : number + 1]),
+            self.emulation and self.emulation.of_output(number),
             own(self.draws, number),
             own(self.fixed, number),
             own(self.prior_draws, number),
             cast(Summary, self.summary | self.summary["outputs"][name]),
+            self,
         )
 
     @cached_property
@@ -71,10 +75,22 @@ class Fit:
     def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
         flat = {name: values.ravel() for name, values in self.draws.items()}
         chosen = representative(np.column_stack(list(flat.values())), draws or self.default_draws())
-        hyper = {name: column[chosen] for name, column in flat.items()}
-        hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
-        theta, simulator = (
-            {n: hyper.pop(n) for n in self.problem.layout.names},
-            self.problem.simulator,
-        )
+        hyper, theta = self._drawn(chosen)
+        if isinstance(self.model.code, WholeRunCode):
+            theta[ERRORS] = (self.whole or self)._emulator_errors(chosen, workspace)
+        simulator = self.problem.simulator
         return Predictor(self.model, simulator, self.reference.theta, hyper, theta, workspace)
+
+    def _drawn(self, chosen: Indices) -> tuple[Columns, Columns]:
+        """The hyperparameters and θ."""
+        hyper = {name: values.ravel()[chosen] for name, values in self.draws.items()}
+        hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
+        return hyper, {name: hyper.pop(name) for name in self.problem.layout.names}
+
+    def _emulator_errors(self, chosen: Indices, workspace: Workspace) -> Floats:
+        """One draw for each of the `chosen`, given the observations of every output."""
+        (hyper, theta), model = self._drawn(chosen), self.model
+        own = model.code.arguments(self.problem.simulator, model.rows, theta, workspace)
+        normals = self.problem.random("emulator errors").standard_normal(own["sds"].shape)
+        parts = [replace(part, solver=part.solver.for_likelihood(part)) for part in model.parts]
+        return np.asarray(drawn_errors(model.with_parts(parts), hyper, own, normals))

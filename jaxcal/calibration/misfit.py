@@ -105,15 +105,17 @@ class Misfit:
         gauges = (g._replace(weights=g.weights / v**0.5, least=g.least / v) for g, v in pairs)
         return replace(self, gauges=tuple(gauges))
 
-    def _log_likelihood(self, points: Floats) -> Floats:
-        squares = self.mean_squares(self.residuals(points))
+    def of_outputs(self, outputs: Floats) -> Floats:
+        """The log-likelihood of each row of `outputs`."""
+        squares = self.mean_squares(self.misses(outputs))
         variances = np.maximum(squares, self._floors)
         return -0.5 * (np.log(variances) + squares / variances) @ self.counts
 
     def __call__(self, points: Floats) -> Floats:
         pieces = np.array_split(points, 1 + len(points) * len(self.observed) // _OUTPUTS_AT_ONCE)
         with np.errstate(all="ignore"):
-            value = np.concatenate([self._log_likelihood(own) for own in pieces if len(own)])
+            outputs = (self.outputs(self.space.values(own)) for own in pieces if len(own))
+            value = np.concatenate(list(map(self.of_outputs, outputs)))
             value += self.prior * self.space.log_prior(points)
         return np.where(np.isfinite(value), value, -np.inf)
 

@@ -14,10 +14,11 @@ from jaxcal.inference import gradients
 from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
 from jaxcal.inference.sampling import MOST_LEARNT_DIMENSIONS
 from jaxcal.inference.target import Differenced, LogDensity, Target, Traced
-from jaxcal.model.likelihood import Likelihood, log_likelihood
+from jaxcal.model.likelihood import Likelihood, densities_of, log_likelihood
 from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
 from jaxcal.model.space import Space
+from jaxcal.model.terms.whole_runs import WholeRunCode
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 
@@ -26,14 +27,17 @@ Value = TypeVar("Value")
 # From these many rows, by the kind of covariance, learning the likelihood is quicker.
 _DENSE_ROWS, _MARKOV_ROWS, _DIAGONAL_ROWS = 250, 300, 20_000
 _EMULATED_ROWS = 100  # the runs join each factorisation; this needs θ to be surveyed apart
+_WHOLE_RUN_ROWS = 400  # each row then costs the square of the number of components
 _MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
 _COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
 
 
 def _cost(part: Model) -> float:
     most = _DENSE_ROWS if part.low_rank else _MARKOV_ROWS if part.markov else _DIAGONAL_ROWS
-    if part.code.terms and part.solver.makes_theta_cheap(part):
+    if part.varies and part.solver.makes_theta_cheap(part):
         most = _EMULATED_ROWS
+    elif isinstance(part.code, WholeRunCode):
+        most = min(most, _WHOLE_RUN_ROWS)
     return len(part.observed) / most
 
 
@@ -103,7 +107,9 @@ class Posterior:
         pieces = [self._remembered(points[at : at + size]) for at in range(0, len(points), size)]
         return self._counted(np.concatenate(pieces))
 
-    def _conditional(self, hyper: Floats) -> LogDensity:
+    def conditional(self, hyper: Floats) -> LogDensity:
+        """The log-likelihood of θ, at these hyperparameters."""
+
         def values(thetas: Floats) -> Columns:
             return self.space.values(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
 
@@ -118,7 +124,9 @@ class Posterior:
         places = {name: place for place, name in enumerate([*space.names, *space.fixed])}
         hyper = {name: values[place] for name, place in self.separate(places)[0].items()}
         thetas = {k: values[own][None] for k, own in model.code.layout.packed(places).items()}
-        return log_likelihood(model, hyper, thetas)[0] + space.log_prior(point, jnp)
+        return log_likelihood(model, hyper, model.code.traced_arguments(thetas))[
+            0
+        ] + space.log_prior(point, jnp)
 
     @cached_property
     def _traced(self) -> Traced | None:
@@ -143,7 +151,11 @@ class Posterior:
     def target(self) -> Target:
         shared = sum(name not in self.theta_names for name in self.space.names)
         has_theta = shared < len(self.space.names)
-        shares = has_theta and not self.traits.is_slow and self.model.solver.shared(self.model) > 1
+        shares = (
+            has_theta
+            and not self.traits.is_slow
+            and densities_of(self.model).shared(self.model) > 1
+        )
         # A cheap posterior that is to be sampled will be surveyed whole.
         shares &= self.costly or self.problem.inference.is_point_estimate
         return Target(
@@ -155,8 +167,8 @@ class Posterior:
             group=self.likelihood.group if has_theta else 1,
             costly=self.costly,
             is_compiled=self.model.code.is_traceable,
-            conditional=self._conditional if shares else None,
-            is_theta_cheap=shares and self.model.solver.makes_theta_cheap(self.model),
+            conditional=self.conditional if shares else None,
+            is_theta_cheap=shares and densities_of(self.model).makes_theta_cheap(self.model),
             traced=lambda: self._traced,
             differenced=self._differenced,
         )

@@ -23,12 +23,20 @@ class EvidenceSummary(TypedDict):
     prior_width: dict[str, dict[str, Any]]
 
 
-class EmulatorSummary(TypedDict):
+class EmulatorSummary(TypedDict, total=False):
+    over: str  # not in format 1, where it is `rows`
     runs: int
     kernel: str
-    mean: str
     q2: float
+    # Over rows.
+    mean: str
     candidates: list[dict[str, Any]]
+    # Over parameters.
+    waves: int
+    components: int
+    coverage_90: float
+    variance_share: dict[str, float]
+    more_runs_help: bool
 
 
 class ResidualSummary(TypedDict):

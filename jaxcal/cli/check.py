@@ -33,7 +33,7 @@ def show_reading(config: Config, device: str) -> None:
         print(f"{config.model.upper()}, {_noise(problem)}. Simulator: {simulator.story}.")
         inputs, theta, outputs = simulator.finished_runs(names := problem.theta_space.names)
         if len(theta):
-            columns = zip([*names, *simulator.outputs], [*theta.T, *outputs], strict=True)
+            columns = zip([*names, *simulator.outputs], [*theta.T, *outputs], strict=False)
             runs = inputs.assign(**dict(columns))
             tables.show(runs.agg(["count", "min", "mean", "max"]).T, "runs")
         print(rows_sentence(data.account()))

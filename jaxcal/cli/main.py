@@ -115,6 +115,9 @@ def predict(
         bool | None,
         typer.Option(help="For a series code: run on from the calibration's rows, or not."),
     ] = None,
+    unmeasured: Annotated[
+        str | None, typer.Option(metavar="NAME", help="Predict this other output of whole runs.")
+    ] = None,
     device: Device = "auto",
     quiet: Quiet = False,
 ) -> None:
@@ -123,7 +126,17 @@ def predict(
     from jaxcal.cli.predict import predict_files
 
     predict_files(
-        result, data, total, output, overrides, observed, draws, history, device, not quiet
+        result,
+        data,
+        total,
+        output,
+        overrides,
+        observed,
+        draws,
+        history,
+        unmeasured,
+        device,
+        not quiet,
     )
 
 

@@ -31,6 +31,7 @@ def predict_files(
     observed: bool,
     draws: int | None,
     history: bool | None,
+    unmeasured: str | None,
     device: str,
     progress: bool,
 ) -> None:
@@ -48,7 +49,14 @@ def predict_files(
         answers = {}
         with workspace.progress.stage("prediction"):
             answer = result._forecast(
-                paths, workspace, changes.simulator, draws, history, observed, changes.data
+                paths,
+                workspace,
+                changes.simulator,
+                draws,
+                history,
+                observed,
+                changes.data,
+                unmeasured,
             )
             if period is not None:
                 answers["totals"] = answer(period)

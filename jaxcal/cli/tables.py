@@ -39,7 +39,8 @@ def run(result: Result) -> None:
     print(f"{result._heading()}, on the {info['device'].upper()}. Simulator: {info['simulator']}.")
     print(rows_sentence(info["data"]))
     if emulator := info["emulator"]:
-        print(f"Emulator: {emulator['runs']} runs, leave-one-out Q² {emulator['q2']:.4f}.")
+        waves = f" with {emulator['waves']} waves" if emulator.get("waves") else ""
+        print(f"Emulator: {emulator['runs']} runs{waves}, leave-one-out Q² {emulator['q2']:.4f}.")
     show(parameter_table(result._fit), "parameter")
     for own in info.get("outputs", {"": info}).values():
         subject = f" of {own['observed']['name']}" if "outputs" in info else ""

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from jaxcal.catalogue import SIMULATORS
+from jaxcal.catalogue import simulator_for
 from jaxcal.config.schema import Config
 from jaxcal.data import wanted_labels
 from jaxcal.datasets.field import read_field
@@ -45,20 +45,21 @@ def build(
         errors = _errors(config)
     parts = filter(None, [emulator, *(own.discrepancy for own in errors.values())])
     named = [name for part in parts for name in part.inputs or ()]
-    labels = wanted_labels(data.series, group_columns(config.parameters))
+    keys = filter(None, [getattr(code, "key", None)])
+    labels = wanted_labels(data.series, [*group_columns(config.parameters), *keys])
     extra = [name for name in named if name != "time"]
     extra += [name for name in getattr(code, "inputs", ()) if name in labels.values()]
     with workspace.progress.stage("reading"):
         context = Context(
             config.parameters,
             data.observed,
-            data.time is not None,
+            data.time,
             tuple(labels.values()),
             designing,
             workspace,
         )
         with _naming(config):
-            simulator = SIMULATORS[code.kind].from_settings(code, context)
+            simulator = simulator_for(code).from_settings(code, context)
             simulator.check_outputs(data.observed)
         timed = any(own.noise.kind == "correlated" for own in errors.values())
         timed |= "time" in set(named) - set(simulator.inputs)

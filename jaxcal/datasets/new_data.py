@@ -35,7 +35,10 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     observed, domain = settings.observed or names, simulator.domain
     if len(observed) != len(names):
         raise InputError(f"data.observed: give a column for each of {', '.join(names)}.")
-    series, groups = settings.series or fit.data.series, fit.problem.layout.columns
+    series, groups = (
+        settings.series or fit.data.series,
+        (*fit.problem.layout.columns, *simulator.labels),
+    )
     optional = [*observed, *filter(None, (own.noise.sd_column for own in fit.problem.errors))]
     optional += [name for name in fit.data.table if name in (fit.data.series, *groups)]
     candidates = [*needed_columns(fit, simulator), *domain.columns]

@@ -9,7 +9,7 @@ from jaxcal.data import labels_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
 from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.model.posedness import check
+from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
@@ -18,8 +18,8 @@ from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
 _TRIALS = ((0.5,), (0.2, 0.85), (0.65, 0.35))
 
 
-def _warnings(found: Behaviour) -> Iterator[str]:
-    if found.scatter:
+def _warnings(found: Behaviour, has_whole_runs: bool) -> Iterator[str]:
+    if found.scatter and not has_whole_runs:
         yield (
             "The simulator is random: it gives different outputs for the same arguments, by up to "
             f"{found.scatter:.3g}. Fix its seed inside it, or average its runs. Only an emulator "
@@ -43,6 +43,34 @@ def _unobserved_groups(whole: Problem) -> Iterator[str]:
             )
 
 
+def _with_emulator_settled(problem: Problem) -> Problem:
+    """With `emulator.over` chosen for the simulator, or checked against it."""
+    if (settings := problem.emulator) is None:
+        return problem
+    simulator = problem.simulator
+    assert simulator.behaviour is not None
+    over = settings.over or (
+        "parameters" if simulator.is_series or simulator.gives_tables else "rows"
+    )
+    if over == "rows" and (simulator.is_series or simulator.gives_tables):
+        why = simulator.behaviour.evidence or "one run gives a whole table"
+        raise InputError(
+            f"emulator.over: rows takes each row for a run of its own, but this is a series code: "
+            f"{why}. Use over: parameters."
+        )
+    if over == "parameters" and not (simulator.has_code or simulator.gives_tables):
+        raise InputError(
+            "emulator.over: parameters needs a table with one line a run. Set simulator.key to the "
+            "data's column that names each observation's column in it."
+        )
+    problem = replace(problem, emulator=settings.model_copy(update={"over": over}))
+    for part in problem.parts if over == "rows" else ():
+        require_inputs(part, settings.inputs)
+    if problem.inference.method == "least_squares" and problem.samples_emulator:
+        raise InputError("least_squares needs emulator.hyperparameters: fitted.")
+    return problem
+
+
 def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
 
@@ -57,16 +85,13 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
         thetas = [whole.layout.on_rows(whole.theta_at(*at), inputs) for at in _TRIALS]
         simulator.examine(inputs, thetas, emulated, workspace)
     assert simulator.behaviour is not None
-    workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour))
+    problem = _with_emulator_settled(problem)
+    workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, problem.has_whole_runs))
     workspace.notes += _unobserved_groups(whole)
     if not simulator.is_series:
-        return with_covariances(problem, field)
-    if emulated:
-        raise InputError(
-            f"{problem.model_name.upper()} cannot emulate this simulator, because it is a series "
-            f"code: {simulator.behaviour.evidence}. The emulator takes each row for a run of its "
-            "own, so it would lose the memory from row to row. Use m1 or m3."
-        )
+        # A short trial can miss a memory, which a whole run keeps if it is given every row.
+        is_tried = problem.has_whole_runs and simulator.behaviour.calls
+        return with_covariances(replace(problem, data=whole.data) if is_tried else problem, field)
     problem = replace(problem, data=field.whole_record(problem.data, True))
     warn_of_uneven_steps(problem, problem.data.inputs, workspace)
     problem.layout.require_whole_series(problem.data.inputs, simulator.behaviour.evidence)

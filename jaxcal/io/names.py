@@ -17,12 +17,16 @@ def unit_in(name: str) -> str:
     return found[1].strip() if found else ""
 
 
+def without_unit(name: str) -> str:
+    return _UNIT.sub("", name).strip()
+
+
 def matches(name: str, header: Sequence[str]) -> list[int]:
     """The positions that match most closely."""
     for wanted, spelling in (
         (name.strip(), str.strip),
         (plain(name), plain),
-        (plain(name), lambda cell: plain(_UNIT.sub("", cell))),
+        (plain(name), lambda cell: plain(without_unit(cell))),
     ):
         if found := [i for i, cell in enumerate(header) if cell and spelling(cell) == wanted]:
             return found

@@ -93,9 +93,11 @@ class TableFile:
         targets: Mapping[str, str] = {},
         labels: Mapping[str, str] = {},
         numbered: bool = False,
+        others: bool = False,
     ) -> Table:
         """`targets` maps names to the units to convert them to, and `labels` hidden columns to
-        those that fill them with text. If `numbered`, rows keep their place in the file."""
+        those that fill them with text. If `numbered`, rows keep their place in the file.
+        With `others`, every further column of numbers is read too, under its own name."""
         sheet, reading = self.sheet, self.reading
         positions = {
             name: sheet.require(reading.columns.get(name, name), f"data.columns.{name}")
@@ -122,6 +124,12 @@ class TableFile:
             table.values[hidden] = as_labels(sheet.cells[position])
             subject = "series" if hidden == SERIES else f"groups by {name}"
             table.account[subject] = f"column '{sheet.name(position)}'"
+        if others:
+            taken = [sheet.find(reading.columns.get(name, name)) for name in labels.values()]
+            rest = self._others({*positions.values(), *taken}, suggested)
+            table.values = pd.concat(
+                [table.values, rest.drop(columns=names, errors="ignore")], axis=1
+            )
         if numbered:
             table.values[POSITION] = np.arange(len(table.values), dtype=float)
         if sheet.skipped:
@@ -131,11 +139,29 @@ class TableFile:
         in_time = timed and len(table.values)
         index = self._times(table, needs_zone) if in_time else pd.RangeIndex(len(table.values))
         lines = pd.Series(table.values.index, index)
-        table.gaps = {name: (self.path, lines[gap.array]) for name, gap in table.missing().items()}
+        gaps = table.missing()[[*positions, *labels]].items()
+        table.gaps = {name: (self.path, lines[gap.array]) for name, gap in gaps}
         table.values = table.values.set_axis(index).sort_index(kind="stable")
         for name, position in positions.items():
             self._convert(table, name, position, (units.QUANTITY_OF | dict(targets)).get(name))
         return table
+
+    def _others(self, taken: set[int | None], suggested: str | None) -> pd.DataFrame:
+        """Read as one long column, since there may be thousands. Text is left out."""
+        sheet, reading = self.sheet, self.reading
+
+        def numbers(positions: list[int]) -> list[pd.DataFrame]:
+            cells = pd.Series(sheet.cells[positions].to_numpy().ravel()).infer_objects()
+            try:
+                found = to_numbers(cells, "", reading.missing, reading.decimal, suggested)[0]
+            except InputError:
+                half = len(positions) // 2
+                return numbers(positions[:half]) + numbers(positions[half:]) if half else []
+            values = found.to_numpy().reshape(-1, len(positions))
+            return [pd.DataFrame(values, sheet.cells.index, list(map(sheet.name, positions)))]
+
+        rest = [at for at, name in enumerate(sheet.headers[0]) if name and at not in taken]
+        return pd.concat([sheet.cells[[]], *(numbers(rest) if rest else [])], axis=1)
 
     def _times(self, table: Table, needs_zone: bool) -> pd.Index:
         parts = find_time(self.sheet, self.time)

@@ -61,6 +61,10 @@ class Code(ABC):
         """What compiled functions are given for these θ."""
         return self.layout.packed(thetas)
 
+    def traced_arguments(self, thetas: Values) -> Values:
+        """The same in compiled code, from θ as its `layout` packs it."""
+        return thetas
+
     @abstractmethod
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         """θ × row, in compiled code: what is known exactly, and so is not one of its `terms`."""

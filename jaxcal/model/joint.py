@@ -35,7 +35,7 @@ class ByOutput(Solver):
         outputs, start = model.code.outputs(model.rows, thetas), 0
         for part in self.parts:
             own = {"outputs": outputs[:, start : (start := start + len(part.observed))]}
-            yield (part, thetas) if part.code.terms else (replace(part, code=HostCode()), own)
+            yield (part, thetas) if part.varies else (replace(part, code=HostCode()), own)
 
     def factorise(self, model: Model, hyper: Values) -> Any:
         factors = [p.solver.factorise(p, model.own(hyper, n)) for n, p in enumerate(self.parts)]

@@ -13,6 +13,9 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length, pad_rows
 from jaxcal.model.model import Model
+from jaxcal.model.solvers.base import Densities
+from jaxcal.model.solvers.marginal import Marginal
+from jaxcal.model.terms.whole_runs import WholeRunCode
 from jaxcal.runtime import compute
 from jaxcal.runtime.compute import jit
 from jaxcal.runtime.workspace import Effort
@@ -25,9 +28,13 @@ _MOST_BATCH = {True: 4096, False: 64}  # by whether the covariance is diagonal
 _THETAS_A_CALL = {True: 1024, False: 128}  # on one factor, by whether the device takes batches
 
 
+def densities_of(model: Model) -> Densities:
+    return Marginal() if isinstance(model.code, WholeRunCode) else model.solver
+
+
 def log_likelihood(model: Model, hyper: Values, thetas: Values) -> Array:
     """For several θ, as the model's code takes them, that share their hyperparameters."""
-    return model.solver.log_likelihood(model, hyper, thetas)
+    return densities_of(model).log_likelihood(model, hyper, thetas)
 
 
 @jit
@@ -57,12 +64,12 @@ def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
 
 @jit
 def factorise(model: Model, hyper: Values) -> Any:
-    return model.solver.factorise(model, hyper)
+    return densities_of(model).factorise(model, hyper)
 
 
 @jit
 def on_factor(model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
-    return model.solver.densities(model, hyper, factor, thetas)
+    return densities_of(model).densities(model, hyper, factor, thetas)
 
 
 def batch_sizes(count: int, most: int, least: int) -> list[int]:
@@ -86,7 +93,7 @@ class Likelihood:
         shares: bool = True,
         effort: Effort | None = None,
     ) -> None:
-        self.group = model.solver.shared(model) if shares else 1
+        self.group = densities_of(model).shared(model) if shares else 1
         self.batched = not compute.on_cpu() if batched is None else batched
         self.effort = effort or Effort()
         self.model = jax.device_put(replace(model, solver=model.solver.for_likelihood(model)))
@@ -127,7 +134,7 @@ class Likelihood:
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
         """A function of the code's arguments alone, whose one factor stays on the device."""
         factor, size = factorise(self.model, hyper), _THETAS_A_CALL[self.batched]
-        size //= 1 if self.model.solver.makes_theta_cheap(self.model) else 4
+        size //= 1 if densities_of(self.model).makes_theta_cheap(self.model) else 4
         self.effort.factorisations += factor is not None
         self.effort.device_calls += 1
 

@@ -85,6 +85,11 @@ class Model:
         return self.having(LowRankTerm)
 
     @property
+    def varies(self) -> bool:
+        """Whether its covariance changes with θ."""
+        return any(term.varies for term in self.low_rank)
+
+    @property
     def is_diagonal(self) -> bool:
         return not (self.markov or self.low_rank)
 

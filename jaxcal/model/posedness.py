@@ -1,11 +1,12 @@
 """Refuse, before any work, a problem that can be seen to be wrong or is not supported."""
 
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Mask
+from jaxcal.arrays import Floats, Mask
 from jaxcal.data import has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.problem import Problem
@@ -96,17 +97,35 @@ def _check_errors(part: Problem) -> None:
         raise InputError(f"{key}.kind: correlated needs time stamps. Set data.time.")
     if column and np.any(table[column] <= 0):
         raise InputError(f"{key}.sd_column: '{column}' must be above zero.")
-    for settings in filter(None, [part.emulator, part.discrepancy]):
-        if not part.prepared.variables(settings.inputs or part.prepared.coordinates).size:
-            raise InputError(f"{part.model_name.upper()} needs an input to vary with. Use m1.")
+    if part.discrepancy:
+        require_inputs(part, part.discrepancy.inputs)
+
+
+def require_inputs(part: Problem, names: Collection[str] | None) -> None:
+    """For a Gaussian process over these `names`, or by default the simulator's coordinates."""
+    if not part.prepared.variables(names or part.prepared.coordinates).size:
+        raise InputError(
+            f"{part.model_name.upper()} needs an input to vary with. Name one in simulator.inputs, "
+            f"or use {'m2' if part.simulator.gives_tables else 'm1'}."
+        )
+
+
+def linked_runs(part: Problem, outputs: Floats) -> Floats:
+    """The runs' `outputs` on the scale of the family."""
+    if part.family.is_log and (outputs <= 0).any():
+        raise InputError(
+            f"{section(part, 'noise')}.family: under lognormal the emulator learns the log "
+            f"of {part.data.name}, but a run gave {outputs[outputs <= 0][0]:g}. Narrow the priors, "
+            "or use family: normal."
+        )
+    return part.family.link(outputs)
 
 
 def check(problem: Problem) -> None:
     _check_parameters(problem)
     if not problem.simulator.has_code and problem.emulator is None:
         raise InputError("A table of runs needs an emulator: use model m2 or m4.")
-    if problem.inference.method == "least_squares" and problem.samples_emulator:
-        raise InputError("least_squares needs emulator.hyperparameters: fitted.")
+    problem.simulator.check_data(problem.data)
     for part in problem.parts:
         _check_errors(part)
         _check_family(part)

@@ -1,7 +1,7 @@
 """The predictive distribution at new rows, over a set of posterior draws."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import chain
 
@@ -16,6 +16,7 @@ from jaxcal.model.model import Model, rows_for
 from jaxcal.model.rows import Prepared, Rows, Sites
 from jaxcal.model.solvers.base import Parts, Prediction, Sums
 from jaxcal.model.terms.base import DiagonalTerm
+from jaxcal.model.terms.whole_runs import ERRORS
 from jaxcal.runtime.compute import across_cores, jit
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -135,6 +136,18 @@ class Predictor:
             return self._lognormal_totals(rows, groups)
         means, variances = self.of_sums(rows, groups)
         return Mixture.even(means, variances["total"]), variances
+
+    def between_emulations(self, rows: Rows, groups: Sequence[Indices]) -> Floats:
+        """The variance of each sum that comes of an emulator's drawn errors."""
+        if ERRORS not in self.theta:
+            return np.zeros(len(groups))
+        exact = replace(self, theta={k: own for k, own in self.theta.items() if k != ERRORS})
+
+        def sums(predictor: Predictor, group: Indices) -> Floats:
+            each = map(self.model.family.inverse, predictor.code(rows.take(group)))
+            return np.sum([own.sum(axis=1) for own in each], axis=0)
+
+        return np.array([np.var(sums(self, group) - sums(exact, group)) for group in groups])
 
     def _each_row(self, rows: Rows, groups: Sequence[Indices]) -> Iterator[tuple[Mixture, Indices]]:
         """Batches of the rows in `groups`, with the number of each one's group."""

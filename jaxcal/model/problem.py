@@ -98,10 +98,16 @@ class Problem:
         return {name: float(value) for name, value in space.values(point).items()}
 
     @property
+    def has_whole_runs(self) -> bool:
+        return self.emulator is not None and self.emulator.over == "parameters"
+
+    @property
     def samples_emulator(self) -> bool:
         """Whether the emulator's hyperparameters are estimated together with θ."""
-        return self.emulator is not None and (
-            self.emulator.hyperparameters == "sampled" or self.inference.method == "mle"
+        return (
+            self.emulator is not None
+            and not self.has_whole_runs
+            and (self.emulator.hyperparameters == "sampled" or self.inference.method == "mle")
         )
 
     def random(self, purpose: str) -> np.random.Generator:

@@ -23,6 +23,8 @@ class Prepared:
     table: pd.DataFrame
     columns: Columns  # what the simulator made of the table
     batch: Batch
+    rows: Indices  # their numbers among the inputs
+    outputs: Indices  # the number of the output that is wanted of each
 
     @classmethod
     def of(
@@ -48,7 +50,8 @@ class Prepared:
             batch = Independent(columns, {name: own[rows] for name, own in groups.items()})
         else:
             batch = Independent(simulator.prepare(inputs), groups, rows, outputs).take(slice(None))
-        return cls(simulator, table, columns, batch)
+        numbers = np.zeros(len(rows), int) if outputs is None else outputs
+        return cls(simulator, table, columns, batch, rows, numbers)
 
     @property
     def days(self) -> Floats:

@@ -8,8 +8,9 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
 from jaxcal.calibration.fit import Fit
+from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.report import fit as against_data
-from jaxcal.report import posterior
+from jaxcal.report import posterior, runs
 from jaxcal.report.canvas import as_pngs
 from jaxcal.report.labels import (
     full_table,
@@ -59,6 +60,20 @@ _CAPTIONS = {
         "Each run predicted from the others, and where the runs lie: blue for the first design, "
         "red for sequential runs, grey for the posterior's 90 % range.",
     ),
+    "waves": (
+        "Waves of runs",
+        "The θ of each run: grey for the first design, then red and black for each wave in turn. "
+        "The blue band is the posterior's 90 % range.",
+    ),
+    "runs": (
+        "Runs and data",
+        "The first runs should surround the measurements. A long record shows its last part.",
+    ),
+    "left_out": (
+        "Left-out runs",
+        "Each whole run, predicted from the others. The last three panels show single runs as a "
+        "line, with the 90 % band that was predicted for them.",
+    ),
     "rows": ("Rows", "Every row read is either used or counted under the reason it was dropped."),
 }
 
@@ -68,7 +83,10 @@ def _of_output(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Iterator[
     yield "residuals", against_data.residuals(fit, fitted)
     if fit.problem.discrepancy is not None:
         yield "discrepancy", against_data.discrepancy(fit, fitted)
-    if fit.emulation is not None:
+    if isinstance(fit.emulation, WholeEmulation):
+        yield "runs", runs.curves(fit, fit.emulation)
+        yield "left_out", runs.left_out(fit, fit.emulation)
+    elif fit.emulation is not None:
         yield "emulator", against_data.emulator(fit, fit.emulation.parts[0])
 
 
@@ -81,6 +99,8 @@ def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) ->
         drawn["pairs"] = posterior.pairs(fit)
     if fit.summary["sampler"] not in POINT_METHODS:
         drawn["traces"] = posterior.traces(fit)
+    if isinstance(fit.emulation, WholeEmulation):
+        drawn["waves"] = runs.waves(fit, fit.emulation)
     for part, *tables in zip(fit.parts, fitted, priors, strict=True):
         suffix = f"[{part.data.name}]" if len(fitted) > 1 else ""
         drawn |= {name + suffix: figure for name, figure in _of_output(part, *tables)}
@@ -122,7 +142,7 @@ def _of_residuals(fit: Fit) -> Iterator[str]:
     miss = number(residuals["code_rmse"], 3)
     sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
-    yield sentence + (corrected if fit.problem.discrepancy or fit.emulation else ".")
+    yield sentence + (corrected if fit.problem.discrepancy or fit.model.varies else ".")
     if residuals["correlated"] and not fit.model.markov:
         yield (
             "Its errors persist from one row to the next, which white noise ignores. For totals, "

@@ -25,10 +25,10 @@ def digest(*parts: object) -> str:
 
 
 class Journal:
-    """A map from keys to arrays. Without a path it keeps nothing."""
+    """A map from keys to arrays. Without a path it keeps nothing, unless it is given a `memory`."""
 
-    def __init__(self, path: Path | None = None) -> None:
-        self.path = path
+    def __init__(self, path: Path | None = None, memory: dict[str, Any] | None = None) -> None:
+        self.path, self.memory = path, memory
         self.replayed = 0
         self._connection: sqlite3.Connection | None = None
 
@@ -56,6 +56,9 @@ class Journal:
             ) from None
 
     def get(self, key: str) -> list[NDArray[Any]] | None:
+        if self.memory and key in self.memory:
+            self.replayed += 1
+            return self.memory[key]
         if self.path is None:
             return None
         with self._database(self.path) as database:
@@ -67,6 +70,8 @@ class Journal:
             return [stored[name] for name in stored.files]
 
     def put(self, key: str, arrays: Sequence[ArrayLike]) -> None:
+        if self.memory is not None:
+            self.memory[key] = list(arrays)
         if self.path is None:
             return
         buffer = io.BytesIO()

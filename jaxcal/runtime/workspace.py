@@ -16,11 +16,12 @@ from jaxcal.runtime.progress import Progress
 
 @dataclass
 class Effort:
-    """What the likelihood has cost so far."""
+    """What the job has cost so far."""
 
     likelihoods: int = 0
     factorisations: int = 0
     device_calls: int = 0
+    new_runs: int = 0  # of the code, for a prediction
 
 
 @dataclass

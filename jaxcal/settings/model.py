@@ -11,8 +11,12 @@ class Emulator(Settings):
     """A Gaussian process that stands in for the code.
 
     Args:
+        over: `parameters` if one run is one θ and gives every observation, or `rows` if one run
+            is one row. The default is `parameters` for a series code and for runs with a key.
         runs: The size of the first design.
-        sequential_runs: Runs that are then added one at a time, near the θ that fits.
+        sequential_runs: Runs that are then added near the θ that fits: over rows one at a time,
+            and over parameters in waves, which stop once more would not help.
+        wave: The runs in one wave. By default there are about ten waves.
         design: `field` takes inputs from the field rows; or `maximin`, or `pca`.
         criterion: For sequential runs, `variance_reduction` or `expected_improvement`.
         kernel: `gaussian`, `matern32` or `matern52`, or a list to choose from by Q².
@@ -24,8 +28,10 @@ class Emulator(Settings):
         hyperparameters: `fitted` to the runs, or `sampled` together with θ.
     """
 
+    over: Annotated[Literal["rows", "parameters"] | None, AnyCase] = None
     runs: int = Field(default=50, ge=4, le=5000)
     sequential_runs: int = Field(default=0, ge=0, le=1000)
+    wave: int | None = Field(default=None, ge=1, le=1000)
     design: Annotated[Literal["field", "maximin", "pca"], AnyCase] = "field"
     criterion: Annotated[Literal["variance_reduction", "expected_improvement"], AnyCase] = (
         "variance_reduction"
@@ -46,6 +52,11 @@ class Emulator(Settings):
         if self.hyperparameters == "sampled" and self.likelihood != "full":
             raise ValueError("sampled hyperparameters need likelihood: full.")
         return self
+
+    def for_rows_only(self) -> list[str]:
+        """The keys that were changed, though they mean nothing over parameters."""
+        keys = ("design", "criterion", "mean", "inputs", "likelihood", "hyperparameters")
+        return [key for key in keys if getattr(self, key) != Emulator.model_fields[key].default]
 
 
 POINT_METHODS = ("mle", "smle", "map", "least_squares")

@@ -9,12 +9,14 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Array, Columns, Floats, Values, length
-from jaxcal.data import Data
+from jaxcal.data import Data, epoch_seconds, has_time, series_of
 from jaxcal.errors import InputError
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.data import Time
 from jaxcal.simulators.domain import Domain
 from jaxcal.simulators.examination import Behaviour
+from jaxcal.simulators.run_tables import KEY, ONLY_OUTPUT, RunTable, key_numbers, run_table
 
 Function = Callable[[Any, Any], Any]
 TracedFunction = Callable[[Values, Values], Array]
@@ -47,7 +49,7 @@ class Context(NamedTuple):
 
     parameters: Mapping[str, Any]
     outputs: tuple[str, ...]
-    timed: bool
+    time: Time | None  # of the data, if it is set
     labels: tuple[str, ...]  # the columns that label series and groups
     designing: bool  # runs are being proposed, so there need be none yet
     workspace: Workspace
@@ -58,7 +60,7 @@ class Restoring(NamedTuple):
 
     path: Path
     data: Data
-    is_called: bool  # false under an emulator
+    is_called: bool  # false under an emulator, which calls it for new rows at most
     function: Function | None  # given by the user, in place of a stored one
 
 
@@ -69,6 +71,8 @@ class Simulator(ABC):
     outputs: tuple[str, ...] = ()  # their names, if the code tells them apart
     path: str  # how the code is called, in words
     has_code = True
+    gives_tables = False  # one run writes all that it can, and takes no inputs
+    labels: tuple[str, ...] = ()  # the columns of text by which rows find their lines in those
     # A pure JAX function of (prepared, θ), if there is one; it must hash the same every time.
     traced: TracedFunction | None = None
     behaviour: Behaviour | None = Behaviour()  # None until the code has been examined
@@ -123,6 +127,42 @@ class Simulator(ABC):
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         """Row i at θ number i, for an emulator; NaN where a run failed."""
         raise InputError("A table of runs has no code to call. Use model m2 or m4.")
+
+    def places(self, table: pd.DataFrame) -> Columns:
+        """Where each row is found in a run's table: here, by a hash of all that it depends on."""
+        rows = table[list(self.inputs)].astype(float).reset_index(drop=True)
+        if has_time(table):
+            rows[KEY] = epoch_seconds(table.index)
+        rows[""] = key_numbers([self.identity()])[0]
+        for own in series_of(table).values() if self.is_series else ():
+            whole = key_numbers([digest(np.ascontiguousarray(rows.iloc[own]))])[0]
+            rows.loc[own, ""] = whole + np.arange(len(own))
+        return {KEY: (pd.util.hash_pandas_object(rows, index=False).to_numpy() >> 12).astype(float)}
+
+    def run_whole(
+        self, table: pd.DataFrame, thetas: Columns, workspace: Workspace
+    ) -> list[RunTable | None]:
+        """One run of all the rows for each θ, for an emulator; None where it failed."""
+        places, values = self.places(table), self.evaluate(self.prepare(table), thetas, workspace)
+        return [
+            run_table(
+                places | dict(zip(self.outputs or (ONLY_OUTPUT,), np.atleast_2d(own), strict=True))
+            )
+            if np.isfinite(own).any()
+            else None
+            for own in values
+        ]
+
+    def finished_tables(self) -> list[RunTable]:
+        """Of the whole runs made elsewhere."""
+        return []
+
+    def check_data(self, data: Data) -> None:
+        """Raise InputError if some observation is one that the code does not give."""
+
+    def blank_columns(self, data: Data) -> list[str]:
+        """Those that a user fills in, after making the runs of a design elsewhere."""
+        return []
 
     def finished_runs(self, parameters: Collection[str]) -> tuple[pd.DataFrame, Floats, Floats]:
         """The inputs, the `parameters` and the outputs (output × run) of runs made elsewhere."""

@@ -1,6 +1,7 @@
 """Call a user's function f(x, theta), and say clearly when it is the call that is wrong."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
@@ -13,6 +14,7 @@ from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length
 from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import Journal, digest
 from jaxcal.simulators.base import ByRow, Function, Point, flattened
+from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
 
 
 @jax.tree_util.register_pytree_node_class
@@ -91,6 +93,18 @@ class Refusal:
         raise InputError(self.message)
 
 
+class Deferred:
+    """A stored function, whose source is run only when it is first called."""
+
+    def __init__(self, load: Callable[[], Function]) -> None:
+        self._load = load
+        self._function: Function | None = None
+
+    def __call__(self, x: Values, theta: Values) -> Any:
+        self._function = self._function or self._load()
+        return self._function(x, theta)
+
+
 def call(code: Traced, x: Columns, theta: Point, broadcast: bool = True) -> Floats:
     """The outputs at `x` and `theta`. With `broadcast`, one number serves for all rows."""
     # Copies, so that a function which works in place cannot alter the data.
@@ -129,6 +143,43 @@ def run_one(code: Traced, parameters: Sequence[str], point: Point, _: str) -> Fl
         return f"raised {type(outcome).__name__}: {outcome}"
     values = outcome[..., 0]
     return values if np.isfinite(values).all() else f"returned {values}."
+
+
+def _all_outputs(code: Traced, x: Columns, theta: Point) -> Columns:
+    """The observed outputs, and any others that have one number a row."""
+    returned = []
+
+    def noting(*arguments: Any) -> Any:
+        returned.append(code.function(*arguments))
+        return returned[0]
+
+    found = np.atleast_2d(call(Traced(noting, code.outputs), x, theta))
+    outputs = dict(zip(code.outputs or (ONLY_OUTPUT,), found, strict=True))
+    for name, values in (
+        returned[0].items() if isinstance(returned[0], Mapping | pd.DataFrame) else ()
+    ):
+        with suppress(TypeError, ValueError):
+            outputs.setdefault(str(name), np.asarray(_a_value_a_row(values, length(x), "", np)))
+    return outputs
+
+
+def run_whole(
+    code: Traced, x: Columns, series: Sequence[Indices], places: Columns, theta: Point, _: str
+) -> RunTable | str:
+    """All that the code gives for each of the `series` of rows, or the story of its failure."""
+    outputs: Columns = {}
+    for rows in series:
+        try:
+            found = _all_outputs(code, {name: own[rows] for name, own in x.items()}, theta)
+        except InputError:
+            raise
+        except Exception as error:
+            return f"raised {type(error).__name__}: {error}"
+        for name, values in found.items():
+            outputs.setdefault(name, np.full(length(x), np.nan))[rows] = values
+    if not any(np.isfinite(outputs[name]).any() for name in code.outputs or outputs):
+        return "returned no finite value."
+    return run_table(places | outputs)
 
 
 class Counted:

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError, suggestion
@@ -24,8 +25,9 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import CommandCode
 from jaxcal.simulators.base import Context, Point, Simulator, flattened
 from jaxcal.simulators.calling import on_rows
-from jaxcal.simulators.runs import as_points, run_points
+from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
+Reader = Callable[[Path], NDArray[Any] | str]  # from a run's folder to its outcome
 _PLACEHOLDER = re.compile(r"\{([^{}]+)\}")
 
 
@@ -68,7 +70,13 @@ class CommandSimulator(Simulator):
                 "simulator.pattern: with several outputs, give a pattern for each, as "
                 f"{{{context.outputs[0]}: ...}}."
             )
-        return cls(**settings.model_dump(exclude={"kind"}), outputs=context.outputs)
+        given = settings.model_dump(exclude={"kind", "key", "axis"})
+        return cls(**given, outputs=context.outputs)
+
+    @property
+    def _passed(self) -> tuple[str, ...]:
+        """The inputs that reach the program."""
+        return self.inputs
 
     def _file(self, name: str) -> Path | None:
         path = Path(self.folder, name)
@@ -93,7 +101,7 @@ class CommandSimulator(Simulator):
                 f"simulator.command: '{self.command[0]}' is not an executable program, on the "
                 f"PATH or in {self.folder}. No shell is used; give the program and its arguments."
             )
-        given = {*names, *self.inputs}
+        given = {*names, *self._passed}
         in_command = set(_PLACEHOLDER.findall(" ".join(self.command)))
         for name in sorted(given - in_command - set(_PLACEHOLDER.findall(self._template_text()))):
             raise InputError(
@@ -101,7 +109,9 @@ class CommandSimulator(Simulator):
                 f"Put {{{name}}} in the command or the template."
             )
         for name in sorted(filter(str.isidentifier, in_command - given)):
-            raise InputError(f"simulator.command: {{{name}}} is neither an input nor a parameter.")
+            raise InputError(
+                f"simulator.command: {{{name}}} is neither a parameter nor a row's input."
+            )
 
     def identity(self) -> str:
         files = [self._file(part) for part in self._arguments() if Path(part).is_absolute()]
@@ -162,14 +172,16 @@ class CommandSimulator(Simulator):
         found = np.squeeze(values)
         return found if np.isfinite(found).all() else f"returned {found}."
 
-    def _run_one(self, root: Path | None, point: Point, key: str) -> Floats | str:
+    def _run_one(
+        self, read: Reader, root: Path | None, point: Point, key: str
+    ) -> NDArray[Any] | str:
         if root is not None:
             root.mkdir(parents=True, exist_ok=True)
         folder = Path(tempfile.mkdtemp(prefix=f"{key[:12]}-", dir=root))
         if self.template is not None:
             filled = _fill(self._template_text(), point).encode("utf-8", "surrogateescape")
             (folder / Path(self.template).name).write_bytes(filled)
-        outcome = self._execute(point, folder) or self._read_output(folder)
+        outcome = self._execute(point, folder) or read(folder)
         if isinstance(outcome, str):
             errors = _tail(folder / "stderr.txt") or "(none)"
             return f"{outcome} Its folder is {folder}. Error output: {errors}"
@@ -177,18 +189,15 @@ class CommandSimulator(Simulator):
             shutil.rmtree(folder, ignore_errors=True)
         return outcome
 
-    def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Floats:
+    def _task(self, read: Reader, workspace: Workspace, keep: bool) -> Task:
+        """If it is to `keep` them, the runs' folders stay in the workspace's."""
         root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
-        task = partial(self._run_one, root)
-        return run_points(
-            task,
-            self.identity(),
-            points,
-            workspace,
-            workspace.executor,
-            len(self.outputs),
-            self.max_failures,
-        )
+        return partial(self._run_one, read, root)
+
+    def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Floats:
+        task, executor = self._task(self._read_output, workspace, keep), workspace.executor
+        found = run_each(task, self.identity(), points, workspace, executor, self.max_failures)
+        return as_columns(found, len(self.outputs))
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return self._run_all(as_points(self.prepare(table) | thetas), workspace, keep=True)

@@ -22,7 +22,8 @@ from jaxcal.simulators import calling, examination, snapshot
 from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.batch import at_each
 from jaxcal.simulators.examination import Behaviour
-from jaxcal.simulators.runs import as_points, run_points
+from jaxcal.simulators.run_tables import RunTable
+from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
@@ -31,6 +32,26 @@ _KNOWN_ROWS = 50  # by whose outputs a stored function is known again
 
 def _in_words(theta: Point) -> str:
     return shortlist((f"{name} = {value:.6g}" for name, value in flattened(theta).items()), 12)
+
+
+def _deferred(source: snapshot.Source | None, path: Path) -> Function:
+    def load() -> Function:
+        reason = "its source could not be stored"
+        try:
+            if source is not None:
+                return snapshot.from_source(source)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+        raise InputError(_unusable(path, reason))
+
+    return calling.Deferred(load)
+
+
+def _unusable(path: Path, reason: str) -> str:
+    return (
+        f"{path}: its Python simulator cannot be used ({reason}). Pass the original "
+        "function: jaxcal.load(folder, simulator=f)."
+    )
 
 
 class FunctionSimulator(Simulator):
@@ -57,13 +78,13 @@ class FunctionSimulator(Simulator):
         # Some outputs, by which the function is known again when a result is loaded.
         self.fingerprint: dict[str, Any] | None = None
         self._program: str | None = None
-        self._is_slow = False
+        self._is_slow, self._created = False, time.time_ns()
 
     @classmethod
     def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
         file, _, name = settings.function.rpartition(":")
         function, source = snapshot.from_file(Path(file), name)
-        is_stamp = "time" in settings.inputs and context.timed
+        is_stamp = "time" in settings.inputs and context.time is not None
         inputs = [name for name in settings.inputs if not (is_stamp and name == "time")]
         passed = [name for name in inputs if name in context.labels]
         inputs = [name for name in inputs if name not in passed]
@@ -79,7 +100,7 @@ class FunctionSimulator(Simulator):
 
     def identity(self) -> str:
         # Without its source there is no telling whether stored work came from this function.
-        return digest(self.source or time.time_ns(), self.outputs)
+        return digest(self.source or self._created, self.outputs)
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
@@ -198,15 +219,35 @@ class FunctionSimulator(Simulator):
                 outputs[number] = outcome
         return outputs
 
+    def _run_each(
+        self, task: Task, identity: str, points: list[Point], workspace: Workspace
+    ) -> list:
+        """The first run shows whether the others are worth sending to other processes."""
+        started = time.perf_counter()
+        if not self._is_slow and not workspace.executor_chosen and len(points) > 1:
+            first = run_each(task, identity, points[:1], workspace, None)
+            self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
+            is_slow, points = self._is_slow or workspace.runs.replayed > 0, points[1:]
+        else:
+            first, is_slow = [], (self._is_slow and len(points) > 1) or workspace.executor_chosen
+        return first + run_each(
+            task, identity, points, workspace, workspace.executor if is_slow else None
+        )
+
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
-        points = as_points(self.prepare(table) | thetas)
         task = partial(calling.run_one, self._code, list(thetas))
-        identity, count, started = self.identity(), len(self.outputs), time.perf_counter()
-        first = run_points(task, identity, points[:1], workspace, None, count)
-        slow = time.perf_counter() - started > _SLOW_SECONDS or workspace.runs.replayed
-        executor = workspace.executor if slow or workspace.executor_chosen else None
-        rest = run_points(task, identity, points[1:], workspace, executor, count)
-        return np.concatenate([first, rest], axis=-1)
+        found = self._run_each(
+            task, self.identity(), as_points(self.prepare(table) | thetas), workspace
+        )
+        return as_columns(found, len(self.outputs))
+
+    def run_whole(
+        self, table: pd.DataFrame, thetas: Columns, workspace: Workspace
+    ) -> list[RunTable | None]:
+        self.path, places = "a Python function, called once for each θ", self.places(table)
+        series = list(series_of(table).values()) if self.is_series else [np.arange(len(table))]
+        task = partial(calling.run_whole, self._code, self.prepare(table), series, places)
+        return self._run_each(task, digest(*places.values()), as_points(thetas), workspace)
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(self.prepare(table))
@@ -235,7 +276,7 @@ class FunctionSimulator(Simulator):
 
     @classmethod
     def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
-        """Stored source is run only if predictions need it, which an emulated model's do not."""
+        """Stored source is run only if predictions need it, which an emulator's seldom do."""
 
         def rebuilt(function: Function) -> FunctionSimulator:
             options = {key: described[key] for key in ("outputs", "passed", "uses_time")}
@@ -246,7 +287,7 @@ class FunctionSimulator(Simulator):
             return code
 
         if not stored.is_called:
-            return rebuilt(calling.Refusal("An emulated result does not call its code."))
+            return rebuilt(stored.function or _deferred(described["source"], stored.path))
         reason = "its source could not be stored"
         for load in snapshot.loaders(stored.function, described["source"], described["program"]):
             try:
@@ -255,10 +296,7 @@ class FunctionSimulator(Simulator):
                 reason = "it no longer gives the outputs it was calibrated with"
             except Exception as error:
                 reason = f"{type(error).__name__}: {error}"
-        message = (
-            f"{stored.path}: its Python simulator cannot be used ({reason}). Pass the original "
-            "function: jaxcal.load(folder, simulator=f)."
-        )
+        message = _unusable(stored.path, reason)
         if stored.function is not None:
             raise InputError(message)
         return rebuilt(calling.Refusal(message))

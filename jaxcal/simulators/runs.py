@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from contextlib import closing
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import JaxcalError, Topic
@@ -14,7 +16,7 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Point, flattened
 
 # Takes the point and its key. Returns the output or outputs, or the story of its failure.
-Task = Callable[[Point, str], Floats | str]
+Task = Callable[[Point, str], NDArray[Any] | str]
 
 _FAILURES_SHOWN = 5
 
@@ -27,16 +29,15 @@ def as_points(columns: Columns) -> list[Point]:
     ]
 
 
-def run_points(
+def run_each(
     task: Task,
     identity: str,
     points: list[Point],
     workspace: Workspace,
     executor: Executor | None,
-    count: int,
     max_failures: float = 0.2,
-) -> Floats:
-    """Each point's `count` outputs, NaN where the run failed. `identity` stands for the code."""
+) -> list[NDArray[Any] | None]:
+    """What each point's run gave, or None if it failed. `identity` stands for the code."""
     keys = [digest(identity, sorted(flattened(point).items())) for point in points]
     distinct = dict(zip(keys, points, strict=True))
     outputs = {key: stored[0] for key in distinct if (stored := workspace.runs.get(key))}
@@ -66,7 +67,11 @@ def run_points(
             if shown < _FAILURES_SHOWN
             else f"More runs failed; only the first {_FAILURES_SHOWN} are shown.",
         )
-    values = np.array(
-        [outputs.get(key, np.full(count if count > 1 else (), np.nan)) for key in keys]
-    )
+    return [outputs.get(key) for key in keys]
+
+
+def as_columns(found: list[NDArray[Any] | None], count: int) -> Floats:
+    """Of runs that each give `count` outputs: output × run, with NaN where one failed."""
+    blank = np.full(count if count > 1 else (), np.nan)
+    values = np.array([blank if own is None else own for own in found])
     return values.reshape(-1, count).T if count > 1 else values

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Floats
+from jaxcal.data import Data
 from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.io.table import TableFile
 from jaxcal.runtime.journal import digest
@@ -15,7 +16,15 @@ from jaxcal.settings.simulators import RunsCode
 from jaxcal.simulators.base import Context, Restoring, Simulator, element_names
 
 
-def _read(code: RunsCode, context: Context, outputs: Sequence[str]) -> pd.DataFrame:
+def read_runs(code: RunsCode, context: Context, outputs: Sequence[str] | None) -> pd.DataFrame:
+    """With no `outputs` named, a line is a whole run, and every other column is one of them."""
+    if not code.path.exists():
+        if context.designing:
+            return pd.DataFrame()
+        raise InputError(
+            f"simulator.path: there is no file {code.path}. "
+            "`jaxcal design` writes the points to run."
+        )
     parameters, workspace = context.parameters, context.workspace
     free = [
         element
@@ -23,11 +32,11 @@ def _read(code: RunsCode, context: Context, outputs: Sequence[str]) -> pd.DataFr
         if not isinstance(given, float)
         for element in element_names(name, shape_of(given))
     ]
-    names = [*code.inputs, *free, *outputs]
+    names = free if outputs is None else [*code.inputs, *free, *outputs]
     file = TableFile(code.path, code, names)
     fixed = [name for name in parameters if isinstance(parameters[name], float) and file.has(name)]
-    table = file.read([*names, *fixed], timed=False)
-    table.drop("missing", table.values.isna().any(axis=1))
+    table = file.read([*names, *fixed], timed=False, others=outputs is None)
+    table.drop("missing", table.values[[*names, *fixed]].isna().any(axis=1))
     workspace.warn(Topic.DATA, *table.warnings)
     if count := table.dropped.get("missing"):
         workspace.warn(Topic.DATA, f"{code.path}: {count} runs with a missing value were left out.")
@@ -58,14 +67,7 @@ class RunsSimulator(Simulator):
             )
         if set(outputs) == set(context.outputs):
             outputs = context.outputs
-        if settings.path.exists():
-            return cls(_read(settings, context, outputs), settings.inputs, outputs)
-        if not context.designing:
-            raise InputError(
-                f"simulator.path: there is no file {settings.path}. "
-                "`jaxcal design` writes the points to run."
-            )
-        return cls(pd.DataFrame(), settings.inputs, outputs)
+        return cls(read_runs(settings, context, outputs), settings.inputs, outputs)
 
     @classmethod
     def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
@@ -74,17 +76,23 @@ class RunsSimulator(Simulator):
     def describe(self) -> dict[str, Any]:
         return {"kind": "runs", "inputs": self.inputs, "outputs": self.outputs}
 
-    def finished_runs(self, parameters: Collection[str]) -> tuple[pd.DataFrame, Floats, Floats]:
+    def _numbers(self, names: Collection[str]) -> Floats:
         if self.runs.empty:
-            return super().finished_runs(parameters)
-        for name in [*parameters, *self.inputs, *self.outputs]:
+            return np.zeros((0, len(names)))
+        for name in names:
             if name not in self.runs:
                 hint = suggestion(name, map(str, self.runs.columns))
                 raise InputError(f"The table of runs has no column '{name}'. {hint}")
-        theta, outputs = (
-            self.runs[key].to_numpy(float) for key in (list(parameters), list(self.outputs))
-        )
-        return self.runs[list(self.inputs)].astype(float), theta, outputs.T
+        return self.runs[list(names)].to_numpy(float)
+
+    def finished_runs(self, parameters: Collection[str]) -> tuple[pd.DataFrame, Floats, Floats]:
+        theta, inputs, outputs = map(self._numbers, (parameters, self.inputs, self.outputs))
+        return pd.DataFrame(inputs, columns=list(self.inputs)), theta, outputs.T
+
+    def blank_columns(self, data: Data) -> list[str]:
+        return list(self.outputs)
 
     def identity(self) -> str:
-        return digest(self.runs.to_csv())
+        return digest(
+            list(self.runs), np.ascontiguousarray(self.runs.select_dtypes("number"), float)
+        )

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.calibration.emulation import Emulation, OutputEmulation
+from jaxcal.calibration.emulation import Emulation, OutputEmulation, RowEmulation
 from jaxcal.calibration.fit import Fit
 from jaxcal.catalogue import SIMULATORS
 from jaxcal.data import Data, has_time, label_columns
@@ -32,7 +32,7 @@ from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Function, Restoring, Simulator
-from jaxcal.store import priors
+from jaxcal.store import priors, whole_runs
 
 Manifest = dict[str, Any]
 
@@ -96,6 +96,13 @@ def _emulation(stored: Manifest, summary: Any) -> OutputEmulation:
     return OutputEmulation(code, pd.DataFrame(stored["runs"]), summary)
 
 
+def _emulators_manifest(emulation: Emulation) -> Manifest | list[Manifest]:
+    """One for all outputs over parameters, or a list with one for each output over rows."""
+    if isinstance(emulation, RowEmulation):
+        return list(map(_emulation_manifest, emulation.parts))
+    return whole_runs.manifest_of(emulation)
+
+
 def _solver_manifest(solver: Solver) -> Manifest:
     return {
         "kind": next(name for name in SOLVERS if SOLVERS[name] is type(solver)),
@@ -131,7 +138,7 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
         "fixed": fit.fixed,
         "names": list(fit.draws),
         "reference": fit.reference._asdict(),
-        "emulation": fit.emulation and list(map(_emulation_manifest, fit.emulation.parts)),
+        "emulation": fit.emulation and _emulators_manifest(fit.emulation),
         "solvers": [_solver_manifest(part.solver) for part in fit.model.parts],
     }
 
@@ -162,10 +169,12 @@ def fit_of(
 ) -> Fit:
     """`groups` holds ArviZ's groups. `function` replaces a stored Python simulator."""
     data, summary = _data(stored["data"], groups["observed_data"]["observed"]), stored["summary"]
-    emulation = None
-    if stored["emulation"]:
+    emulation: Emulation | None = None
+    if isinstance(stored["emulation"], dict):
+        emulation = whole_runs.emulation_of(stored["emulation"])
+    elif stored["emulation"]:
         summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]
-        emulation = Emulation(tuple(map(_emulation, stored["emulation"], summaries)))
+        emulation = RowEmulation(tuple(map(_emulation, stored["emulation"], summaries)))
     restoring = Restoring(path, data, not emulation, function)
     simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
     problem = _problem(stored, simulator, data)

@@ -33,11 +33,12 @@ class Deletion(NamedTuple):
     variances: Array
 
 
-class Solver(ABC):
-    @staticmethod
+class Densities(ABC):
+    """What a likelihood needs."""
+
     @abstractmethod
-    def suits(model: Model, is_small: bool) -> bool:
-        """`is_small` says that n × n matrices are affordable, and wanted."""
+    def shared(self, model: Model) -> int:
+        """How many values of θ are worth evaluating for each factorisation."""
 
     def factorise(self, model: Model, hyper: Values) -> Any:
         """The work that all θ share, as a pytree."""
@@ -53,6 +54,17 @@ class Solver(ABC):
     def makes_theta_cheap(self, model: Model) -> bool:
         """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
         return False
+
+
+class Solver(Densities):
+    @staticmethod
+    @abstractmethod
+    def suits(model: Model, is_small: bool) -> bool:
+        """`is_small` says that n × n matrices are affordable, and wanted."""
+
+    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        """The inner products of the `columns` under K⁻¹, and log |K|."""
+        raise TypeError("Only the covariance of one output, if θ does not change it, has them.")
 
     def predict(
         self, model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
@@ -73,10 +85,6 @@ class Solver(ABC):
     @abstractmethod
     def working_bytes(self, model: Model) -> float:
         """A generous estimate of the memory that one factorisation needs."""
-
-    @abstractmethod
-    def shared(self, model: Model) -> int:
-        """How many values of θ are worth evaluating for each factorisation."""
 
     def for_likelihood(self, model: Model) -> "Solver":
         """With whatever can be computed once for all its likelihoods."""

@@ -54,16 +54,20 @@ class Dense(Solver):
         return is_small
 
     def shared(self, model: Model) -> int:
-        return 1 if model.code.terms else 16
+        return 1 if model.varies else 16
 
     def makes_theta_cheap(self, model: Model) -> bool:
-        return not model.code.terms
+        return not model.varies
 
     def factorise(self, model: Model, hyper: Values) -> Any:
-        if model.code.terms:
+        if model.varies:
             return None  # the emulator's covariance changes with θ
         matrices = [term.matrix for term in covariances(model, hyper, {}, model.low_rank).values()]
         return Factor.of(with_noise(model, hyper, matrices))
+
+    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        white = (factor := self.factorise(model, hyper)).whiten(columns)
+        return white.T @ white, factor.log_determinant()
 
     def densities(self, model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
         if factor is None:

@@ -20,6 +20,10 @@ class Diagonal(Solver):
     def suits(model: Model, is_small: bool) -> bool:
         return model.is_diagonal
 
+    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        variances = model.white_variance(hyper, model.rows.sites)
+        return columns.T @ (columns / variances[:, None]), jnp.log(variances).sum()
+
     def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
         return _row_densities(model, hyper, thetas)[0].sum(axis=1)
 

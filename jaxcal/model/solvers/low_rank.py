@@ -97,7 +97,7 @@ class LowRank(Solver):
         return sum(map(len, self.inducing.values()))
 
     def shared(self, model: Model) -> int:
-        is_dear = model.low_rank and not model.code.terms and len(model.observed) < 200_000
+        is_dear = model.low_rank and not model.varies and len(model.observed) < 200_000
         return 16 if is_dear else 4
 
     def makes_theta_cheap(self, model: Model) -> bool:
@@ -144,14 +144,23 @@ class LowRank(Solver):
         """Those that the likelihood uses."""
         return self._by_chunks(model, hyper, data)
 
-    def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
-        gram, determinant, moments = self.products(model, hyper, model.residuals(hyper, thetas))
-        count, names = len(model.observed), list(thetas)
+    def _given_fixed_terms(self, model: Model, hyper: Values, data: Array) -> Products:
+        """With the weights of every term that does not vary with θ integrated out."""
+        gram, determinant, moments = self.products(model, hyper, data)
         for term in (term for term in model.low_rank if not term.varies):
             weights = term.weights(hyper, {}, self.inducing[term.name], moments[term.name])
             gram, more = _integrate(gram, weights)
             determinant += more
-        if not model.code.terms:
+        return Products(gram, determinant, moments)
+
+    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        return self._given_fixed_terms(model, hyper, columns)[:2]
+
+    def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
+        residuals = model.residuals(hyper, thetas)
+        gram, determinant, moments = self._given_fixed_terms(model, hyper, residuals)
+        count, names = len(model.observed), list(thetas)
+        if not model.varies:
             return gaussian_log_density(jnp.diagonal(gram), determinant, count)
         code = model.low_rank[-1]
 

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -81,6 +82,17 @@ class EmulatedCode(Code, base.LowRankTerm):
         return emulated_means(self.fitted, x, self.parameters.box.to_unit(theta)) * np.asarray(
             scale
         )
+
+    def moments(self, prepared: Prepared, thetas: Columns) -> tuple[Floats, Floats]:
+        """θ × row: the mean and the sd of a new run."""
+        (x, scale), process = self.sites(prepared, np.zeros(0)), self.fitted
+
+        def at(theta: Array) -> tuple[Array, Array]:
+            mean, minus, plus = process.at(x, theta)
+            variance = process.variance * (1 + process.nugget[0]) - (minus**2).sum(axis=1)
+            return scale * mean, scale * jnp.sqrt(jnp.maximum(variance + (plus**2).sum(axis=1), 0))
+
+        return jax.device_get(jax.lax.map(at, self.unit_theta(thetas)))
 
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         return jnp.zeros((1, len(rows)))

@@ -1,0 +1,107 @@
+"""How much an emulator of whole runs still matters, and whether its runs reach the data."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.special import ndtri
+
+from jaxcal.arrays import Floats, spread_indices
+from jaxcal.calibration.misfit import gauges_of
+from jaxcal.calibration.posterior import Posterior
+from jaxcal.calibration.summary import EmulatorSummary
+from jaxcal.calibration.whole_runs import WholeEmulation
+from jaxcal.errors import Topic
+from jaxcal.model.likelihood import factorise
+from jaxcal.model.posedness import first_of
+from jaxcal.model.problem import Problem
+from jaxcal.model.terms.whole_runs import WholeRunCode
+
+MATTERS = 0.2  # of a parameter's variance: without it, the interval would be a tenth narrower
+_POINTS = 128
+_STEP = 1e-5  # in prior widths: far below any posterior's, and far above rounding
+_BEYOND_SDS, _BEYOND_SHARE = 3.0, 0.1  # noise alone takes under 1 % of the data so far out
+_ONE_SIDED, _LEAST_ROWS = 0.9, 12  # noise alone does that to under one record in a hundred
+
+
+def variance_shares(posterior: Posterior, hyper: Floats, points: Floats) -> Floats:
+    """The shares of each parameter's variance that are due to the emulator, and to the runs' own
+    scatter alone. They compare the linearised posterior with and without that error at `points`
+    of θ, each weighed by its part in the variance."""
+    code = posterior.model.code
+    assert isinstance(code, WholeRunCode)
+    points, size = points[spread_indices(len(points), _POINTS)], points.shape[1]
+    around = (points[:, None] + _STEP * np.eye(size + 1, size, -1)).reshape(-1, size)
+    values = posterior.space.values(np.hstack([np.tile(hyper, (len(around), 1)), around]))
+    fixed, thetas = posterior.separate(values)
+    products = factorise(posterior.likelihood.model, {k: own[0] for k, own in fixed.items()})
+    gram, correlation = (
+        np.asarray(products.gram)[:-1, :-1],
+        np.asarray(code.surfaces[0].correlation),
+    )
+    means, *sizes = (np.reshape(own, (len(points), size + 1, -1)) for own in code.moments(thetas))
+    slopes = (means[:, 1:] - means[:, :1]) / _STEP
+
+    def variances(sds: Floats) -> Floats:
+        spread = sds[:, :, None] * sds[:, None] * correlation
+        information = slopes @ gram @ np.linalg.solve(np.eye(len(gram)) + spread @ gram, slopes.mT)
+        return np.linalg.inv(information + np.eye(size)).diagonal(axis1=1, axis2=2)
+
+    exact, whole, scatter = map(variances, [0 * sizes[0][:, 0], *(own[:, 0] for own in sizes)])
+    weights = (points - np.median(points, axis=0)) ** 2 + 1e-300
+    shares = np.array([1 - exact / whole, (scatter - exact) / whole]).clip(0, 1)
+    return (shares * weights).sum(axis=1) / weights.sum(axis=0)
+
+
+def _beyond_reach(part: Problem, values: Floats) -> Iterator[str]:
+    """`values` are the runs'. The noise's size must not come from a fit, which would inflate it."""
+    observed, values = part.family.link(part.data.observed), part.family.link(values)
+    excess = observed - observed.clip(np.nanmin(values, axis=0), np.nanmax(values, axis=0))
+    (gauge,) = gauges_of(part)
+    if gauge.least:
+        sds = np.broadcast_to(1 / gauge.weights, len(observed))
+    elif len(observed) > 2:
+        nearest = np.nanmean((values - observed) ** 2, axis=1).argmin()
+        steps = np.abs(
+            np.diff(observed - np.where(np.isnan(values[nearest]), observed, values[nearest]))
+        )
+        sds = np.full(len(observed), np.median(steps) / 2**0.5 / ndtri(0.75))
+    else:
+        return
+    is_beyond = abs(excess) > _BEYOND_SDS * sds
+    side = max(excess > 0, excess < 0, key=np.sum)
+    if len(observed) >= _LEAST_ROWS and side.mean() > _ONE_SIDED:
+        is_beyond = side
+    if is_beyond.mean() > _BEYOND_SHARE:
+        yield (
+            f"The measured {part.data.name} lies outside all that the runs reach "
+            f"{first_of(part, is_beyond)}. No θ among the runs can explain that: check the units "
+            "and the code, or widen the priors and add runs there."
+        )
+
+
+def assess(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> EmulatorSummary:
+    """Say whether more runs would help, given the posterior's draws at these `points`."""
+    problem, workspace = posterior.problem, posterior.workspace
+    hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
+    shares, scatter = variance_shares(posterior, np.median(hyper, axis=0), thetas)
+    names, worst = problem.theta_space.names, int(shares.argmax())
+    helps = bool(shares[worst] > MATTERS and (shares - scatter).max() > MATTERS / 2)
+    story = f"{shares[worst]:.0%} of the variance of {names[worst]} is due to the emulator"
+    if shares[worst] > MATTERS:
+        mend = "That is mostly the runs' own scatter, so make each run more precise."
+        if helps and problem.simulator.has_code:
+            mend = "More runs would help: raise emulator.sequential_runs."
+        elif helps:
+            mend = "More runs would help, and `jaxcal design` proposes them."
+        message = f"The posterior is wider than the code itself would give: {story}. {mend}"
+        workspace.warn(Topic.EMULATOR, message)
+    else:
+        workspace.notes.append(
+            f"Only {story}, and no more of any other's. More runs would change little."
+        )
+    for part in problem.parts:
+        workspace.warn(Topic.EMULATOR, *_beyond_reach(part, emulation.runs.values(part.data)))
+    return {
+        "variance_share": dict(zip(names, shares.tolist(), strict=True)),
+        "more_runs_help": helps,
+    }

@@ -1,0 +1,149 @@
+"""Gaussian processes over θ alone, for the scores of whole runs on their components.
+
+θ is in unit coordinates. Each axis is bent by a learnt logarithm, since codes often change fastest
+at one end of a range (Snoek, Swersky, Zemel and Adams 2014). The process may grow in size away from
+the *focus*, the run that fits best, so that wild runs far from the data do not blur it near them.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
+from jaxcal.gp.dense import Factor, add_diagonal
+from jaxcal.gp.kernels import KERNELS, squared_distances
+from jaxcal.runtime.compute import across_cores, jit
+
+_JITTER = 1e-12  # of each run's variance: keeps close runs from being singular
+_CONSTANT = 4.0  # the variance of the constant, over the process's
+_BATCH = 64
+
+
+class Shape(NamedTuple):
+    """The hyperparameters of one covariance. The first two have a value for each axis."""
+
+    log_lengthscales: Array
+    bends: Array
+    log_nugget: Array
+    log_linear: Array  # the variances of the trend's terms, over the process's
+    log_quadratic: Array
+    growth: Array  # the power of the distance from the focus, at which the process grows
+    log_radius: Array  # in length scales: where that growth sets in
+    log_gaps: Array  # the further nugget of a run that lacked all its values
+
+    @classmethod
+    def of(cls, vector: Array) -> "Shape":
+        return cls(*vector[:-6].reshape(2, -1), *vector[-6:])
+
+
+def _bent(x: Array, bends: Array) -> Array:
+    """Keeps 0 and 1 in place, and goes on straight beyond them."""
+    inside, odd = jnp.clip(x, 0.0, 1.0), bends + 1e-7
+    rise = jnp.expm1(odd)
+    return (jnp.log1p(rise * inside) + rise / (1 + rise * inside) * (x - inside)) / odd
+
+
+@pytree
+class Runs:
+    """Padded with places for runs to come, so that every wave is compiled for once."""
+
+    points: Array
+    is_real: Array
+    gaps: Array  # the share of each run's values that it lacked
+    focus: Array
+    kernel: str = static()
+
+    def _located(self, shape: Shape, x: Array) -> tuple[Array, Array]:
+        """The bent offsets from the focus, and the process's size there."""
+        offsets = _bent(x, shape.bends) - _bent(self.focus, shape.bends)
+        reach = ((offsets / jnp.exp(shape.log_lengthscales + shape.log_radius)) ** 2).sum(axis=1)
+        return offsets, jnp.exp(shape.growth / 2 * jnp.log1p(reach))
+
+    @staticmethod
+    def _trend(shape: Shape, products: Array) -> Array:
+        slope = jnp.exp(shape.log_linear) + jnp.exp(shape.log_quadratic) * products
+        return _CONSTANT + slope * products
+
+    def cross_covariance(self, shape: Shape, x: Array) -> Array:
+        (own, size), (known, sizes) = self._located(shape, x), self._located(shape, self.points)
+        squares = squared_distances(own, known, jnp.exp(shape.log_lengthscales))
+        process = size[:, None] * sizes * KERNELS[self.kernel](squares)
+        return (process + self._trend(shape, own @ known.T)) * self.is_real
+
+    def variances(self, shape: Shape, x: Array) -> tuple[Array, Array]:
+        """Of the smooth part, and of a run's own scatter."""
+        offsets, size = self._located(shape, x)
+        smooth = size**2 + self._trend(shape, (offsets**2).sum(axis=1))
+        return smooth, jnp.exp(shape.log_nugget) * size**2 + _JITTER * smooth
+
+    def covariance(self, shape: Shape) -> Array:
+        own = self.variances(shape, self.points)[1] + jnp.exp(shape.log_gaps) * self.gaps
+        matrix = self.cross_covariance(shape, self.points) * self.is_real[:, None]
+        return add_diagonal(matrix, jnp.where(self.is_real, own, 1.0))
+
+
+@jit
+def whitening(runs: Runs, shape: Array) -> Array:
+    """The inverse of the runs' factor."""
+    return Factor.of(runs.covariance(Shape.of(shape))).inverse()
+
+
+class Moments(NamedTuple):
+    """θ × component."""
+
+    means: Array
+    sds: Array
+    scatter: Array  # the part of `sds` that more runs would not lower
+
+
+@pytree
+class Surface:
+    runs: Runs
+    shapes: Array  # one for each leading component, and one for all the rest
+    scores: Array  # run × component
+    sizes: Array  # the variance of each component's process
+    correlation: Array  # between the components' errors
+    whitenings: Array
+    coefficients: Array
+
+    @classmethod
+    def of(
+        cls, runs: Runs, shapes: Array, scores: Array, sizes: Array, correlation: Array
+    ) -> "Surface":
+        roots = np.array([whitening(runs, own) for own in shapes])
+        each = zip(owners(shapes, scores), np.transpose(scores), strict=True)
+        coefficients = np.column_stack([roots[n].T @ (roots[n] @ own) for n, own in each])
+        return cls(runs, shapes, scores, sizes, correlation, roots, coefficients)
+
+    def moments(self, x: Array) -> Moments:
+        def of_shape(parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
+            shape, root = Shape.of(parts[0]), parts[1]
+            cross = self.runs.cross_covariance(shape, x)
+            smooth, scatter = self.runs.variances(shape, x)
+            left = jnp.maximum(smooth - ((cross @ root.T) ** 2).sum(axis=1), 0.0)
+            return cross @ self.coefficients, left + scatter, scatter
+
+        means, *variances = jax.lax.map(of_shape, (self.shapes, self.whitenings))
+        owner = owners(self.shapes, self.scores)
+        sds = (jnp.sqrt(own[owner].T * self.sizes + 1e-300) for own in variances)
+        return Moments(means[owner, :, np.arange(len(owner))].T, *sds)
+
+
+def owners(shapes: Array, scores: Array) -> np.ndarray:
+    """The number of each component's shape."""
+    return np.minimum(np.arange(scores.shape[1]), len(shapes) - 1)
+
+
+_moments = jit(Surface.moments)
+
+
+def moments_at(surface: Surface, x: Floats) -> Moments:
+    """On the host, in batches of one size."""
+
+    def some(start: int) -> Moments:
+        return jax.device_get(_moments(surface, pad_rows(x[start:], _BATCH)))
+
+    batches = across_cores(some, range(0, len(x), _BATCH))
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)

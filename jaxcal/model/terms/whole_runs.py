@@ -1,0 +1,107 @@
+"""An emulator of whole runs in place of the code: f(θ) = centre + basis × scores(θ).
+
+The scores are normal, given the runs. The likelihood integrates them out (`solvers/marginal.py`).
+Everything else takes them at a drawn value, as if they were further parameters.
+"""
+
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, Columns, Floats, Values, pytree
+from jaxcal.gp.surface import Moments, Surface, moments_at
+from jaxcal.model.codes import Code
+from jaxcal.model.layout import Layout
+from jaxcal.model.problem import Problem
+from jaxcal.model.rows import Axes, Prepared, Rows, Sites
+from jaxcal.model.terms.base import DiagonalTerm, Term
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Simulator
+
+# Among values of θ: the drawn errors of the scores. Without it they are zero.
+ERRORS = "\0emulator errors"
+
+
+@pytree
+class Truncation(DiagonalTerm):
+    """What the components leave out. A site's point holds its row's centre and basis."""
+
+    loadings: dict[int, Floats]  # for each output: row × (truncation, centre, components)
+
+    name = "emulator"
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return False  # it comes with its code
+
+    def sd(self, hyper: Values) -> float:
+        return 1.0
+
+    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+        found = np.zeros((len(prepared.rows), next(iter(self.loadings.values())).shape[1]))
+        for number in np.unique(prepared.outputs):
+            is_own = prepared.outputs == number
+            found[is_own] = np.asarray(self.loadings[number])[prepared.rows[is_own]]
+        return Sites(found[:, 1:], found[:, 0])
+
+
+@pytree
+class WholeRunCode(Code):
+    """The first surface is the calibration's. A prediction adds one for its own rows."""
+
+    surfaces: tuple[Surface, ...]
+    parameters: tuple[Axes, ...]  # for each surface
+    truncation: Truncation
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return (self.truncation,)
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        return Layout.flat(self.parameters[0].names)
+
+    def _unit(self, thetas: Values, number: int, xp: object = np) -> Array:
+        axes = self.parameters[number]
+        return axes.box.to_unit(xp.stack([thetas[name] for name in axes.names], -1))  # type: ignore[attr-defined]
+
+    def moments(self, thetas: Columns, number: int = 0) -> Moments:
+        return moments_at(self.surfaces[number], np.asarray(self._unit(thetas, number)))
+
+    def loadings(self, rows: Rows) -> tuple[Array, Array]:
+        """The centre, and row × component."""
+        points = rows.sites[Truncation.name].points
+        return points[:, 0], points[:, 1:]
+
+    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        each = [self.moments(thetas, number).means for number in range(len(self.surfaces))]
+        return np.asarray(self.outputs(rows, {"scores": np.hstack(each) + thetas.get(ERRORS, 0)}))
+
+    def arguments(
+        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Columns:
+        means, sds, _ = map(np.asarray, self.moments(thetas))
+        errors = thetas[ERRORS][:, : means.shape[1]] if ERRORS in thetas else 0.0
+        return {"scores": means + errors, "sds": sds}
+
+    def traced_arguments(self, thetas: Values) -> Values:
+        means, sds, _ = self.surfaces[0].moments(self._unit(thetas, 0, jnp))
+        return {"scores": means, "sds": sds}
+
+    def outputs(self, rows: Rows, arguments: Values) -> Array:
+        centre, basis = self.loadings(rows)
+        return centre + arguments["scores"][:, : basis.shape[1]] @ basis.T
+
+    def drawn_errors(self, thetas: Columns, number: int, rng: np.random.Generator) -> Floats:
+        """Of one surface's scores, given the runs alone."""
+        sds, root = (
+            self.moments(thetas, number).sds,
+            np.linalg.cholesky(self.surfaces[number].correlation),
+        )
+        return np.asarray(sds) * (rng.standard_normal(sds.shape) @ root.T)
+
+    def extended(self, surface: Surface, parameters: Axes, loadings: dict[int, Floats]) -> Self:
+        return type(self)(
+            (self.surfaces[0], surface), (self.parameters[0], parameters), Truncation(loadings)
+        )
