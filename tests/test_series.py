@@ -146,10 +146,10 @@ MEMORIES = {
 
 
 @pytest.mark.parametrize("memory", MEMORIES)
-def test_a_series_code_is_refused_by_an_emulator_and_by_rows_independent(memory):
+def test_a_series_code_is_refused_by_an_emulator_of_rows_and_by_rows_independent(memory):
     arguments = (MEMORIES[memory], record(300), "flow", PRIORS)
-    with pytest.raises(jaxcal.InputError, match=r"M2 cannot emulate.*series code"):
-        jaxcal.calibrate(*arguments, emulator={})
+    with pytest.raises(jaxcal.InputError, match=r"series code.*over: parameters"):
+        jaxcal.calibrate(*arguments, emulator={"over": "rows"})
     with pytest.raises(jaxcal.InputError, match="independent does not hold"):
         jaxcal.calibrate(*arguments, rows="independent")
 

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.special import ndtri
 
-from jaxcal.arrays import Floats, spread_indices
+from jaxcal.arrays import Floats, resampled
 from jaxcal.calibration.misfit import gauges_of
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.summary import EmulatorSummary
@@ -23,38 +23,49 @@ _BEYOND_SDS, _BEYOND_SHARE = 3.0, 0.1  # noise alone takes under 1 % of the data
 _ONE_SIDED, _LEAST_ROWS = 0.9, 12  # noise alone does that to under one record in a hundred
 
 
-def variance_shares(posterior: Posterior, hyper: Floats, points: Floats) -> Floats:
-    """The shares of each parameter's variance that are due to the emulator, and to the runs' own
-    scatter alone. They compare the linearised posterior with and without that error at `points`
-    of θ, each weighed by its part in the variance."""
-    code = posterior.model.code
+def products_at(posterior: Posterior, hyper: Floats) -> Floats:
+    """Those of the basis and the residuals, as in `solvers/marginal.py`."""
+    point = np.append(hyper, np.zeros(len(posterior.space.names) - len(hyper)))
+    values = posterior.separate(posterior.space.values(point))[0]
+    return np.asarray(factorise(posterior.likelihood.model, values).gram)
+
+
+def linearised(posterior: Posterior, hyper: Floats, points: Floats) -> list[Floats]:
+    """θ's covariance at each of the `points`, by the linearised posterior: with the code itself,
+    with the emulator's error, and with the runs' own scatter alone."""
+    code, size = posterior.model.code, points.shape[1]
     assert isinstance(code, WholeRunCode)
-    points, size = points[spread_indices(len(points), _POINTS)], points.shape[1]
     around = (points[:, None] + _STEP * np.eye(size + 1, size, -1)).reshape(-1, size)
     values = posterior.space.values(np.hstack([np.tile(hyper, (len(around), 1)), around]))
-    fixed, thetas = posterior.separate(values)
-    products = factorise(posterior.likelihood.model, {k: own[0] for k, own in fixed.items()})
-    gram, correlation = (
-        np.asarray(products.gram)[:-1, :-1],
-        np.asarray(code.surfaces[0].correlation),
-    )
-    means, *sizes = (np.reshape(own, (len(points), size + 1, -1)) for own in code.moments(thetas))
+    gram = products_at(posterior, hyper)[:-1, :-1]
+    correlation = np.asarray(code.surfaces[0].correlation)
+    means, *sizes = (np.reshape(own, (len(points), size + 1, -1)) for own in code.moments(values))
     slopes = (means[:, 1:] - means[:, :1]) / _STEP
 
-    def variances(sds: Floats) -> Floats:
+    def covariances(sds: Floats) -> Floats:
         spread = sds[:, :, None] * sds[:, None] * correlation
         information = slopes @ gram @ np.linalg.solve(np.eye(len(gram)) + spread @ gram, slopes.mT)
-        return np.linalg.inv(information + np.eye(size)).diagonal(axis1=1, axis2=2)
+        return np.linalg.inv(information + np.eye(size))
 
-    exact, whole, scatter = map(variances, [0 * sizes[0][:, 0], *(own[:, 0] for own in sizes)])
-    weights = (points - np.median(points, axis=0)) ** 2 + 1e-300
+    return list(map(covariances, [0 * sizes[0][:, 0], *(own[:, 0] for own in sizes)]))
+
+
+def variance_shares(posterior: Posterior, hyper: Floats, draws: Floats) -> Floats:
+    """The shares of each parameter's variance that are due to the emulator, and to the runs' own
+    scatter alone. Each of θ's `draws` counts by its part in that variance, so a few far ones,
+    which only the emulator's error allows, are not overlooked."""
+    parts = (draws - np.median(draws, axis=0)) ** 2 + 1e-300
+    parts /= parts.sum(axis=0)
+    chosen = resampled(parts.mean(axis=1), _POINTS, np.random.default_rng(0))
+    weights = parts[chosen] / parts[chosen].mean(axis=1, keepdims=True)
+    exact, whole, scatter = np.diagonal(linearised(posterior, hyper, draws[chosen]), 0, 2, 3)
     shares = np.array([1 - exact / whole, (scatter - exact) / whole]).clip(0, 1)
     return (shares * weights).sum(axis=1) / weights.sum(axis=0)
 
 
 def _beyond_reach(part: Problem, values: Floats) -> Iterator[str]:
     """`values` are the runs'. The noise's size must not come from a fit, which would inflate it."""
-    observed, values = part.family.link(part.data.observed), part.family.link(values)
+    observed = part.family.link(part.data.observed)
     excess = observed - observed.clip(np.nanmin(values, axis=0), np.nanmax(values, axis=0))
     (gauge,) = gauges_of(part)
     if gauge.least:
@@ -97,10 +108,11 @@ def assess(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> E
         workspace.warn(Topic.EMULATOR, message)
     else:
         workspace.notes.append(
-            f"Only {story}, and no more of any other's. More runs would change little."
+            f"More runs would change little: the emulator causes at most {shares[worst]:.1%} of the "
+            "variance of any parameter."
         )
     for part in problem.parts:
-        workspace.warn(Topic.EMULATOR, *_beyond_reach(part, emulation.runs.values(part.data)))
+        workspace.warn(Topic.EMULATOR, *_beyond_reach(part, emulation.runs.linked(part)))
     return {
         "variance_share": dict(zip(names, shares.tolist(), strict=True)),
         "more_runs_help": helps,

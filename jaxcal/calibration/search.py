@@ -66,7 +66,7 @@ def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
     return Found(posterior, modes, thetas)
 
 
-def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
+def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -> Found:
     """The posterior, with the solver that was chosen for it, and its modes."""
     tried: list[Posterior] = []
 
@@ -88,4 +88,4 @@ def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
         return found
 
     model, modes = solver_choice.refined(assembly.problem, assembly.model, assembly.space, search)
-    return surveyed(posterior_of(model), modes)
+    return (surveyed if surveys else Found)(posterior_of(model), modes)

@@ -5,6 +5,7 @@ region that the runs cannot yet rule out (compare Vernon, Goldstein and Bower 20
 """
 
 from dataclasses import replace
+from itertools import cycle, islice
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,14 +13,17 @@ from scipy.spatial.distance import cdist
 from jaxcal.arrays import Floats
 from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.design import Design
-from jaxcal.calibration.emulator_checks import variance_shares
+from jaxcal.calibration.emulator_checks import linearised, products_at, variance_shares
+from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.search import find_modes
 from jaxcal.calibration.whole_runs import Effort, WholeEmulation, WholeRuns, fitted
 from jaxcal.errors import Topic
 from jaxcal.gp.designs import maximin_hypercube
 from jaxcal.inference import tempering
+from jaxcal.inference.mode import distinct, find_mode
 from jaxcal.inference.target import Goal
 from jaxcal.model.problem import Problem
+from jaxcal.model.terms.whole_runs import WholeRunCode
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 
@@ -27,6 +31,9 @@ from jaxcal.runtime.workspace import Workspace
 NEGLIGIBLE_SHARE = 0.0025
 _USUAL_WAVES = 10  # each waits for its slowest run, and needs a posterior
 _PARTICLES = 256
+_CAUTION = 1.5  # times the emulator's error: a wave keeps more regions than the last fit will
+_PESSIMISM = 0.25  # of the emulator's variance: all of it would keep each step too short
+_WIDTH = 1.3  # of the runs around the best θ, in posterior sd
 _CANDIDATES_A_RUN = 8  # more would push a wave out to the very tips of the tails
 _TAIL = 0.005  # of each prior, at either end, which the first design leaves out
 
@@ -48,34 +55,68 @@ def wave_size(problem: Problem) -> int:
 
 def _spread_out(known: Floats, best: Floats, clouds: list[Floats], count: int) -> Floats:
     """The `best` point, then from each cloud in turn the one farthest from all runs."""
-    spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(np.vstack(clouds).T)))
-    white, chosen = axes / np.sqrt(np.maximum(spreads, 1e-12 * spreads.max() + 1e-300)), [best]
-    for turn in range(count - 1):
-        cloud = clouds[turn % len(clouds)]
+    chosen = [best]
+    for cloud in islice(cycle(clouds), count - 1):
+        spreads, axes = np.linalg.eigh(np.atleast_2d(np.cov(cloud.T)))
+        white = axes / np.sqrt(np.maximum(spreads, 1e-12 * spreads.max() + 1e-300))
         gaps = cdist(cloud @ white, np.vstack([known, *chosen]) @ white).min(axis=1)
         chosen.append(cloud[gaps.argmax()])
     return np.array(chosen)
 
 
+def _doubted(code: WholeRunCode) -> WholeRunCode:
+    (surface,) = code.surfaces
+    return replace(code, surfaces=(replace(surface, sizes=_CAUTION**2 * surface.sizes),))
+
+
+def _surest_best(posterior: Posterior, hyper: Floats, known: Floats) -> Floats:
+    """The θ near the best of the `known` ones at which the code's own log-posterior is expected
+    to be highest. The emulator's doubt counts against a θ here, which bounds the step."""
+    code, gram = posterior.model.code, products_at(posterior, hyper)
+    assert isinstance(code, WholeRunCode)
+    doubt = gram[:-1, :-1] * np.asarray(code.surfaces[0].correlation) * _PESSIMISM
+
+    def expected(thetas: Floats) -> Floats:
+        points = np.hstack([np.tile(hyper, (len(thetas), 1)), thetas])
+        means, sds, _ = map(np.asarray, code.moments(posterior.space.values(points)))
+        weights = np.column_stack([-means, np.ones(len(means))])
+        squares = (weights @ gram * weights).sum(axis=1) + (sds @ doubt * sds).sum(axis=1)
+        return posterior.space.log_prior(points) - squares / 2
+
+    return find_mode(expected, known[expected(known).argmax()]).point
+
+
 def next_wave(problem: Problem, emulation: WholeEmulation, count: int) -> tuple[Floats, float]:
     """`count` values of θ, and the largest share of θ's variance that is due to the emulator.
 
-    Half of them come from a flattened posterior, so that a minor region gets runs too.
+    Half of them surround the best θ, about as the code's own posterior would, so that the waves
+    close in. The others go wherever θ is plausible, and to the far side of a flattened posterior.
     """
     scratch, space = Workspace(), problem.theta_space
-    rng = problem.random(f"wave after {len(emulation.runs.theta)}")
-    posterior, modes, survey = find_modes(assemble(problem, emulation.code, scratch), scratch)
-    hyper = modes[0].point[: posterior.target.shared]
-    if survey is None:
-        target = replace(posterior.target, conditional=posterior.conditional).given(hyper)
-        starts = [mode.given(len(hyper)) for mode in modes]
-        survey = tempering.survey(target, starts, _PARTICLES, Goal(0, 0), rng)
-    best = survey.core.points[survey.core.log_density().argmax()]
-    clouds = [rng.choice(own.points, _CANDIDATES_A_RUN * count) for own in survey[:2]]
-    share = max(
-        variance_shares(posterior, hyper, own.points)[0].max() for own in (survey.core, survey.wide)
+    rng, known = (
+        problem.random(f"wave after {len(emulation.runs.theta)}"),
+        space.points(emulation.theta),
     )
-    points = _spread_out(space.points(emulation.theta), best, clouds[::-1], count)
+    posterior, modes, _ = find_modes(
+        assemble(problem, _doubted(emulation.code), scratch), scratch, False
+    )
+    hyper = modes[0].point[: posterior.target.shared]
+    target = replace(posterior.target, conditional=posterior.conditional).given(hyper)
+    starts = [mode.given(len(hyper)) for mode in modes]
+    starts = distinct(
+        [*starts, find_mode(target.log_density, known[target.log_density(known).argmax()])]
+    )
+    first = tempering.Particles.at(target, target.sample_prior(rng, 8 * _PARTICLES))
+    population, clouds = tempering.Population(target, starts, _PARTICLES, rng, first), []
+    for power in (tempering.FLAT_POWER, 1.0):
+        population.temper(power, Goal(0, 0))
+        clouds.append(population.settle(2).points)
+    wide, core = clouds
+    share = max(variance_shares(posterior, hyper, own)[0].max() for own in clouds)
+    best, some = _surest_best(posterior, hyper, known), _CANDIDATES_A_RUN * count
+    spread = _WIDTH**2 * linearised(posterior, hyper, best[None])[0][0]
+    near = rng.multivariate_normal(best, spread, some, method="eigh", check_valid="ignore")
+    points = _spread_out(known, best, [near, wide, near, rng.choice(core, some)], count)
     return space.free_values(points), float(share)
 
 

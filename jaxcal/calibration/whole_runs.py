@@ -17,7 +17,7 @@ from jaxcal.errors import InputError, Topic
 from jaxcal.gp import components
 from jaxcal.gp.surface import Runs
 from jaxcal.gp.surface_fit import SurfaceFit, fit_surface
-from jaxcal.model.posedness import first_of, linked_runs
+from jaxcal.model.posedness import first_of
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
 from jaxcal.model.terms.whole_runs import Truncation, WholeRunCode
@@ -57,6 +57,11 @@ class WholeRuns:
             ]
         )
 
+    def linked(self, part: Problem) -> Floats:
+        """Those of one output on its family's scale, where a value with no log is lacking too."""
+        values = self.values(part.data)
+        return part.family.link(np.where(part.family.is_log & (values <= 0), np.nan, values))
+
 
 @dataclass(frozen=True)
 class WholeEmulation:
@@ -93,7 +98,7 @@ class WholeEmulation:
         """Run × observation of one output: each run, its prediction from the others, and the sd."""
         centre, basis, sds = self._spread(part.data, self.fit.sds)
         scores = np.asarray(self.fit.surface.scores)[: len(sds)] - self.fit.errors
-        return part.family.link(self.runs.values(part.data)), centre + scores @ basis.T, sds
+        return self.runs.linked(part), centre + scores @ basis.T, sds
 
     def summary_of(self, part: Problem, number: int) -> EmulatorSummary:
         values, means, sds = self.left_out(part)
@@ -118,6 +123,7 @@ class Effort(NamedTuple):
     is_final: bool = True
     capacity: int = 0  # the runs that there will be in the end
     starts: Floats | None = None  # the shapes of the last wave's
+    is_focused: bool = False  # waves have gathered runs about the best one
 
 
 def emulator_of(
@@ -135,7 +141,7 @@ def emulator_of(
     points, capacity = axes.box.to_unit(theta), max(effort.capacity, len(theta))
     count = min(capacity - 1, values.shape[1], components.MOST_COMPONENTS)
     whole = components.completed(points, values, outputs)
-    reduced = components.components(whole, outputs, focus, count)
+    reduced = components.components(whole, outputs, focus, count, effort.is_focused)
     # An axis starts out bent so that the middle of the first runs lies halfway along it.
     middles = np.median(points[: settings.runs if problem.simulator.has_code else None], axis=0)
     fits = []
@@ -151,7 +157,7 @@ def emulator_of(
 
 def _usable(problem: Problem, runs: WholeRuns, workspace: Workspace) -> tuple[WholeRuns, Floats]:
     """The runs that gave anything, and their values on each family's scale."""
-    data, values = problem.data, runs.values(problem.data)
+    data, values = problem.data, np.hstack([runs.linked(part) for part in problem.parts])
     if not (gave := np.isfinite(values).any(axis=1)).all():
         message = f"{(~gave).sum()} runs have none of the observed outputs, and were left out."
         workspace.warn(Topic.FAILED_RUN, message)
@@ -167,10 +173,10 @@ def _usable(problem: Problem, runs: WholeRuns, workspace: Workspace) -> tuple[Wh
     for part, span in zip(problem.parts, data.spans.values(), strict=True):
         if (is_rare := np.isfinite(values[:, span]).sum(axis=0) < LEAST_RUNS).any():
             raise InputError(
-                f"Fewer than {LEAST_RUNS} runs give {part.data.name} {first_of(part, is_rare)}. "
+                f"Fewer than {LEAST_RUNS} runs give {part.data.name}"
+                f"{' above zero' * part.family.is_log} {first_of(part, is_rare)}. "
                 "Add runs that do, or blank those measurements."
             )
-        values[:, span] = linked_runs(part, values[:, span])
     return runs, values
 
 
@@ -185,12 +191,11 @@ def fitted(
         )
     observed = np.hstack([part.family.link(part.data.observed) for part in problem.parts])
     misfit = Misfit(problem.theta_space, lambda _: values, observed, gauges=gauges_of(problem))
-    focus = misfit.of_outputs(
-        np.where(np.isnan(values), np.nanmean(values, axis=0), values)
-    ).argmax()
+    merits = misfit.of_outputs(np.where(np.isnan(values), np.nanmean(values, axis=0), values))
+    focus, effort = int(merits.argmax()), effort._replace(is_focused=bool(runs.waves.any()))
     box = theta_box(problem) if problem.simulator.has_code else UnitBox.around(runs.theta)
     axes = Axes(problem.theta_space.names, box)
-    reduced, fit = emulator_of(problem, axes, runs.theta, values, data.outputs, int(focus), effort)
+    reduced, fit = emulator_of(problem, axes, runs.theta, values, data.outputs, focus, effort)
     loadings = {n: np.full((len(data.inputs), 2 + len(reduced.basis)), 0.0) for n in data.spans}
     for number, span in data.spans.items():
         loadings[number][data.rows[span]] = reduced.loadings[span]

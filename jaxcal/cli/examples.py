@@ -9,6 +9,7 @@ EXAMPLES = {
     "ode": "an ODE with two outputs",
     "fleet": "units that share a population",
     "cooling": "an external program",
+    "wall": "a program that writes a time series",
     "beam": "a table of runs",
 }
 HELP = "; ".join(f"{name}, {what}" for name, what in EXAMPLES.items()) + "."

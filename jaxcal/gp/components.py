@@ -58,12 +58,19 @@ def completed(points: Floats, values: Floats, outputs: Indices) -> Floats:
     return centre + scales * filled[:, : values.shape[1]]
 
 
-def components(values: Floats, outputs: Indices, focus: int, count: int) -> Components:
+def components(
+    values: Floats, outputs: Indices, focus: int, count: int, is_focused: bool
+) -> Components:
     """`count` components of `values` (run × observation). Those that the runs do not span are
-    zero. The centre is as near to the run numbered `focus` as the components reach."""
+    zero. The centre is as near to the run numbered `focus` as the components reach. If
+    they are `is_focused`, far runs shape them no more than near ones do."""
     scales, mean = _scales(values, outputs), values.mean(axis=0)
     standard = (values - mean) / scales
-    _, sizes, axes = np.linalg.svd(standard, full_matrices=False)
+    spanned = standard
+    if is_focused:
+        distances = np.linalg.norm(standard - standard[focus], axis=1, keepdims=True)
+        spanned = (standard - standard[focus]) / (distances + np.quantile(distances, 0.1) + 1e-300)
+    _, sizes, axes = np.linalg.svd(spanned, full_matrices=False)
     axes = axes[sizes > _NEGLIGIBLE * sizes[0]][:count]
     axes = np.pad(axes, ((0, count - len(axes)), (0, 0)))
     scores, basis = standard @ axes.T, axes * scales

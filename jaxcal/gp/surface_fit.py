@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 from scipy.special import ndtri
 
 from jaxcal.arrays import Array, Floats, Indices
@@ -17,7 +17,8 @@ from jaxcal.runtime.compute import across_cores, jit
 _OWN_SHAPES = 12  # components with a covariance of their own; later ones hold too little
 _FOLDS = 4
 _RUNS_A_HYPERPARAMETER = 10  # with more, the doubt in the hyperparameters no longer shows
-_STEPS = 60
+_STEPS, _TOLERANCE = 60, 0.03  # in log-likelihood
+_NO_NOISE = np.array(-22.0)  # a log nugget
 _SHRINKAGES = np.geomspace(0.01, 1.0, 12)  # of the errors' correlation, towards none
 # The mean and sd of each hyperparameter's normal prior, and its bounds.
 _PRIORS = Shape(
@@ -72,7 +73,7 @@ class _Prior(NamedTuple):
 
 
 def _fitted_shape(
-    runs: Runs, scores: Floats, counts: Floats, prior: _Prior, start: Floats | None
+    runs: Runs, scores: Floats, counts: Floats, prior: _Prior, starts: list[Floats]
 ) -> Floats:
     centre, spread, first, bounds = prior
 
@@ -84,22 +85,31 @@ def _fitted_shape(
 
     if not counts.any():
         return centre
-    origin = np.zeros(len(first)) if start is None else (start - centre)[first] / spread.max(axis=0)
-    options = {"maxiter": _STEPS, "ftol": 0.01 / (abs(objective(origin)[0]) + 100)}
-    found = minimize(objective, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-    return centre + spread @ found.x
+
+    def descent(start: Floats) -> OptimizeResult:
+        origin = (start - centre)[first] / spread.max(axis=0)
+        options = {"maxiter": _STEPS, "ftol": _TOLERANCE / (abs(objective(origin)[0]) + 100)}
+        return minimize(
+            objective, origin, method="L-BFGS-B", jac=True, bounds=bounds, options=options
+        )
+
+    return centre + spread @ min(map(descent, starts), key=lambda found: found.fun).x
 
 
-def _fitted_shapes(runs: Runs, scores: Floats, prior: _Prior, starts: Array | None) -> Floats:
+def _fitted_shapes(runs: Runs, scores: Floats, prior: _Prior, earlier: Array | None) -> Floats:
+    """From the prior's centre a component is often taken for noise. So with few runs each one
+    also starts from the leading component's shape, and that one from no noise at all."""
     count = min(scores.shape[1], _OWN_SHAPES + 1)
     owner, varies = owners(np.zeros(count), scores), scores.any(axis=0)
+    tries = 2 if runs.is_real.sum() < _RUNS_A_HYPERPARAMETER * len(prior.centre) else 1
     runs, even = jax.device_put((runs, scores / (np.abs(scores).max(axis=0) + 1e-300)))
 
-    def one(number: int) -> Floats:
-        start = None if starts is None else np.asarray(starts[number])
-        return _fitted_shape(runs, even, 1.0 * ((owner == number) & varies), prior, start)
+    def one(number: int, other: Floats) -> Floats:
+        starts = [prior.centre if earlier is None else np.asarray(earlier[number]), other]
+        return _fitted_shape(runs, even, 1.0 * ((owner == number) & varies), prior, starts[:tries])
 
-    return np.array(across_cores(one, range(count)))
+    leading = one(0, np.hstack(Shape.of(prior.centre)._replace(log_nugget=_NO_NOISE)))
+    return np.array([leading, *across_cores(lambda number: one(number, leading), range(1, count))])
 
 
 def _left_out(runs: Runs, shapes: Floats, scores: Floats) -> Floats:

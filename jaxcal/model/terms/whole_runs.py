@@ -4,7 +4,7 @@ The scores are normal, given the runs. The likelihood integrates them out (`solv
 Everything else takes them at a drawn value, as if they were further parameters.
 """
 
-from typing import Self
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -62,9 +62,9 @@ class WholeRunCode(Code):
     def layout(self) -> Layout:  # type: ignore[override]
         return Layout.flat(self.parameters[0].names)
 
-    def _unit(self, thetas: Values, number: int, xp: object = np) -> Array:
+    def _unit(self, thetas: Values, number: int, xp: Any = np) -> Array:
         axes = self.parameters[number]
-        return axes.box.to_unit(xp.stack([thetas[name] for name in axes.names], -1))  # type: ignore[attr-defined]
+        return axes.box.to_unit(xp.stack([thetas[name] for name in axes.names], -1))
 
     def moments(self, thetas: Columns, number: int = 0) -> Moments:
         return moments_at(self.surfaces[number], np.asarray(self._unit(thetas, number)))
