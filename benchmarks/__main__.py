@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import psutil
 
-from benchmarks import backtest, peers, revision, scale, speed, table1, textbook_peers
+from benchmarks import backtest, peers, revision, scale, speed, table1, textbook_peers, whole_runs
 from benchmarks.timing import unit
 from jaxcal.errors import InputError
 from jaxcal.report import canvas
@@ -20,7 +20,10 @@ from jaxcal.runtime import compute
 
 Tables = dict[str, pd.DataFrame]
 
-SUITES = ("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook")
+SUITES = (
+    *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
+    "whole_runs",
+)
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
 _HEADLINES = ("ratio", "s per draw", "C", "M4 likelihood", "RMSE", "interval score %", "growth")
@@ -97,6 +100,7 @@ def main() -> None:
         "scale": scale.measure,
         "revision": partial(revision.measure, revision=options.revision, jobs=options.jobs),
         "textbook": textbook_peers.measure,
+        "whole_runs": whole_runs.measure,
     }
     tables: Tables = {}
     with compute.computing(options.device):

@@ -60,3 +60,19 @@ def jetscape() -> tuple[Arguments, pd.DataFrame]:
     noise = {"covariance": str(REFERENCE / "jetscape_raa/covariance.csv")}
     given = {"x": field[["output", "pt", "raa"]], "y": "raa", "noise": noise}
     return given | {"simulator": runs, "priors": priors, "key": "output", "emulator": {}}, held_out
+
+
+def long_runs(outputs: int) -> Arguments:
+    """200 runs of the reservoir, each of so many `outputs`, as a table."""
+    given, rng = reservoir(outputs), np.random.default_rng(1)
+    thetas = pd.DataFrame({"k": rng.uniform(0.03, 0.3, 200), "c": rng.uniform(0.3, 1.0, 200)})
+    keys = [f"h{number}" for number in range(outputs)]
+    values = [outflow(given["x"], theta) for _, theta in thetas.iterrows()]
+    return {
+        "simulator": thetas.join(pd.DataFrame(np.array(values), columns=keys)),
+        "x": {"output": keys},
+        "y": given["y"],
+        "priors": {"k": uniform(0.03, 0.3), "c": uniform(0.3, 1.0)},
+        "key": "output",
+        "emulator": {},
+    }

@@ -303,7 +303,8 @@ class Result:
         """The report's figures, by name."""
         from jaxcal.report.page import figures
 
-        return figures(self._fit, [own.table for own in self._fitted], self._prior_bands())
+        with working(self._device):
+            return figures(self._fit, [own.table for own in self._fitted], self._prior_bands())
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
         """Write `posterior.nc` and `summary.json`, and return the folder.

@@ -176,19 +176,19 @@ def test_the_example_of_a_program_that_writes_a_time_series(cli, tmp_path):
     assert cli("run", "wall/config.yaml", "--output", "out").status == 0
     fit = jaxcal.load("out")
     table, made = fit.summary(), sorted(tmp_path.glob("out/work/runs/*"))
-    for name, truth in (("conductivity", 0.9), ("transfer", 8)):
-        assert abs(table.loc[name, "mean"] - truth) < 3 * table.loc[name, "sd"] < 0.1 * truth
+    # From SciPy's least squares on the program itself.
+    for name, best, sd in (("conductivity", 0.8951, 0.0024), ("transfer", 7.827, 0.059)):
+        assert abs(table.loc[name, "mean"] - best) < 0.4 * sd
+        assert table.loc[name, "sd"] == pytest.approx(sd, rel=0.2)
     assert not fit.warnings and len(made) == fit.info["emulator"]["runs"]
 
     assert cli("predict", "out", "wall/later.csv", "--unmeasured", "heat_loss").status == 0
-    subprocess.run([sys.executable, "wall/wall.py", "0.9", "8"], check=True)
+    subprocess.run([sys.executable, "wall/wall.py", "0.8951", "7.827"], check=True)
     truth = (
         pd.read_csv("history.csv", index_col=0).loc[[300, 360, 420, 480], "heat_loss"].to_numpy()
     )
     found = pd.read_csv("out/predictions.csv")
-    assert (abs(found["mean"] - truth) < 3 * found["sd"]).all() and (
-        found["sd"] < 0.03 * truth
-    ).all()
+    assert (abs(found["mean"] - truth) < found["sd"]).all() and (found["sd"] < 0.03 * truth).all()
 
 
 @pytest.mark.slow

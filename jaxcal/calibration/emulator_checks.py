@@ -108,8 +108,8 @@ def assess(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> E
         workspace.warn(Topic.EMULATOR, message)
     else:
         workspace.notes.append(
-            f"More runs would change little: the emulator causes at most {shares[worst]:.1%} of the "
-            "variance of any parameter."
+            f"More runs would change little: the emulator causes at most {shares[worst]:.1%} of "
+            "the variance of any parameter."
         )
     for part in problem.parts:
         workspace.warn(Topic.EMULATOR, *_beyond_reach(part, emulation.runs.linked(part)))
