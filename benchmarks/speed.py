@@ -15,7 +15,7 @@ from benchmarks.timing import command, first_and_typical, unit
 from jaxcal.arrays import Array
 from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation, code_of, emulate
+from jaxcal.calibration.emulation import Emulation, code_of
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.solver_choice import is_small, rising_ranks, with_neighbours
@@ -59,12 +59,12 @@ def _pieces(quick: bool) -> dict[str, pd.DataFrame]:
         "simulator, 1024 θ × 1019 rows": lambda: problem.simulator.evaluate(
             problem.prepared.columns, thetas, Workspace()
         ),
-        "emulator, 50 + 10 runs": lambda: emulate(problem, Workspace()).code,
+        "emulator, 50 + 10 runs": lambda: code_of(problem, None, Workspace())[1].code,
     }
     pieces = {
         name: _row(first_and_typical(task, 1 if quick else 3)) for name, task in tasks.items()
     }
-    emulation, against_rows = emulate(problem, Workspace()), {}
+    emulation, against_rows = code_of(problem, None, Workspace())[1], {}
     for rows in (128, 256) if quick else (128, 256, 512, PAPER_ROWS, 2048):
         matrix: Array = jax.device_put(np.eye(rows + 60) + 0.5)
         costs = {
