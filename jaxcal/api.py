@@ -195,7 +195,7 @@ def calibrate(
     with working(
         device, executor, Path(work_folder) if work_folder else None, progress
     ) as workspace:
-        needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_time
+        needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_zone
         table = _labelled_table(x, needs_zone, labels)
         observed = _with_observations(table, y)
         errors = errors_by_output(observed, shared, _outputs(outputs))
@@ -205,6 +205,8 @@ def calibrate(
             simulator = KeyedRunsSimulator(
                 simulator, [n for n in visible(table.values[inputs]) if n != key], observed, key
             )
+        if isinstance(simulator, Simulator):
+            simulator = simulator.with_parameters(parameters)
         code = _simulator(simulator, table.values[inputs], observed, rows, labels.values())
         code.check_outputs(observed)
         needed = [*code.inputs, *sds.values()]
@@ -223,7 +225,7 @@ def calibrate(
         field = Field(code, table, observed, series, sd_columns=sds)
         data, table = field.complete_rows()
         settings = (tuple(errors.values()), stand_in, _settings(Inference, inference), int(seed))
-        problem = examined(Problem(code, data, parameters, *settings), field, workspace)
+        problem = examined(Problem(field.simulator, data, parameters, *settings), field, workspace)
         workspace.warn(Topic.DATA, *table.warnings)
         if missing := data.dropped.get("missing"):
             fate = "are simulated, but not fitted" if code.is_series else "were dropped"

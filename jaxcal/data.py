@@ -51,6 +51,13 @@ def series_of(table: pd.DataFrame) -> dict[str, Indices]:
     return dict(table.groupby(SERIES, sort=False).indices)
 
 
+def devices(table: pd.DataFrame) -> list[Indices]:
+    """The row numbers of each set of rows that have all their labels in common."""
+    if not (labels := label_columns(table)):
+        return [np.arange(len(table))]
+    return list(table.groupby(labels, sort=False, dropna=False).indices.values())
+
+
 def wanted_labels(series: str | None, groups: Iterable[str]) -> dict[str, str]:
     """From each hidden column of labels to the user's column that fills it."""
     return ({SERIES: series} if series else {}) | {labels_of(name): name for name in groups}

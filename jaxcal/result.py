@@ -2,7 +2,7 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from functools import cached_property
@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.analysis import prior_band, residuals
+from jaxcal.analysis import prior_band, ranking, residuals
 from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
@@ -23,8 +23,9 @@ from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
-from jaxcal.data import wanted_labels
+from jaxcal.data import has_time, wanted_labels
 from jaxcal.datasets.new_data import read_new
+from jaxcal.datasets.resampling import over_years
 from jaxcal.errors import InputError, Topic
 from jaxcal.io import files
 from jaxcal.io.frames import as_table
@@ -38,6 +39,9 @@ from jaxcal.store import netcdf
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+_MOST_YEARS = 60
 
 
 class Findings(dict[str, Any]):
@@ -66,6 +70,19 @@ def _by_output(fit: Fit, tables: list[pd.DataFrame]) -> pd.DataFrame:
         for name, table in zip(fit.data.names, tables, strict=True):
             table.insert(0, "output", name)
     return pd.concat(tables, ignore_index="period" in tables[0])
+
+
+def _calendar_years(fit: Fit, years: int | Sequence[int]) -> list[int]:
+    if (
+        isinstance(years, int | np.integer)
+        and has_time(fit.data.inputs)
+        and 0 < years <= _MOST_YEARS
+    ):
+        return [fit.data.inputs.index.max().year + 1 + number for number in range(years)]
+    listed = sorted(set(np.atleast_1d(years).astype(int).tolist()))
+    if not (0 < len(listed) <= _MOST_YEARS and listed[0] >= 1900 and listed[-1] <= 2200):
+        raise InputError(f"years: give their number or the years themselves, up to {_MOST_YEARS}.")
+    return listed
 
 
 def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
@@ -100,6 +117,9 @@ class Result:
                 )
                 if summary["converged"]:
                     check_noise(part, fitted, workspace)
+        if fleet := ranking.ranked_devices(fit):
+            summary["fleet"] = fleet
+            workspace.notes.append(ranking.low_devices(fleet))
         summary["format_version"], summary["warnings"] = netcdf.FORMAT_VERSION, workspace.warnings
         summary["notes"] = list(dict.fromkeys(workspace.notes))
         fit.summary["seconds"] = dict(workspace.progress.seconds)
@@ -145,7 +165,7 @@ class Result:
 
         Args:
             x: The new inputs: a DataFrame, a mapping of arrays, a file, or a list of files.
-            plant: For another PV plant, its `latitude`, `longitude`, `tilt`, `azimuth` or `area`.
+            plant: For another PV plant, its `latitude`, `longitude`, `tilt`, `azimuth` or size.
             draws: How many posterior draws to average over. The default is 32 to 256.
             history: For a series code, True runs on from the calibration's rows, and False starts
                 afresh from the first new row. With neither it starts afresh, and warns.
@@ -164,6 +184,7 @@ class Result:
         draws: int | None = None,
         observed: bool = True,
         history: bool | None = None,
+        years: int | Sequence[int] | None = None,
     ) -> pd.DataFrame:
         """Predict sums over periods, with P50, P90 and P99, from the rows' joint distribution.
 
@@ -174,9 +195,13 @@ class Result:
             draws: As for `predict`.
             observed: If `x` has measurements, sum over the measured rows only, and compare.
             history: As for `predict`.
+            years: Repeat one year of `x` in these calendar years, or in so many of them after the
+                calibration. Totals by year then end with a line `lifetime`.
         """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws, history, observed)(period)
+            return self._forecast(x, workspace, plant, draws, history, observed, years=years)(
+                period
+            )
 
     def _forecast(
         self,
@@ -188,6 +213,7 @@ class Result:
         observed: bool = True,
         selection: Selection | None = None,
         output: str | None = None,
+        years: int | Sequence[int] | None = None,
     ) -> Callable[[str | None], pd.DataFrame]:
         """A function from a period to its totals, or from None to the rows' predictions."""
         fit, changes, simulator = self._fit, dict(plant or {}), self._fit.problem.simulator
@@ -209,7 +235,11 @@ class Result:
             labels = wanted_labels(
                 fit.data.series, (*fit.problem.layout.columns, *simulator.labels)
             )
-            table = as_table(x, simulator.domain.needs_time, labels)
+            table = as_table(x, simulator.domain.needs_zone, labels)
+        if years is not None:
+            over_years(table, _calendar_years(fit, years))
+            observed = False
+        own_simulator, table = simulator.domain.for_prediction(table, fit.data.names[0])
         workspace.warn(Topic.DATA, *table.warnings)
         if simulator.is_series:
             table.require(needed_columns(fit, simulator))
@@ -217,13 +247,15 @@ class Result:
         step, forecasts = table.step_seconds or fit.data.step_seconds, []
         for part in fit.parts[: 1 if output else None]:
             is_measured = observed and part.data.name in values
-            new = NewData(values, values[part.data.name].to_numpy() if is_measured else None, step)
+            measured = values[part.data.name].to_numpy() if is_measured else None
+            new = NewData(values, measured, step, own_simulator)
             forecasts.append(Forecast(part, new, changes, draws, history, workspace))
 
         def answer(period: str | None) -> pd.DataFrame:
             if output is None:
                 each = [
-                    own.of_rows() if period is None else totals(own, period) for own in forecasts
+                    own.of_rows() if period is None else totals(own, period, years is not None)
+                    for own in forecasts
                 ]
             elif period is None:
                 each = [forecasts[0].of_other_output(output)]

@@ -26,7 +26,7 @@ SITES = [(39.74, -105.18, 40, 180), (-33.9, 151.2, 25, 20), (60.0, 10.0, 90, 250
 TIMES = pd.date_range("2015-01-01", "2016-01-01", freq="197min", tz="UTC")
 THETA = {"eta": 0.16, "mu_t": -0.45, "n_t": 47.0, "a_l": 0.3, "a_r": 0.2, "n_inc": 0.97}
 NICOSIA = PVSimulator(35.145, 33.41, 27.5, 180, 7.0)
-GRADIENT = jax.jit(jax.value_and_grad(lambda theta, rows: power.dc_power(rows, theta).sum()))
+GRADIENT = jax.jit(jax.value_and_grad(lambda theta, rows: power.output(rows, theta).sum()))
 
 
 @pytest.fixture

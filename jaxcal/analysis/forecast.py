@@ -7,10 +7,11 @@ import pandas as pd
 
 from jaxcal.analysis import history as past
 from jaxcal.analysis import new_groups, unmeasured
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.model import ceilings
 from jaxcal.model.families import TINY
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.rows import Prepared
@@ -29,6 +30,7 @@ class NewData:
     table: pd.DataFrame  # inputs may be missing
     observed: Floats | None = None
     step_seconds: float | None = None
+    simulator: Simulator | None = None  # if these rows need another than the fit's
 
 
 def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
@@ -52,12 +54,12 @@ class Forecast:
     ) -> None:
         self.fit, self.new, self.workspace = fit, new, workspace
         table, self.size = new.table, 1.0
-        self.simulator = simulator = fit.problem.simulator.for_table(table)
+        self.simulator = simulator = new.simulator or fit.problem.simulator
         if plant:
             self.simulator, self.size = simulator.domain.moved(plant)
             workspace.notes.append(
                 "Another plant: θ, the discrepancy and the size of the noise are carried over, "
-                "scaled by area. The present soiling and drift are not. Differences in modules, "
+                "scaled by size. The present soiling and drift are not. Differences in modules, "
                 "mounting, shading and climate are not in the interval."
             )
         self._check(table)
@@ -91,6 +93,11 @@ class Forecast:
             self.rows = self.predictor.rows(prepared)
             for term in fit.model.terms if plant else ():
                 self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
+            self.ceilings = np.full((1, 1), self.simulator.domain.highest_output)
+            if name := self.simulator.domain.roles.get("ceiling"):
+                limits = layout.packed(self.predictor.theta)[name]
+                limits = ceilings.at_rows(limits.reshape(len(limits), -1), prepared)
+                self.ceilings = np.minimum(self.ceilings, limits)
             self._warn_outside_range(prepared)
         self._warn_of_the_fit()
 
@@ -135,7 +142,7 @@ class Forecast:
                 f"{', '.join(self.simulator.inputs)}. Bias between the two is not in the interval."
             )
             before, after = self.fit.problem.prepared.coordinates, prepared.coordinates
-            pairs |= {name: (before[name], after[name]) for name in before}
+            pairs |= {name: (before[name], after[name]) for name in before if name in after}
         for name, (known, values) in pairs.items():
             low, high = known.min(), known.max()
             margin = _RANGE_MARGIN * (high - low)
@@ -162,6 +169,28 @@ class Forecast:
         if missing := int((~self.known).sum()):
             self.warn(f"{missing} rows have a missing input and are left without a prediction.")
 
+    def ceilings_at(self, rows: Indices) -> Floats:
+        """Draw × row, or less where they are all the same; `rows` count among the live ones."""
+        return (
+            np.take(self.ceilings, rows, axis=1, mode="clip")
+            if self.ceilings.shape[1] > 1
+            else self.ceilings
+        )
+
+    def _described(self, mixture: Mixture, rows: Indices) -> Floats:
+        """Row × (mean, sd, quantiles). A ceiling cuts each of them off."""
+        levels, limits = list(QUANTILES.values()), self.ceilings_at(rows)
+        mean, sd, quantiles = (
+            mixture.mean(),
+            mixture.sd(),
+            np.array(list(map(mixture.quantile, levels))),
+        )
+        if np.isfinite(limits).all():
+            cut = np.minimum(quantiles, np.quantile(limits, levels, axis=0))
+            mean = np.minimum(mixture.moments()[0], limits).mean(axis=0)
+            sd, quantiles = sd * np.ptp(cut, axis=0) / (np.ptp(quantiles, axis=0) + 1e-300), cut
+        return np.column_stack([mean, sd, *quantiles])
+
     def of_rows(self) -> pd.DataFrame:
         """One row for each new row, in their order: a new measurement, noise included."""
         names = ["mean", "sd", *QUANTILES]
@@ -179,12 +208,14 @@ class Forecast:
                     f"The simulator's {self.fit.data.name} is not above zero at some new rows, "
                     f"which {family.name} noise needs. It is taken as zero there."
                 )
-            columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
-            values[self.live[done : done + count]] = self.size * np.column_stack(columns)
+            rows = np.arange(done, done + count)
+            values[self.live[rows]] = self.size * self._described(mixture, rows)
             done += count
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
         values = np.maximum(values, self.simulator.domain.lowest_output)
         table = pd.DataFrame(values, index=self.new.table.index, columns=names)
+        for column in self.fit.problem.layout.columns if has_time(table) else ():
+            table.insert(0, column, self.new.table[labels_of(column)].array, allow_duplicates=True)
         return table if self.new.observed is None else table.assign(observed=self.new.observed)
 
     def of_other_output(self, output: str) -> pd.DataFrame:

@@ -6,17 +6,19 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.forecast import QUANTILES, Forecast
-from jaxcal.arrays import Columns, Floats, Indices, Mask
-from jaxcal.data import has_time
+from jaxcal.arrays import Columns, Floats, Indices, Mask, length
+from jaxcal.data import devices, has_time
 from jaxcal.errors import InputError, suggestion
+from jaxcal.model.ceilings import REACHED
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.predictor import BY_SOURCE
 
 PERIODS = {"day": "D", "month": "M", "year": "Y", "all": None}
 EXCEEDANCE = {"p50": 0.5, "p90": 0.1, "p99": 0.01}
 SOURCES = ("parameters", "emulator", "discrepancy", "noise", "weather")
-TYPICAL_YEAR = "any year"
+TYPICAL_YEAR, LIFETIME = "any year", "lifetime"
 
+_LONGEST_DAYS = {"day": 1.1, "month": 32, "year": 367, "all": np.inf}
 _WHOLE_YEAR = 0.97
 _MOST_SLOTS = 2_000_000
 
@@ -67,6 +69,7 @@ def _completeness(forecast: Forecast, periods: pd.Index, owner: Indices, counted
     else:
         ends = [[index.min(), index.max() + pd.Timedelta(seconds=step / 2)]]
     expected = np.array([_working_slots(forecast, *pair) for pair in ends])
+    expected *= len(devices(forecast.new.table)) if forecast.simulator.domain.needs_time else 1
     present = np.bincount(owner, counted & ~forecast.simulator.domain.is_idle(index))
     return np.where(expected > 0, np.minimum(present / np.maximum(expected, 1), 1.0), 1.0)
 
@@ -114,6 +117,27 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
         )
 
 
+def _at_the_ceiling(forecast: Forecast, groups: list[Indices]) -> tuple[list[Indices], Floats]:
+    """The rows of each group that errors can move; and what the others add up to, draw × group."""
+    predictor, inverse = forecast.predictor, forecast.fit.model.family.inverse
+    held = np.zeros((length(predictor.theta), len(groups)))
+    if not np.isfinite(forecast.ceilings).all():
+        return groups, held
+    members, owners = (
+        np.concatenate(groups),
+        np.repeat(np.arange(len(groups)), list(map(len, groups))),
+    )
+    is_held, done = np.zeros(len(members), bool), 0
+    can_leave = np.diff(owners, prepend=-1) == 0  # a sum must keep one row
+    for means in predictor.code(forecast.rows.take(members)):
+        own = slice(done, done := done + means.shape[1])
+        outputs, limits = inverse(means), forecast.ceilings_at(members[own])
+        is_held[own] = ((outputs >= REACHED * limits).mean(axis=0) > 0.5) & can_leave[own]
+        amounts = np.minimum(outputs, limits) - ~is_held[own] * outputs
+        np.add.at(held.T, owners[own], amounts.T)
+    return np.split(members[~is_held], np.flatnonzero(~can_leave[~is_held])[1:]), held
+
+
 def _over_periods(
     forecast: Forecast, groups: list[Indices], busy: Indices, count: int
 ) -> tuple[Mixture, Columns]:
@@ -122,13 +146,16 @@ def _over_periods(
     if not len(busy):
         nothing = np.zeros((1, count))
         return Mixture.even(nothing, nothing), dict.fromkeys([*dict(BY_SOURCE), "drawn"], nothing)
+    groups, held = _at_the_ceiling(forecast, groups)
     mixture, variances = forecast.predictor.totals(forecast.rows, groups)
+    mixture = mixture.shifted(held) if held.any() else mixture
     variances["drawn"] = forecast.predictor.between_emulations(forecast.rows, groups)[None]
     places = np.searchsorted(busy, np.arange(count)).clip(max=len(busy) - 1)
     return mixture.take(places), {part: own[:, places] for part, own in variances.items()}
 
 
-def totals(forecast: Forecast, period: str) -> pd.DataFrame:
+def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.DataFrame:
+    """If the rows are a plant's lifetime, a last line sums its years."""
     new, domain, live = forecast.new, forecast.simulator.domain, forecast.live
     if period not in PERIODS:
         raise InputError(f"total: '{period}' is not a period. {suggestion(period, PERIODS)}")
@@ -138,6 +165,8 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
         raise InputError(
             "Totals need the time step, which one row cannot show. Set data.time.step."
         )
+    if domain.needs_time and (new.step_seconds or 0) > 86400 * _LONGEST_DAYS[period]:
+        raise InputError(f"total: each row is longer than a {period}. Choose a longer period.")
     owner, periods = np.zeros(len(new.table), int), pd.Index(["all"])
     if period != "all":
         local = new.table.index.tz_localize(None).to_period(PERIODS[period])
@@ -151,6 +180,11 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
     parts = _variance_parts(mixture, variances)
     table = _describe(mixture, parts, *scaling)
     table.loc[~table.index.isin(busy)] = 0.0
+    if len(live) and np.isfinite(forecast.ceilings).all():
+        limits = np.broadcast_to(forecast.ceilings_at(members).max(axis=0), len(members))
+        most = scaling[0] * np.bincount(owner[live[members]], limits, len(periods))
+        for name in ("mean", *QUANTILES, *EXCEEDANCE):
+            table[name] = np.minimum(table[name], most)
     table.insert(0, "period", periods.astype(str))
     if new.observed is not None:
         measured = pd.Series(np.where(counted, new.observed, np.nan))
@@ -162,7 +196,11 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
     table["complete"] = _completeness(forecast, periods, owner, counted)
     _warn(forecast, table)
     whole = (table["complete"] >= _WHOLE_YEAR).to_numpy() & table.index.isin(busy)
-    if period == "year" and whole.sum() > 1:
+    if period == "year" and is_lifetime:
+        table = pd.concat(
+            [table, totals(forecast, "all").assign(period=LIFETIME)], ignore_index=True
+        )
+    elif period == "year" and whole.sum() > 1:
         extra = _describe(*_any_year(mixture, parts, whole), *scaling)
         average = {
             "rows": int(table["rows"][whole].mean()),
@@ -170,6 +208,7 @@ def totals(forecast: Forecast, period: str) -> pd.DataFrame:
         }
         table = pd.concat([table, extra.assign(period=TYPICAL_YEAR, **average)], ignore_index=True)
         forecast.workspace.notes.append(
-            f"'{TYPICAL_YEAR}' pools {whole.sum()} whole weather years, so it holds their spread."
+            f"'{TYPICAL_YEAR}' pools {whole.sum()} whole weather years, so it holds their spread"
+            + (", and the ageing between them." if "trend" in domain.roles else ".")
         )
     return table.assign(unit=unit or forecast.fit.data.unit)

@@ -47,6 +47,16 @@ class ResidualSummary(TypedDict):
     rows: int
 
 
+class RankedDevice(TypedDict):
+    """Its health over the median of the others'."""
+
+    device: str
+    q05: float
+    q50: float
+    q95: float
+    credibly_low: bool
+
+
 class Estimates(TypedDict):
     sampler: str
     sampler_statistics: dict[str, float]
@@ -67,6 +77,7 @@ class Summary(Estimates, OutputSummary):
     """With several outputs, `solver` and `emulator` are the least exact of theirs."""
 
     outputs: NotRequired[dict[str, OutputSummary]]  # only if there are several
+    fleet: NotRequired[list[RankedDevice]]  # lowest first
     format_version: NotRequired[int]
     jaxcal_version: str
     model: str

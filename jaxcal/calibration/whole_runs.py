@@ -161,7 +161,7 @@ def _usable(problem: Problem, runs: WholeRuns, workspace: Workspace) -> tuple[Wh
     if not (gave := np.isfinite(values).any(axis=1)).all():
         message = f"{(~gave).sum()} runs have none of the observed outputs, and were left out."
         workspace.warn(Topic.FAILED_RUN, message)
-        tables = [runs.tables[number] for number in np.flatnonzero(gave)]
+        tables = [runs.tables[number] for number in np.flatnonzero(gave).tolist()]
         runs, values = (
             WholeRuns(runs.theta[gave], tables, runs.waves[gave], runs.places),
             values[gave],

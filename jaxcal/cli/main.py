@@ -118,6 +118,10 @@ def predict(
     unmeasured: Annotated[
         str | None, typer.Option(metavar="NAME", help="Predict this other output of whole runs.")
     ] = None,
+    years: Annotated[
+        str | None,
+        typer.Option(metavar="N|FIRST-LAST", help="Repeat one year of DATA over future years."),
+    ] = None,
     device: Device = "auto",
     quiet: Quiet = False,
 ) -> None:
@@ -135,6 +139,7 @@ def predict(
         draws,
         history,
         unmeasured,
+        years,
         device,
         not quiet,
     )

@@ -1,5 +1,6 @@
 """The `predict` command."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +23,16 @@ class _Changes(Settings):
     simulator: dict[str, Finite] | None = None
 
 
+def _years(text: str | None) -> int | range | None:
+    if text is None:
+        return None
+    if not (found := re.fullmatch(r"(\d{1,4})(?:[-:–](\d{4}))?", text.strip())):
+        raise InputError(
+            f"--years: write their number, as 25, or a span, as 2030-2054, not '{text}'."
+        )
+    return range(int(found[1]), int(found[2]) + 1) if found[2] else int(found[1])
+
+
 def predict_files(
     folder: Path,
     paths: list[Path],
@@ -32,6 +43,7 @@ def predict_files(
     draws: int | None,
     history: bool | None,
     unmeasured: str | None,
+    years: str | None,
     device: str,
     progress: bool,
 ) -> None:
@@ -57,6 +69,7 @@ def predict_files(
                 observed,
                 changes.data,
                 unmeasured,
+                _years(years),
             )
             if period is not None:
                 answers["totals"] = answer(period)

@@ -60,6 +60,7 @@ def build(
         )
         with _naming(config):
             simulator = simulator_for(code).from_settings(code, context)
+            simulator = simulator.with_parameters(config.parameters)
             simulator.check_outputs(data.observed)
         timed = any(own.noise.kind == "correlated" for own in errors.values())
         timed |= "time" in set(named) - set(simulator.inputs)
@@ -83,6 +84,8 @@ def remembered_reading(config: Config) -> dict[str, Any]:
     reading = source.model_dump(mode="json", include=keys, exclude_defaults=True)
     for key in ("columns", "units"):
         reading[key] = getattr(config.data, key) | getattr(source, key)
+    if config.data.cumulative:
+        reading["cumulative"] = True
     for key in ("shift_minutes", "step"):
         reading.get("time", {}).pop(key, None)
     return reading

@@ -32,7 +32,14 @@ class Field:
 
     def _joined(self, whole: bool) -> tuple[Table, int]:
         table = self.table.copy()
-        return table, join(table, self.weather, whole) if self.weather and len(table.values) else 0
+        if not (self.weather and len(table.values)):
+            return table, 0
+        if summing := self.simulator.domain.summing(table, self.weather):
+            self.simulator = summing
+            table.drop("no_weather", table.values[summing.inputs[0]].isna())
+            table.account |= {f"weather {key}": own for key, own in self.weather.account.items()}
+            return table, 0
+        return table, join(table, self.weather, whole)
 
     def _average(self, table: Table) -> int:
         seconds = self.average_seconds
@@ -70,7 +77,9 @@ class Field:
         self._mask_unusable(table)
         table.drop("missing", table.values[list(self.observed)].isna().all(axis=1))
         if len(table.values):
-            table.warnings += domain.diagnose(table.values, observed)
+            self.simulator = domain.for_calibration(table, observed, self.rules) or self.simulator
+            domain = self.simulator.domain
+            table.warnings += domain.diagnose(table.values, observed, self.rules)
             domain.drop_faulty_readings(table, observed, self.rules)
         merged = self._average(table)
         if len(table.values):
@@ -141,6 +150,7 @@ def read_field(
     """`labels` fills hidden columns. `extra` names columns that are read if the file has them."""
     domain, observed = simulator.domain, settings.observed
     extra = [*extra, *(sds := sd_columns(errors)).values()]
+    extra += [name for name in simulator.inputs if domain.columns and name not in domain.columns]
     candidates, own = [*(domain.columns or simulator.inputs), *extra], [*observed, *labels.values()]
     main = TableFile(settings.path, settings, [*own, *([] if settings.weather else candidates)])
     source = (
@@ -148,16 +158,19 @@ def read_field(
     )
     _check_keys(settings, [*own, *candidates, "dni", "wind_speed", "time"], main)
     offered = [name for name in candidates if source.has(name) or name in source.reading.columns]
-    simulator = simulator.for_table(pd.DataFrame(columns=offered))
+    simulator = simulator.for_table(pd.DataFrame(columns=offered), source.reading.columns)
     for name in set(observed) & set(simulator.inputs):
         raise InputError(f"data.observed: '{name}' is also an input of the simulator.")
-    inputs = list(dict.fromkeys([*simulator.inputs, *(name for name in extra if name in offered)]))
+    inputs = [name for name in simulator.inputs if name not in extra or not main.has(name)]
+    inputs = list(dict.fromkeys([*inputs, *(name for name in extra if name in offered)]))
     others = [name for name in extra if name not in inputs and main.has(name)]
     in_time = (settings.time, settings.start, settings.end, settings.average, settings.weather)
     table = main.read(
         [*observed, *others, *(inputs if source is main else [])],
         timed=timed or domain.needs_time or any(in_time),
-        needs_zone=domain.needs_time,
+        needs_zone=domain.needs_zone,
+        repeated="error" if domain.needs_time else "keep",
+        counters=observed if settings.cumulative else (),
         targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
         labels=labels,
         numbered=any(own.noise.covariance is not None for own in errors.values()),
@@ -167,6 +180,12 @@ def read_field(
         keep_dates(table, settings)
         if source is not main:
             its_own = {hidden: name for hidden, name in labels.items() if source.has(name)}
-            weather = source.read(inputs, timed=True, needs_zone=True, labels=its_own)
+            weather = source.read(
+                inputs,
+                timed=True,
+                needs_zone=domain.needs_zone or not domain.needs_time,
+                repeated="error",
+                labels=its_own,
+            )
     rules = (settings.quality, settings.average)
     return Field(simulator, table, observed, settings.series, *rules, weather, sds)

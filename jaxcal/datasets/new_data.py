@@ -50,7 +50,9 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     table = file.read(
         [*needed_columns(fit, simulator), *filter(file.has, optional)],
         timed=timed or (has_time(fit.data.table) and bool(find_time(file.sheet, file.time))),
-        needs_zone=domain.needs_time,
+        needs_zone=domain.needs_zone,
+        repeated="error" if domain.needs_time else "keep",
+        counters=list(filter(file.has, observed)) if settings.cumulative else (),
         targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
         labels=wanted_labels(
             series if series and (settings.series or file.has(series)) else None, groups

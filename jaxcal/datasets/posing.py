@@ -48,15 +48,11 @@ def _with_emulator_settled(problem: Problem) -> Problem:
     if (settings := problem.emulator) is None:
         return problem
     simulator = problem.simulator
-    assert simulator.behaviour is not None
-    over = settings.over or (
-        "parameters" if simulator.is_series or simulator.gives_tables else "rows"
-    )
-    if over == "rows" and (simulator.is_series or simulator.gives_tables):
-        why = simulator.behaviour.evidence or "one run gives a whole table"
+    over = settings.over or ("parameters" if simulator.needs_whole_runs else "rows")
+    if over == "rows" and simulator.needs_whole_runs:
         raise InputError(
-            f"emulator.over: rows takes each row for a run of its own, but this is a series code: "
-            f"{why}. Use over: parameters."
+            "emulator.over: rows takes each row for a run of its own, but "
+            f"{simulator.needs_whole_runs}. Use over: parameters."
         )
     if over == "parameters" and not (simulator.has_code or simulator.gives_tables):
         raise InputError(
@@ -88,6 +84,13 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     problem = _with_emulator_settled(problem)
     workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, problem.has_whole_runs))
     workspace.notes += _unobserved_groups(whole)
+    trend = simulator.domain.roles.get("trend")
+    if trend and not isinstance(problem.parameters[trend], float) and problem.noise.kind == "white":
+        workspace.warn(
+            Topic.NOISE,
+            f"With white noise, {trend} is not told apart from seasons and drift, and its interval "
+            "is far too narrow. Set noise.kind: correlated.",
+        )
     if not simulator.is_series:
         # A short trial can miss a memory, which a whole run keeps if it is given every row.
         is_tried = problem.has_whole_runs and simulator.behaviour.calls

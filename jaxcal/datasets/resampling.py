@@ -1,11 +1,13 @@
 """Bring rows to other times: a span of dates, longer steps, or those of a second file."""
 
+import datetime as dt
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import epoch_seconds, label_columns
+from jaxcal.data import epoch_seconds, has_time, label_columns
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table
 from jaxcal.settings.data import Selection
@@ -105,3 +107,27 @@ def join(table: Table, weather: Table, whole: bool) -> int:
     table.account |= {f"weather {key}": text for key, text in weather.account.items()}
     table.warnings, table.gaps = table.warnings + weather.warnings, weather.gaps | table.gaps
     return before - len(table.values) - sum(table.dropped.values())
+
+
+def over_years(table: Table, years: Sequence[int]) -> None:
+    """Repeat one year of rows in each of the calendar `years`."""
+    if not has_time(table.values):
+        raise InputError("years: the new data needs time stamps.")
+    index = table.values.index
+    offset = dt.timezone(min(index[0].utcoffset(), index[len(index) // 2].utcoffset()))
+    clock = index.tz_convert(offset).tz_localize(None)
+    if not 360 <= (clock.max() - clock.min()).days <= 366:
+        raise InputError(
+            f"years: it repeats one year of weather, but the new data spans "
+            f"{(clock.max() - clock.min()).days + 1} days. Give one whole year, or a typical one."
+        )
+    is_kept = ~((clock.month == 2) & (clock.day == 29)) & (
+        clock < clock.min() + pd.DateOffset(years=1)
+    )
+    values, clock = table.values[is_kept], clock[is_kept]
+    parts = [
+        own.set_axis(clock[clock.year == old] + pd.DateOffset(years=int(new - old)))
+        for new in years
+        for old, own in values.groupby(clock.year)
+    ]
+    table.values = pd.concat(parts).sort_index(kind="stable").tz_localize(offset)

@@ -12,6 +12,7 @@ from jaxcal.data import POSITION, SERIES, has_time, label_columns
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io import units
 from jaxcal.io.cells import read_grid
+from jaxcal.io.meters import counted
 from jaxcal.io.numbers import decimal_mark, to_numbers
 from jaxcal.io.sheet import Sheet, lay_out
 from jaxcal.io.times import find_time, read_times, time_names, typical_step
@@ -31,6 +32,8 @@ class Table:
     warnings: list[str] = field(default_factory=list)
     # For each column read from a file: the file, and the line of each missing value.
     gaps: dict[str, tuple[Path, pd.Series]] = field(default_factory=dict)
+    label: str = "instant"  # the point of its interval that a stamp marked
+    sums: set[str] = field(default_factory=set)  # the columns that were sums over each step
 
     def copy(self) -> "Table":
         return Table(**{name: copy.copy(part) for name, part in vars(self).items()})
@@ -90,6 +93,8 @@ class TableFile:
         *,
         timed: bool,
         needs_zone: bool = False,
+        repeated: str = "keep",
+        counters: Sequence[str] = (),
         targets: Mapping[str, str] = {},
         labels: Mapping[str, str] = {},
         numbered: bool = False,
@@ -97,7 +102,8 @@ class TableFile:
     ) -> Table:
         """`targets` maps names to the units to convert them to, and `labels` hidden columns to
         those that fill them with text. If `numbered`, rows keep their place in the file.
-        With `others`, every further column of numbers is read too, under its own name."""
+        With `others`, every further column of numbers is read too, under its own name.
+        `repeated` is the default for stamps that repeat, and `counters` are cumulative."""
         sheet, reading = self.sheet, self.reading
         positions = {
             name: sheet.require(reading.columns.get(name, name), f"data.columns.{name}")
@@ -137,13 +143,27 @@ class TableFile:
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
             )
         in_time = timed and len(table.values)
-        index = self._times(table, needs_zone) if in_time else pd.RangeIndex(len(table.values))
+        if counters and self.time.label in (None, "instant"):
+            self.time = self.time.model_copy(update={"label": "end"})
+        index = (
+            self._times(table, needs_zone, repeated)
+            if in_time
+            else pd.RangeIndex(len(table.values))
+        )
         lines = pd.Series(table.values.index, index)
         gaps = table.missing()[[*positions, *labels]].items()
         table.gaps = {name: (self.path, lines[gap.array]) for name, gap in gaps}
         table.values = table.values.set_axis(index).sort_index(kind="stable")
+        for name in counters:
+            table.values[name] = counted(table.values, name, table.step_seconds)
+            table.account[name] += ", as the steps of a counter"
         for name, position in positions.items():
             self._convert(table, name, position, (units.QUANTITY_OF | dict(targets)).get(name))
+        for name in set(counters) & targets.keys() - table.sums:
+            raise InputError(
+                f"{self.path}: a cumulative meter counts energy. Set data.units.{name} to Wh, kWh "
+                "or MWh."
+            )
         return table
 
     def _others(self, taken: set[int | None], suggested: str | None) -> pd.DataFrame:
@@ -163,7 +183,7 @@ class TableFile:
         rest = [at for at, name in enumerate(sheet.headers[0]) if name and at not in taken]
         return pd.concat([sheet.cells[[]], *(numbers(rest) if rest else [])], axis=1)
 
-    def _times(self, table: Table, needs_zone: bool) -> pd.Index:
+    def _times(self, table: Table, needs_zone: bool, repeated: str) -> pd.Index:
         parts = find_time(self.sheet, self.time)
         if not parts:
             hint = suggestion("time", filter(None, self.sheet.headers[0]))
@@ -171,11 +191,9 @@ class TableFile:
         stamps, label = read_times(self.sheet, parts, self.time, needs_zone)
         table.drop("no_time", stamps.isna())
         stamps = stamps.dropna()
-        self._settle_repeats(
-            table, stamps, self.reading.repeated or ("error" if needs_zone else "keep")
-        )
+        self._settle_repeats(table, stamps, self.reading.repeated or repeated)
         index = pd.DatetimeIndex(stamps[table.values.index], name="time")
-        table.step_seconds = self.time.step or typical_step(index)
+        table.step_seconds, table.label = self.time.step or typical_step(index), label
         if label in _TO_CENTRE:
             if table.step_seconds is None:
                 raise InputError(f"{self.path}: one row shows no time step. Set data.time.step.")
@@ -227,6 +245,7 @@ class TableFile:
             if not table.step_seconds:
                 raise InputError(f"{self.path}: {unit} needs a time step. Set data.time.step.")
             factor /= table.step_seconds
+            table.sums.add(name)
         if (factor, offset) != (1, 0):
             table.values[name] = factor * table.values[name] + offset
             table.account[name] += f", from {unit} to {target}"

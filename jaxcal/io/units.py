@@ -5,14 +5,14 @@ import unicodedata
 
 QUANTITY_OF = {
     **dict.fromkeys(("ghi", "dhi", "dni", "poa_global"), "W/m²"),
-    "temp_air": "°C",
+    **dict.fromkeys(("temp_air", "temp_module"), "°C"),
 }
 
 # For each target: spelling -> (factor, offset, whether the value is a sum over the time step).
 _CONVERSIONS: dict[str, dict[str, tuple[float, float, bool]]] = {
     "W": {
-        **dict.fromkeys(("w", "watt", "watts", "wdc"), (1, 0, False)),
-        **dict.fromkeys(("kw", "kwdc"), (1e3, 0, False)),
+        **dict.fromkeys(("w", "watt", "watts", "wdc", "wac"), (1, 0, False)),
+        **dict.fromkeys(("kw", "kwdc", "kwac"), (1e3, 0, False)),
         "mw": (1e6, 0, False),
         "wh": (3600, 0, True),
         "kwh": (3.6e6, 0, True),

@@ -36,6 +36,10 @@ class Mixture:
     def take(self, quantities: Indices | Mask) -> Self:
         return type(self)(*(part[:, quantities] for part in self.parts))
 
+    def shifted(self, amounts: Floats) -> Self:
+        """With known `amounts`, component × quantity, added."""
+        return type(self)(self.means + amounts, self.variances, self.shapes)
+
     def pooled(self) -> Self:
         """Of one quantity, picked at random."""
         return type(self)(*(part.reshape(-1, 1) for part in self.parts))
@@ -129,6 +133,10 @@ class LognormalMixture(_Drawn):
         means = np.exp(self.means + self.variances / 2)
         return means, means**2 * np.expm1(self.variances)
 
+    def shifted(self, amounts: Floats) -> Self:
+        means, variances = self.moments()
+        return self.matching(means + amounts, variances)
+
     def draw(self, rng: np.random.Generator) -> Floats:
         return np.exp(super().draw(rng))
 
@@ -204,3 +212,7 @@ class Simulated(Mixture):
 
     def quantile(self, probability: float) -> Floats:
         return np.quantile(self.shapes, probability, axis=0, method="inverted_cdf")
+
+    def shifted(self, amounts: Floats) -> Self:
+        sample = self.shapes + np.resize(amounts, self.shapes.shape)
+        return type(self)(self.means + amounts, self.variances, sample)

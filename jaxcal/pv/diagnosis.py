@@ -1,88 +1,210 @@
-"""Signs that a PV table was read with the wrong clock or the wrong units."""
+"""Signs that a PV table was misread, or that the plant is not as it was described."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy.ndimage import gaussian_filter1d
+from scipy import stats
 
-from jaxcal.arrays import Floats, Indices, spread_indices
-from jaxcal.pv.quality import typical_yield
+from jaxcal.arrays import Columns, Floats
+from jaxcal.data import devices, epoch_seconds
+from jaxcal.errors import InputError
+from jaxcal.pv import clock, orientation, periods, plateaus, power, quality, rows
+from jaxcal.settings.data import Quality
 
 if TYPE_CHECKING:
     from jaxcal.pv.simulator import PVSimulator
 
-_LEAST_ROWS = 40
-_LEAST_MINUTES = 20
+_LEAST_ROWS = orientation.LEAST_ROWS
+_HOTTEST = {"temp_air": 52.0, "temp_module": 88.0}  # °C: hardly any reading on Earth passes these
+_WARMING = 17.0  # K for each kW/m²: the air gains under 10, and a module over 20
+_LEAST_FAULTS = 10
+_LEAST_LOSS = 2.0  # % over the record: a smaller trend hides in the slow drift
+_PLAUSIBLE = {"eta": (0.02, 0.5), "derate": (0.1, 2.5)}
 
 
-def _clear_sky_match(
-    simulator: "PVSimulator", light: pd.Series, minutes: Indices, flat: bool
-) -> Floats:
-    """For each shift: how many readings are one multiple of the clear sky, as clear hours are."""
-    shifts = pd.to_timedelta(np.tile(minutes, len(light)), unit="min")
-    sun = simulator.sun_at(light.index.repeat(len(minutes)) + shifts)
-    up = np.maximum(sun["sin_elevation"], 1e-3)
-    facing = up if flat else np.maximum(sun["cos_incidence"], 0.0)
-    clear = 0.7 ** (up**-0.678) * (facing + 0.1)  # Meinel's beam, and a tenth of it as diffuse
-    ratios = np.log(light.to_numpy() / np.maximum(clear, 1e-9).reshape(len(light), -1).T)
-    counts = np.array([np.histogram(row, 400, (-2, 2))[0] for row in ratios], float)
-    return gaussian_filter1d(counts, 4).max(axis=1)
-
-
-def clock_error(simulator: "PVSimulator", values: pd.Series, flat: bool) -> int:
-    """The minutes to add to the stamps to match the sun; zero unless the evidence is clear."""
-    light = values / max(values.quantile(0.99), 1e-300)
-    light = light[light > 0.1]
-    if len(light) < _LEAST_ROWS:
-        return 0
-    few, many = (light.iloc[spread_indices(len(light), count)] for count in (509, 2003))
-    coarse = np.arange(-720, 720, 30)
-    rough = coarse[_clear_sky_match(simulator, few, coarse, flat).argmax()]
-    fine = np.append(0, rough + np.arange(-25, 30, 5))
-    merits = _clear_sky_match(simulator, many, fine, flat)
-    shift = int(fine[merits.argmax()])
-    return shift if abs(shift) >= _LEAST_MINUTES and merits.max() > 1.25 * merits[0] else 0
-
-
-def _clock_warning(name: str, minutes: int) -> str:
-    mend = "data.time.label (start, center or end)" if abs(minutes) < 45 else "data.time.zone"
-    return (
-        f"A likely clock offset: {name} matches the sun best with {minutes:+d} minutes added to "
-        f"the stamps. Check {mend}, the longitude and the azimuth, or add {minutes} to "
-        "data.time.shift_minutes."
+def _warming(table: pd.DataFrame, sensor: str, plane: Floats) -> float | None:
+    """How the temperature follows the light from one hour to the next."""
+    hourly = (
+        pd.DataFrame({"heat": table[sensor], "light": plane}).resample("h").mean().diff().dropna()
     )
+    hourly = hourly[(hourly["light"].abs() > 50) & (hourly["heat"] != 0)]
+    if len(hourly) < _LEAST_ROWS:
+        return None
+    return float(1000 * (hourly["heat"] / hourly["light"]).median())
 
 
-def diagnose(simulator: "PVSimulator", table: pd.DataFrame, observed: str | None) -> list[str]:
+def _warmest_season(plant: "PVSimulator", table: pd.DataFrame, columns: Columns) -> float:
+    """A median that the air nowhere passes, where the noon sun stands as high as it does here."""
+    if not plant.site:
+        return _HOTTEST["temp_air"]
+    noon = pd.Series(columns["sin_elevation"], table.index).resample("D").max().median()
+    return max(4 + 0.65 * float(np.degrees(np.arcsin(noon))), 15.0)
+
+
+def _of_temperature(plant: "PVSimulator", table: pd.DataFrame, columns: Columns) -> Iterator[str]:
+    name, values = plant.sensor, table[plant.sensor]
+    warming, is_air = _warming(table, name, columns["plane"]), name == "temp_air"
+    is_hot = (values > _HOTTEST[name]).mean() > 0.02 and values.nunique() > _LEAST_FAULTS
+    if values.median() > 200:
+        yield f"{name} is around {values.median():.0f}. If in K, set data.units.{name}: K."
+    elif is_air and warming and warming > _WARMING:
+        yield (
+            f"temp_air rises by {warming:.0f} K for each kW/m² of light, as a module does and the "
+            "air does not. If it is the module temperature, name it in data.columns.temp_module "
+            "instead."
+        )
+    elif is_hot or (
+        is_air and len(table) >= 24 and values.median() > _warmest_season(plant, table, columns)
+    ):
+        yield (
+            f"{name} is around {values.median():.0f} and reaches {values.max():.0f}, too warm for "
+            f"°C at this place and season. If in °F (Fahrenheit), set data.units.{name}: F."
+        )
+    elif not is_air and warming is not None and warming < _WARMING / 2:
+        yield (
+            "temp_module hardly rises with the light. If it is the air's temperature, name it in "
+            "data.columns.temp_air instead."
+        )
+    if (is_stuck := quality.stuck_temperature(plant, table, Quality())).any():
+        yield (
+            f"{name} is stuck in {is_stuck.sum()} rows from {table.index[is_stuck][0]:%Y-%m-%d}. A "
+            "calibration drops them (data.quality.stuck_hours), but a prediction takes them as "
+            "given."
+        )
+
+
+def _of_weather(
+    plant: "PVSimulator", table: pd.DataFrame, columns: Columns, clock_warning: str | None
+) -> Iterator[str]:
+    name = plant.light[0]
+    yield from _of_temperature(plant, table, columns)
+    if len(table) >= 24 and 0.1 < table[name].max() < 2:
+        yield f"{name} never passes 2. If it is in kW/m2, set data.units.{name}: kW/m2."
+    elif clock_warning:
+        yield clock_warning
+    elif (is_wrong := quality.impossible_light(table, plant, columns)).sum() >= _LEAST_FAULTS:
+        yield (
+            f"The light is impossible in {is_wrong.sum()} rows from "
+            f"{table.index[is_wrong][0]:%Y-%m-%d}: none in full day, or dhi at odds with ghi. A "
+            "calibration drops them (data.quality.aberrant), but a prediction takes them as given."
+        )
+
+
+def _refuse_a_counter(values: pd.Series, plane: Floats) -> None:
+    steps = np.diff(values)
+    rising = steps >= 0
+    if len(values) < 24 or rising.mean() < 0.85 or not np.ptp(steps[rising]) * np.ptp(plane[1:]):
+        return
+    with np.errstate(all="ignore"):
+        of_steps = np.corrcoef(steps[rising].clip(max=np.quantile(steps, 0.99)), plane[1:][rising])
+        of_values = np.corrcoef(values, plane)
+    if of_steps[0, 1] > max(0.6, of_values[0, 1] + 0.2):
+        raise InputError(
+            f"{values.name} is a cumulative meter: it only rises, and its steps follow the light. "
+            f"Set data.cumulative: true, and its unit of energy in data.units.{values.name}."
+        )
+
+
+def _of_unit(plant: "PVSimulator", values: pd.Series, columns: Columns) -> Iterator[str]:
+    efficiency = quality.typical_yield(values.to_numpy(), columns["plane"] * columns["size"])
+    low, high = _PLAUSIBLE[plant.efficiency]
+    if efficiency > 0 and not low < efficiency < high:
+        units = {"kW": 1e3, "MW": 1e6, "W": 1e-3}
+        likely = [unit for unit, factor in units.items() if low < efficiency * factor < high]
+        mend = "Check data.units."
+        for unit in likely[:1]:
+            mend = f"If it is in {unit}, set data.units.{values.name}: {unit}."
+        what, key = ("an efficiency", "area") if plant.efficiency == "eta" else ("a derate", "kwp")
+        yield (
+            f"A likely wrong power unit: {values.name} implies {what} of {efficiency:.3g}. "
+            f"{mend} Otherwise check simulator.{key}."
+        )
+
+
+def _of_plateaus(
+    plant: "PVSimulator", values: pd.Series, usual: Floats, rules: Quality
+) -> str | None:
+    if rules.curtailment:
+        return None
+    top, levels = plateaus.ceiling(values.to_numpy(), usual), plateaus.daily_levels(values, usual)
+    highest = min(rules.clipping or np.inf, values.quantile(0.999))
+    if (lower := levels[levels < (1 - 4 * plateaus.BAND) * highest]).size:
+        return (
+            f"A likely moving set-point: {values.name} is held near {lower.median():,.0f} W on "
+            f"{len(lower)} days, though it reaches {values.max():,.0f} W on others. Set "
+            "data.quality.curtailment: true to leave the curtailed rows out."
+        )
+    if top is None or "ac_limit" in plant.setup.parameters:
+        return None
+    if rules.clipping is not None and abs(top / rules.clipping - 1) <= plateaus.BAND:
+        return None
+    mend = f"Set parameters.ac_limit: {top:.0f}, or give it a prior."
+    if rules.clipping is not None:
+        return (
+            f"The clipping is at {top:,.0f} W, but predictions stop at data.quality.clipping, "
+            f"{rules.clipping:,.0f} W. {mend} Then leave the other out."
+        )
+    return f"Likely clipping: {values.name} stays at {top:,.0f} W while the light changes. {mend}"
+
+
+def _of_trend(plant: "PVSimulator", values: pd.Series, usual: Floats) -> Iterator[str]:
+    """Each month against the same month a year later, so that seasons cancel."""
+    if "ageing" in plant.setup.parameters or not len(values):
+        return
+    is_lit = usual > 0.25 * usual.max()
+    months = np.asarray(values.index.year * 12 + values.index.month)[is_lit]
+    ratios = (values[is_lit] / usual[is_lit]).groupby(months).median()
+    changes = (
+        100 * (ratios.reindex(ratios.index + 12).to_numpy() / ratios.where(ratios > 0) - 1).dropna()
+    )
+    if len(changes) < 9 or not changes.any():
+        return
+    years, rate = np.ptp(epoch_seconds(values.index)) / rows.YEAR_SECONDS, changes.median()
+    if abs(rate) * years > _LEAST_LOSS and stats.wilcoxon(changes).pvalue < 0.05:
+        yield (
+            f"{values.name} has a trend over the years, of {rate:+.1f} % a year for the same "
+            "light, "
+            "which the model lacks. Set parameters.ageing: {prior: normal, mean: 0, sd: 2}."
+        )
+
+
+def _of_settings(plant: "PVSimulator") -> Iterator[str]:
+    if "ghi" in plant.light:
+        return
+    if unused := [name for name in power.GEOMETRIC if name in plant.setup.parameters]:
+        yield (
+            f"Light that is measured in the plane cannot tell {' or '.join(unused)}, so that stays "
+            "as its prior has it. Give ghi to calibrate it."
+        )
+    if len(plant.each_array) > 1:
+        yield "poa_global is taken to be the light on every array. If they face apart, give ghi."
+
+
+def diagnose(
+    plant: "PVSimulator", table: pd.DataFrame, observed: str | None, rules: Quality | None = None
+) -> list[str]:
+    """Of a fleet, the device with most rows stands for all, but for their ceilings."""
     if table.empty:
         return []
-    name, warnings = simulator.inputs[0], []
-    if (temperature := table["temp_air"].median()) > 50:
-        unit = "K" if temperature > 200 else "F"
-        warnings.append(
-            f"temp_air is around {temperature:.0f}. If in {unit}, set data.units.temp_air: {unit}."
-        )
-    if len(table) >= 24 and 0.1 < table[name].max() < 2:
-        warnings.append(f"{name} never passes 2. If it is in kW/m2, set data.units.{name}: kW/m2.")
-    if minutes := clock_error(simulator, table[name], flat=name == "ghi"):
-        warnings.append(_clock_warning(name, minutes))
+    each = [table.iloc[own] for own in sorted(devices(table), key=len, reverse=True)]
+    table, is_summed = each[0], periods.START in table
+    columns = plant.prepare(table)
+    mistimed = None if is_summed else clock.clock_warning(plant, table[plant.light[0]])
+    warnings = [] if is_summed else list(_of_weather(plant, table, columns, mistimed))
     if observed is None:
         return warnings
-    if not minutes and abs(minutes := clock_error(simulator, table[observed], flat=False)) >= 45:
-        warnings.append(_clock_warning(observed, minutes))
-    plane = simulator.prepare(table)["plane"]
-    efficiency = typical_yield(table[observed].to_numpy(), plane) / simulator.area
-    if efficiency > 0 and not 0.02 < efficiency < 0.5:
-        units = {"kW": 1e3, "MW": 1e6, "W": 1e-3}
-        likely = [unit for unit, factor in units.items() if 0.02 < efficiency * factor < 0.5]
-        mend = (
-            f"If it is in {likely[0]}, set data.units.{observed}: {likely[0]}."
-            if likely
-            else "Check data.units."
-        )
-        warnings.append(
-            f"A likely wrong power unit: {observed} implies an efficiency of {efficiency:.3g}. "
-            f"{mend} Otherwise check simulator.area."
-        )
-    return warnings
+    values, usual = table[observed], rows.usual_output(columns)
+    _refuse_a_counter(values, columns["plane"])
+    is_free = np.ones(len(table), bool) if is_summed else ~plateaus.curtailed(values, usual)
+    if not (is_summed or mistimed):
+        trial = orientation.Trial(plant, table, observed, is_free)
+        warnings += filter(None, [trial.better_explanation(usual)])
+    for own in () if is_summed else each:
+        light = usual if own is table else rows.usual_output(plant.prepare(own))
+        if found := _of_plateaus(plant, own[observed], light, rules or Quality()):
+            warnings.append(found)
+            break
+    trend = _of_trend(plant, values[is_free], usual[is_free])
+    return [*warnings, *_of_unit(plant, values, columns), *trend, *_of_settings(plant)]

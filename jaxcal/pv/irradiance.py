@@ -5,11 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Array, Values
 from jaxcal.pv.sun import Sun
 
 NOMINAL_ALBEDO = 0.2
 _COS_85 = float(np.cos(np.radians(85)))
+_COS_87 = float(np.cos(np.radians(87)))
+_LOWEST_SUN = 0.065  # as a cosine: below it the clearness index would grow without bound
 _COS_88 = float(np.cos(np.radians(88)))
 
 # Perez et al. (1990), table 6: F11, F12, F13, F21, F22, F23 for each bin of sky clearness.
@@ -45,7 +47,8 @@ def perez_sky(dhi: Array, dni: Array, sun: Sun, cos_incidence: Array, tilt: Arra
     bend = 1.041 * zenith**3
     clearness = (1 + dni / jnp.maximum(dhi, 1e-9) + bend) / (1 + bend)
     brightness = dhi * relative_airmass(zenith) / sun.extraterrestrial
-    f = jnp.asarray(_PEREZ)[(clearness[:, None] >= _CLEARNESS_EDGES).sum(axis=1)].T
+    bins = (clearness[..., None] >= _CLEARNESS_EDGES).sum(axis=-1)
+    f = jnp.moveaxis(jnp.asarray(_PEREZ)[bins], -1, 0)
     circumsolar = jnp.maximum(f[0] + f[1] * brightness + f[2] * zenith, 0.0) * (sun.up > 0)
     horizon = (f[3] + f[4] * brightness + f[5] * zenith) * (sun.up > 0)
     share = (
@@ -74,6 +77,17 @@ def erbs_diffuse_fraction(clearness: Array) -> Array:
     return jnp.where(
         clearness <= 0.22, 1 - 0.09 * clearness, jnp.where(clearness <= 0.8, middle, 0.165)
     )
+
+
+def diffuse_horizontal(weather: Values, sun: Sun) -> Array:
+    """DHI: as measured, or else from GHI with DNI, or else from GHI alone."""
+    if "dhi" in weather:
+        return weather["dhi"]
+    ghi = jnp.maximum(weather["ghi"], 0.0)
+    if "dni" in weather:
+        return ghi - weather["dni"] * jnp.maximum(sun.up, 0.0)
+    clearness = ghi / (sun.extraterrestrial * jnp.maximum(sun.up, _LOWEST_SUN))
+    return ghi * jnp.where(sun.up > _COS_87, erbs_diffuse_fraction(jnp.minimum(clearness, 1.0)), 1)
 
 
 def split(poa_global: Array, sun: Sun, cos_incidence: Array) -> PlaneOfArray:

@@ -3,15 +3,16 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Indices, Mask
+from jaxcal.data import devices, epoch_seconds, has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table
-from jaxcal.pv import diagnosis, quality
+from jaxcal.pv import diagnosis, orientation, periods, quality
 from jaxcal.pv.weather import TYPICAL_YEARS, read_weather
 from jaxcal.settings.data import Quality
 from jaxcal.simulators.domain import Domain, calendar_days
@@ -19,7 +20,9 @@ from jaxcal.simulators.domain import Domain, calendar_days
 if TYPE_CHECKING:
     from jaxcal.pv.simulator import PVSimulator
 
-GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area")
+GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area", "kwp")
+_BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any clear noon does
+_DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time
 
 
@@ -31,26 +34,143 @@ class Plant(Domain):
     unit = "W"
     lowest_output = 0.0
     usual_tails = 2.0  # a cloud's edge, between sensor and array, gives every plant some
-    columns = ("ghi", "dhi", "poa_global", "temp_air")
+    columns = ("ghi", "dhi", "dni", "poa_global", "temp_air", "temp_module")
 
-    def diagnose(self, table: pd.DataFrame, observed: str | None) -> list[str]:
-        return diagnosis.diagnose(self.simulator, table, observed)
+    @property
+    def needs_zone(self) -> bool:
+        return bool(self.simulator.site)
+
+    @property
+    def highest_output(self) -> float:  # type: ignore[override]
+        return self.simulator.setup.clipping or np.inf
+
+    @property
+    def roles(self) -> dict[str, str]:
+        setup, roles = (
+            self.simulator.setup,
+            {"health": self.simulator.efficiency, "trend": "ageing"},
+        )
+        roles |= {} if setup.hours else {"ceiling": "ac_limit"}
+        return {role: name for role, name in roles.items() if name in setup.parameters}
+
+    def knowing_nights(self, weather: pd.DataFrame) -> "PVSimulator":
+        """With no site, the nights are the hours of each month that never have light."""
+        if self.simulator.site:
+            return self.simulator
+        times = weather.index[weather[self.simulator.light[0]] > _DARK].tz_convert("UTC")
+        lit = np.zeros((12, 24))
+        lit[times.month - 1, times.hour] = 1
+        lit[~lit.any(axis=1)] = lit.any(axis=0)
+        return self.simulator.with_setup(lit=lit)
+
+    def summing(self, table: Table, weather: Table) -> "PVSimulator | None":
+        if not (weather.step_seconds or np.inf) <= periods.LONGEST_STEP < (table.step_seconds or 0):
+            return None
+        plant, hours = self.simulator.with_setup(parameters=()), weather.copy()
+        plant = (
+            plant
+            if plant.is_oriented or "ghi" not in plant.light
+            else orientation.mounted(plant, tilt=0, azimuth=0)
+        )
+        hours.values = hours.values.dropna(subset=[*plant.light, plant.sensor])
+        sized = hours.values.assign(**dict.fromkeys(set(plant.inputs) - set(hours.values), 1.0))
+        table.warnings += weather.warnings + diagnosis.diagnose(plant, sized, None)
+        if len(sized):
+            is_faulty = quality.impossible_light(sized, plant, plant.prepare(sized))
+            hours.drop("fault", is_faulty | quality.stuck_temperature(plant, sized, Quality()))
+        spans = periods.bounds(table)
+        for name in set(table.units) & set(table.values) - table.sums:
+            if table.units[name] == self.unit:
+                table.values[name] *= (spans[1] - spans[0]) / (table.step_seconds or 1.0)
+        return periods.with_hours(self.simulator, table, spans, hours)
+
+    def _refuse_long_means(self, table: Table) -> None:
+        if (table.step_seconds or 0) <= periods.LONGEST_STEP or periods.START in table.values:
+            return
+        light = table.values[self.simulator.light[0]]
+        is_daily = (table.step_seconds or 0) > 20 * 3600 and light.max() < _BRIGHTEST_MEAN
+        if table.sums or table.label in ("start", "end") or is_daily:
+            raise InputError(
+                f"{table.account.get('file', 'The data')}: its weather is a mean over "
+                f"{(table.step_seconds or 0) / 3600:g} hours. Daily or monthly means of light and "
+                "temperature would give a wrong efficiency. Give hourly weather: to calibrate, in "
+                "data.weather, and each row of energy is then modelled as the sum of its hours."
+            )
+
+    def for_calibration(self, table: Table, observed: str, rules: Quality) -> "PVSimulator":
+        self._refuse_long_means(table)
+        values, is_summed = table.values, periods.START in table.values
+        if is_summed and rules.clipping:
+            raise InputError(
+                "data.quality.clipping cannot see a sum's hours. Use parameters.ac_limit."
+            )
+        origin = values[periods.START] if is_summed else epoch_seconds(values.index)
+        plant = self.simulator.with_setup(origin=float(origin.min()), clipping=rules.clipping)
+        plant = plant if is_summed else plant.with_setup(hours=None)
+        plant.check_parameters(plant.setup.parameters)
+        if unknown := {"tilt", "azimuth"} & set(plant.calibrated_geometry):
+            # Screening needs a plane, and a wrong one would drop the very rows that tell it.
+            own = values.iloc[max(devices(values), key=len)]
+            trial = orientation.Trial(plant, own, observed, True)
+            best = trial.best_plane() if len(trial.rows) else (0.0, 0.0)
+            found: dict[str, Any] = dict(zip(("tilt", "azimuth"), best, strict=True))
+            plant = replace(plant, **{name: found[name] for name in unknown})
+        return plant
+
+    def for_prediction(self, table: Table, observed: str) -> tuple["PVSimulator", Table]:
+        plant = self.simulator.for_table(table.values)
+        if not (has_time(table.values) and {*plant.light, plant.sensor} <= set(table.values)):
+            return plant, table
+        plant.domain._refuse_long_means(table)
+        if (
+            "ageing" in plant.setup.parameters
+            and epoch_seconds(table.values.index).min() < plant.setup.origin - 366 * 86400
+        ):
+            table.warnings.append(
+                "Some rows are dated before the calibration's first, as a typical year is, and get "
+                "no ageing. For future years, set years= (--years)."
+            )
+        if plant.setup.hours:
+            plant, summed = periods.summed(plant, table, observed)
+            summed.warnings += table.warnings
+            return plant, summed
+        return plant.domain.knowing_nights(table.values), table
+
+    def diagnose(
+        self, table: pd.DataFrame, observed: str | None, rules: Quality | None = None
+    ) -> list[str]:
+        return diagnosis.diagnose(self.simulator, table, observed, rules)
 
     def drop_faulty_readings(self, table: Table, observed: str, rules: Quality) -> None:
-        for reason, rows in quality.faulty_readings(self.simulator, table.values, observed, rules):
-            table.drop(reason, rows)
+        quality.screen(table, quality.faulty_readings, self.simulator, observed, rules)
 
     def drop_unfit_rows(self, table: Table, observed: str, rules: Quality, merged: int) -> None:
-        for reason, rows in quality.unfit_rows(self.simulator, table.values, observed, rules):
-            table.drop(reason, rows)
+        quality.screen(table, quality.unfit_rows, self.simulator, observed, rules)
         table.warnings += quality.too_many_faults(table.dropped, len(table.values) + merged)
+        if (
+            merged
+            and (table.step_seconds or 0) > periods.LONGEST_STEP
+            and not self.simulator.setup.hours
+        ):
+            table.warnings.append(
+                "data.average takes the mean weather of many hours for an hour's, which biases the "
+                "efficiency and mu_t. Average over 3 hours at most."
+            )
 
     def is_active(self, prepared: Columns) -> Mask:
-        # After sunset a pyranometer still reads a few W/m² of offset.
-        return prepared["plane"] > np.where(prepared["sin_elevation"] > 0, 0.0, 5.0)
+        if self.simulator.setup.hours:
+            return prepared["plane"] > 0
+        return prepared["plane"] > np.where(prepared.get("sin_elevation", 0.0) > 0, 0.0, _DARK)
 
     def is_idle(self, times: pd.DatetimeIndex) -> Mask:
-        return self.simulator.sun_at(times)["sin_elevation"] <= 0
+        plant = self.simulator
+        if plant.setup.hours or not (plant.site or plant.setup.lit is not None):
+            return super().is_idle(times)
+        if plant.setup.lit is None or plant.site:
+            flat = orientation.mounted(plant, tilt=0, azimuth=0)
+            return flat.sun_at(times)["sin_elevation"] <= 0
+        times = times.tz_convert("UTC")
+        return plant.setup.lit[times.month - 1, times.hour] == 0
 
     def days(self, times: pd.DatetimeIndex, least: int) -> Indices:
         """However few they are: the hours of one day share its weather."""
@@ -67,9 +187,19 @@ class Plant(Domain):
         for name in changes:
             if name not in GEOMETRY:
                 raise InputError(f"plant: '{name}' cannot change. {suggestion(name, GEOMETRY)}")
-        old, new = self.simulator, replace(self.simulator, **changes)  # type: ignore[arg-type]
+        old, size = self.simulator, "area" if self.simulator.area else "kwp"
+        if old.arrays or isinstance(old.kwp, str) or changes.keys() & {"area", "kwp"} - {size}:
+            if changes.keys() - set(GEOMETRY[:2]):
+                raise InputError(
+                    "plant: only the site can change, or for a single array its mount and its size "
+                    "as that was given."
+                )
+            return replace(old, **changes), 1.0  # type: ignore[arg-type]
+        new = replace(old, **changes)  # type: ignore[arg-type]
+        new = new.with_parameters([name for name in old.setup.parameters if name not in changes])
         # The errors were learnt at the old size, so the size scales the finished prediction.
-        return replace(new, area=old.area), new.area / old.area
+        factor = getattr(new, size) / getattr(old, size)
+        return replace(new, **{size: getattr(old, size)}), factor
 
     def read_standard(self, path: Path, number: int, changes: Mapping[str, float]) -> Table | None:
         if number >= len(TYPICAL_YEARS):
@@ -77,7 +207,7 @@ class Plant(Domain):
         if (found := read_weather(path, TYPICAL_YEARS[number])) is None:
             return None
         table, site = found
-        here = {key: changes.get(key, getattr(self.simulator, key)) for key in GEOMETRY[:2]}
+        here = {key: changes.get(key, own) for key, own in self.simulator.site.items()}
         there = {key: float(site.get(key, here[key])) for key in here}
         if any(abs(here[key] - there[key]) > _SAME_SITE_DEGREES for key in here):
             table.warnings.append(

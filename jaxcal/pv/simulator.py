@@ -1,148 +1,213 @@
-"""A fixed photovoltaic array as a simulator."""
+"""A photovoltaic plant as a simulator."""
 
-from collections.abc import Collection
-from dataclasses import asdict, dataclass, replace
-from typing import Any
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from pydantic import ValidationError
 
-from jaxcal.arrays import Array, Columns, Floats, Values, pad_rows
-from jaxcal.data import epoch_seconds, has_time
+from jaxcal.arrays import Array, Columns, Floats, Values
+from jaxcal.data import has_time
 from jaxcal.errors import InputError, suggestion
-from jaxcal.pv import irradiance, power
-from jaxcal.pv.plant import GEOMETRY, Plant
-from jaxcal.pv.sun import sun_position
-from jaxcal.runtime.compute import computing, jit
+from jaxcal.pv import periods, power, rows
+from jaxcal.pv.plant import Plant
+from jaxcal.runtime.compute import jit
+from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.settings.base import first_fault
+from jaxcal.settings.pv import PVArray, PVCode
+from jaxcal.simulators.base import Restoring, Simulator
 from jaxcal.simulators.batch import Independent, evaluate_compiled
 
-_RANGES = {"latitude": (-90, 90), "longitude": (-180, 180), "tilt": (0, 90), "azimuth": (0, 360)}
-_BLOCK = 4096
+# The columns of each source of light, in the order in which `auto` prefers them.
+LIGHT = {
+    "ghi_dhi": ("ghi", "dhi"),
+    "poa_global": ("poa_global",),
+    "ghi_dni": ("ghi", "dni"),
+    "ghi": ("ghi",),
+}
 
 
 @jit
-def in_the_plane(site: Values, seconds: Array, weather: Values) -> Values:
-    """All that does not depend on the parameters."""
-    sun = sun_position(seconds, site["latitude"], site["longitude"])
-    cos_incidence = sun.cos_incidence(site["tilt"], site["azimuth"])
-    if "ghi" in weather:
-        plane = irradiance.transpose(
-            weather["ghi"], weather["dhi"], sun, cos_incidence, site["tilt"]
-        )
-    else:
-        plane = irradiance.split(weather["poa_global"], sun, cos_incidence)
-    sky_view, ground_view = power.diffuse_views(site["tilt"])
-    constants = {"sky_view": sky_view, "ground_view": ground_view, "area": site["area"]}
-    return {
-        **plane._asdict(),
-        **{name: jnp.full_like(sun.up, value) for name, value in constants.items()},
-        "plane": plane.beam + plane.sky + irradiance.NOMINAL_ALBEDO * plane.ground,
-        "cos_incidence": cos_incidence,
-        "sin_elevation": sun.up,
-        "hour": (seconds / 3600 + site["longitude"] / 15) % 24,
-        "temp_air": weather["temp_air"],
-    }
+def _row_by_row(columns: Values, thetas: Values) -> Array:
+    one = jax.tree.map(lambda column: column[:, None], columns)
+    return jax.vmap(power.output)(one, thetas)[:, 0]
 
 
-@jit
-def _row_by_row(rows: Values, thetas: Values) -> Array:
-    one = jax.tree.map(lambda column: column[:, None], rows)
-    return jax.vmap(power.dc_power)(one, thetas)[:, 0]
+class Setup(NamedTuple):
+    """What a plant takes from its calibration, and from the weather that it is given."""
+
+    parameters: Sequence[str] = ()  # their names
+    origin: float = 0.0  # of ageing, in UTC seconds
+    clipping: float | None = None  # W: a ceiling that only predictions have
+    hours: Columns | None = None  # the weather, if each row is a sum of its hours
+    step_seconds: float = 0.0  # of such rows
+    lit: Floats | None = None  # month × UTC hour: whether it has light, if there is no site
 
 
 @dataclass
 class PVSimulator(Simulator):
-    """The DC power in W of a fixed array, to pass to `calibrate` as its simulator.
+    """The power in W of a PV plant, to pass to `calibrate` as its simulator.
 
-    Its table needs time stamps with a zone, `temp_air` in °C, and light in W/m². Its parameters
-    are `eta`, which is required, and `mu_t`, `n_t`, `a_l`, `a_r` and `n_inc`.
+    Its table needs time stamps with a zone, light in W/m², and a temperature in °C. Its parameters
+    are `eta` with an area or `derate` with a nameplate, and any of `mu_t`, `n_t`, `delta_t`, `a_l`,
+    `a_r`, `n_inc`, `ageing`, `ac_limit`, `eta_inv`, `tilt`, `azimuth` and `clock_offset`.
 
     Args:
-        latitude: Degrees north.
+        latitude: Degrees north. With `poa_global`, the site and the mount may be left out.
         longitude: Degrees east.
         tilt: Degrees from horizontal.
         azimuth: Degrees clockwise from north.
         area: In m².
-        irradiance: `ghi_dhi` for horizontal light, `poa_global` for light in the plane, or
-            `auto` for the first of these that the table has.
+        irradiance: `ghi_dhi`, `poa_global`, `ghi_dni` or `ghi`; or `auto` for the first of these
+            that the table has.
+        kwp: The nameplate in kW, or the column that holds it, in place of `area`.
+        tracker: In place of `tilt` and `azimuth`, a mapping with any of `max_angle`, `gcr`,
+            `axis_azimuth`, `axis_tilt` and `backtrack`.
+        arrays: For several arrays behind one meter, a mapping with the size and mount of each.
+        temperature: `temp_air`, `temp_module` or `auto`.
+        setup: Filled in by a calibration.
     """
 
-    latitude: float
-    longitude: float
-    tilt: float
-    azimuth: float
-    area: float
+    latitude: float | None = None
+    longitude: float | None = None
+    tilt: float | None = None
+    azimuth: float | None = None
+    area: float | None = None
     irradiance: str = "auto"
+    kwp: float | str | None = None
+    tracker: Mapping[str, Any] | None = None
+    arrays: Sequence[Mapping[str, Any]] | None = None
+    temperature: str = "auto"
+    setup: Setup = field(default=Setup(), repr=False, compare=False)
 
     path = "the built-in PV model, compiled and batched"
-    traced = staticmethod(power.dc_power)
+    traced = staticmethod(power.output)
 
     def __post_init__(self) -> None:
-        for name, (low, high) in _RANGES.items():
-            if not low <= getattr(self, name) <= high:
-                raise InputError(f"{name} must be from {low} to {high}, not {getattr(self, name)}.")
-        if not 0 < self.area < np.inf:
-            raise InputError(f"area must be above zero, not {self.area}.")
-        if self.irradiance not in ("auto", "ghi_dhi", "poa_global"):
-            raise InputError(f"irradiance is auto, ghi_dhi or poa_global, not {self.irradiance}.")
-        light = ("ghi", "dhi") if self.irradiance == "ghi_dhi" else ("poa_global",)
-        self.inputs = (*light, "temp_air")
+        given = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "setup"}
+        try:
+            self._settings = code = PVCode.model_validate(given | {"kind": "pv"})
+        except ValidationError as error:
+            raise InputError(": ".join(filter(None, first_fault(error)))) from None
+        self.each_array: tuple[PVArray, ...] = code.arrays or (code,)
+        self.site: dict[str, float] = code.model_dump(
+            include={"latitude", "longitude"}, exclude_none=True
+        )
+        self.light = LIGHT.get(code.irradiance, LIGHT["poa_global"])
+        self.sensor = "temp_air" if code.temperature == "auto" else code.temperature
+        sizes = [own.kwp for own in self.each_array if isinstance(own.kwp, str)]
+        self.inputs = (*self.light, self.sensor, *dict.fromkeys(sizes))
+
+    def with_setup(self, **changes: Any) -> "PVSimulator":
+        return replace(self, setup=self.setup._replace(**changes))
 
     @property
     def domain(self) -> Plant:
         return Plant(self)
 
-    def for_table(self, table: pd.DataFrame) -> "PVSimulator":
-        horizontal, in_plane = {"ghi", "dhi"} <= set(table), "poa_global" in table
-        if self.irradiance == "poa_global" and in_plane:
-            return self
-        if self.irradiance == "auto" or horizontal or in_plane:
-            return replace(self, irradiance="ghi_dhi" if horizontal else "poa_global")
-        return self
+    @property
+    def efficiency(self) -> str:
+        """The parameter that scales the plant's size."""
+        return "eta" if self.each_array[0].area else "derate"
 
-    def _site(self) -> dict[str, float]:
-        return {name: float(getattr(self, name)) for name in GEOMETRY}
+    @property
+    def calibrated_geometry(self) -> list[str]:
+        """Light that is measured in the plane says too little of the plane to calibrate it."""
+        return [n for n in power.GEOMETRIC if n in self.setup.parameters and "ghi" in self.light]
+
+    @property
+    def is_oriented(self) -> bool:
+        """Whether the sun's angle on the modules is known, or is to be calibrated."""
+        unknown = {"tilt", "azimuth"} - set(self.setup.parameters)
+        return bool(self.site) and all(
+            own.tracker or all(getattr(own, name) is not None for name in unknown)
+            for own in self.each_array
+        )
+
+    @property
+    def needs_whole_runs(self) -> str:
+        beyond = [*self.calibrated_geometry, *{"ageing", "ac_limit"} & set(self.setup.parameters)]
+        if beyond or self.arrays or self.setup.hours or isinstance(self.kwp, str):
+            return "this plant's power is no smooth function of one row's light and temperature"
+        return ""
+
+    def with_parameters(self, names: Collection[str]) -> "PVSimulator":
+        return self.with_setup(parameters=tuple(names))
+
+    def for_table(self, table: pd.DataFrame, named: Collection[str] = ()) -> "PVSimulator":
+        order = list(LIGHT) if self.is_oriented else ["poa_global"]
+        if self.arrays or set(power.GEOMETRIC) & set(self.setup.parameters):
+            order.sort(key=lambda source: source == "poa_global")
+        sources = [
+            own for own in [self.irradiance, *order] if set(LIGHT.get(own, "?")) <= set(table)
+        ]
+        if not sources and not self.is_oriented and "ghi" in table:
+            sources = ["ghi"]  # which `check_parameters` explains
+        # Configs with an area were read with the air's temperature before the module's was known.
+        prefers_module = "temp_module" in named or not self.area
+        sensors = [self.temperature, *["temp_module"] * prefers_module, "temp_air", "temp_module"]
+        return replace(
+            self,
+            irradiance=next(iter(sources), self.irradiance.replace("auto", "poa_global")),
+            temperature=next((own for own in sensors if own in table), self.temperature),
+        )
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         if not has_time(table):
             raise InputError("The PV simulator needs time stamps, in a column 'time' or the index.")
-        columns = (epoch_seconds(table.index), super().prepare(table))
-        blocks = []
-        with computing():
-            for start in range(0, len(table), _BLOCK):
-                block = jax.tree.map(
-                    lambda column, at=start: pad_rows(column[at:], _BLOCK), columns
-                )
-                blocks.append(jax.device_get(in_the_plane(self._site(), *block)))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(table)], *blocks)
+        return (periods.prepared if periods.START in table else rows.prepared)(self, table)
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
-        return evaluate_compiled(power.dc_power, Independent(prepared), thetas)
+        return evaluate_compiled(power.output, Independent(prepared), thetas)
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return np.asarray(_row_by_row(self.prepare(table), thetas))
 
     def check_parameters(self, names: Collection[str]) -> None:
         for name in names:
-            if name not in power.DEFAULTS:
-                hint = suggestion(name, power.DEFAULTS)
+            if name not in power.PARAMETERS:
+                hint = suggestion(name, power.PARAMETERS)
                 raise InputError(f"parameters: the PV model has no parameter '{name}'. {hint}")
-        if "eta" not in names:
-            raise InputError("parameters: give eta, the efficiency, as a prior or a number.")
+        faults = {
+            "give eta, the efficiency, as a prior or a number; derate goes with kwp.": (
+                self.efficiency == "eta" and ("eta" not in names or "derate" in names)
+            ),
+            "eta goes with an area. With kwp, use derate.": (
+                self.efficiency == "derate" and "eta" in names
+            ),
+            "eta_inv needs ac_limit, the inverter's rating in W.": (
+                "eta_inv" in names and "ac_limit" not in names
+            ),
+            "tilt and azimuth can be calibrated only for one fixed array.": (
+                (self.arrays or self.each_array[0].tracker) and {"tilt", "azimuth"} & set(names)
+            ),
+        }
+        for message in filter(faults.get, faults):
+            raise InputError(f"parameters: {message}")
+        if "ghi" in self.light and not self.is_oriented:
+            raise InputError(
+                "simulator: horizontal light needs latitude and longitude, and tilt and azimuth "
+                "or a tracker. If those two are not known, give them priors under parameters."
+            )
 
     def parameter_unit(self, name: str) -> str:
         return power.UNITS.get(name, "")
 
     def coordinates(self, prepared: Columns) -> Columns:
+        air = prepared.get("temp_air")
+        if air is None:
+            air = prepared["temp_module"] - (power.DEFAULTS["n_t"] - 20) / 800 * prepared["plane"]
+        weather = {"plane": prepared["plane"], "temp_air": air}
+        if "beam" not in prepared:
+            return weather
         return {
             "cos_incidence": np.maximum(prepared["cos_incidence"], 0.0),
             "beam_share": prepared["beam"] / self.output_scale(prepared),
-            "plane": prepared["plane"],
-            "temp_air": prepared["temp_air"],
+            **weather,
         }
 
     def output_scale(self, prepared: Columns) -> Floats:
@@ -153,13 +218,23 @@ class PVSimulator(Simulator):
         return self.prepare(pd.DataFrame(0.0, index=times, columns=list(self.inputs)))
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
-        return super().design_variables(table).assign(hour=self.prepare(table)["hour"])
+        variables = super().design_variables(table)
+        return variables.assign(hour=self.prepare(table)["hour"] if self.site else 12.0)
 
     def from_design(self, points: pd.DataFrame, field: pd.DataFrame) -> pd.DataFrame:
         """Each point falls on one of the field's days, at its own solar hour."""
         days = field.iloc[np.linspace(0, len(field) - 1, len(points)).astype(int)]
-        shift = pd.to_timedelta(points["hour"].to_numpy() - self.prepare(days)["hour"], unit="h")
-        return points.drop(columns="hour").set_index(days.index + shift)
+        hours = points["hour"].to_numpy() - self.design_variables(days)["hour"].to_numpy()
+        return points.drop(columns="hour").set_index(days.index + pd.to_timedelta(hours, unit="h"))
+
+    def identity(self) -> str:
+        return digest(self.describe(), *(self.setup.hours or {}).values())
 
     def describe(self) -> dict[str, Any]:
-        return {"kind": "pv", **asdict(self)}
+        return self._settings.model_dump() | {"setup": self.setup._asdict()}
+
+    @classmethod
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+        given = {key: value for key, value in described.items() if key != "kind"}
+        setup = Setup(**given.pop("setup", {}))
+        return cls(**given, setup=setup)

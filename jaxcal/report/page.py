@@ -7,10 +7,11 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from jaxcal.analysis.ranking import low_devices
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.report import fit as against_data
-from jaxcal.report import posterior, runs
+from jaxcal.report import plant, posterior, runs
 from jaxcal.report.canvas import as_pngs
 from jaxcal.report.labels import (
     full_table,
@@ -36,6 +37,15 @@ _CAPTIONS = {
     "forest": (
         "Groups and vectors",
         "Each value's median and 90 % interval. A red line marks the centre of a population.",
+    ),
+    "fleet": (
+        "Devices, lowest first",
+        "Each one's median and 90 % interval. Red ones lie beyond the dashed line with at least "
+        "95 % probability, and are called credibly low.",
+    ),
+    "trend": (
+        "Trend over the years",
+        "Each month's measured energy, over what the plant would have given without ageing.",
     ),
     "pairs": (
         "Pairs",
@@ -93,6 +103,10 @@ def _of_output(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Iterator[
 def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) -> dict[str, Figure]:
     """With several outputs, the figures of each carry its name, as in `band[hare]`."""
     drawn = {"posterior": posterior.prior_and_posterior(fit)}
+    if "fleet" in fit.summary:
+        drawn["fleet"] = plant.fleet(fit)
+    if trend := fit.problem.simulator.domain.roles.get("trend"):
+        drawn["trend"] = plant.trend(fit, trend)
     if blocks := [own for own in fit.problem.layout.blocks if own.shape]:
         drawn["forest"] = posterior.forest(fit, blocks)
     if len(fit.draws) > 1:
@@ -168,6 +182,7 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
         model=_MODELS[fit.summary["model"]],
         verdict=_verdict(fit),
         findings=[
+            *([low_devices(fit.summary["fleet"])] if "fleet" in fit.summary else []),
             *_of_parameters(fit),
             *(own for part in fit.parts for own in _of_residuals(part)),
         ],

@@ -104,12 +104,14 @@ class Quality(Settings):
     aberrant: Annotated[Annotated[float, Field(gt=1)] | None, Switchable] = 1.5
     stuck_hours: Annotated[Positive | None, Switchable] = 3.0
     clipping: Annotated[Positive | None, Switchable] = None
+    curtailment: bool = False
 
 
 class Selection(Reading):
     """A reading, and which part of it is wanted."""
 
     observed: OutputNames | None = None
+    cumulative: bool = False
     series: str | None = None
     start: dt.date | None = None
     end: dt.date | None = None

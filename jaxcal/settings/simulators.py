@@ -9,18 +9,9 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxcal.settings.base import AnyCase, OneOrMany, OutputNames, Positive, Settings
 from jaxcal.settings.data import Source
+from jaxcal.settings.pv import PVCode
 
 Columns = Annotated[tuple[str, ...], OneOrMany]
-
-
-class PVCode(Settings):
-    kind: Literal["pv"]
-    latitude: float = Field(ge=-90, le=90)
-    longitude: float = Field(ge=-180, le=180)
-    tilt: float = Field(ge=0, le=90)
-    azimuth: float = Field(ge=0, le=360)
-    area: Positive
-    irradiance: Annotated[Literal["auto", "ghi_dhi", "poa_global"], AnyCase] = "auto"
 
 
 def _file_and_name(value: str) -> str:

@@ -101,6 +101,13 @@ class Simulator(ABC):
         return self.behaviour is not None and self.behaviour.is_series
 
     @property
+    def needs_whole_runs(self) -> str:
+        """Why an emulator cannot take each row for a run of its own, if it cannot."""
+        if self.behaviour and self.is_series:
+            return f"this is a series code: {self.behaviour.evidence}"
+        return "one run gives a whole table" if self.gives_tables else ""
+
+    @property
     def story(self) -> str:
         """How the code is called, and what was found out about its rows."""
         if not (found := self.behaviour) or not found.evidence:
@@ -203,6 +210,10 @@ class Simulator(ABC):
         """The inverse of `design_variables`."""
         return points
 
-    def for_table(self, table: pd.DataFrame) -> "Simulator":
-        """The simulator to use, given the columns that `table` has."""
+    def with_parameters(self, names: Collection[str]) -> "Simulator":
+        """The simulator to use, given the `names` of its parameters."""
+        return self
+
+    def for_table(self, table: pd.DataFrame, named: Collection[str] = ()) -> "Simulator":
+        """The simulator to use, given the columns that `table` has, and those the user `named`."""
         return self

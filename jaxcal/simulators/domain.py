@@ -24,12 +24,37 @@ def calendar_days(times: pd.DatetimeIndex) -> Indices:
 class Domain:
     needs_time = False
     unit = ""  # of the output, to which measurements are converted
-    lowest_output = -np.inf
+    lowest_output, highest_output = -np.inf, np.inf  # the second holds for predictions alone
     # Tails that raise the residuals' sd by less than this factor get a note, not a warning.
     usual_tails = 0.0
     columns: tuple[str, ...] = ()  # among which the simulator may choose its inputs
 
-    def diagnose(self, table: pd.DataFrame, observed: str | None) -> list[str]:
+    @property
+    def needs_zone(self) -> bool:
+        return False
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """The parameters that are the output's `ceiling`, its `trend` in % a year, and the measure
+        of a device's `health`, as far as there are such."""
+        return {}
+
+    def summing(self, table: Table, weather: Table) -> "Simulator | None":
+        """If each row of `table` is a sum over the finer `weather`: a simulator that holds that.
+        The `table` then gains the inputs."""
+        return None
+
+    def for_calibration(self, table: Table, observed: str, rules: Quality) -> "Simulator | None":
+        """The simulator, if it takes anything from the rows that it is calibrated on."""
+        return None
+
+    def for_prediction(self, table: Table, observed: str) -> tuple["Simulator | None", Table]:
+        """The same for new rows, and the rows at which to predict."""
+        return None, table
+
+    def diagnose(
+        self, table: pd.DataFrame, observed: str | None, rules: Quality | None = None
+    ) -> list[str]:
         """Warnings that `table` was misread. `observed` names its measurements, if it has any."""
         return []
 

@@ -107,6 +107,12 @@ class LowRank(Solver):
         rows, width = len(model.observed), 16 + self.rank
         return 8.0 * (48 * rows + 6 * width * (width + min(rows, _CHUNK)))
 
+    def for_likelihood(self, model: Model) -> Solver:
+        if model.low_rank or not model.markov:
+            return self
+        days, slots = np.unique(model.rows.sites[model.markov[0].name].points, return_inverse=True)
+        return _Simultaneous({}, days, slots) if len(slots) >= 1.5 * len(days) else self
+
     def _by_chunks(self, model: Model, hyper: Values, data: Array) -> Products:
         basis, count, all_sites = Basis(model, hyper, self.inducing), len(data), model.rows.sites
         chunks = -(-count // _CHUNK)
@@ -253,6 +259,34 @@ class LowRank(Solver):
     def missed_share(self, model: Model, hyper: Values) -> float | None:
         sample = take(model.rows.sites, spread_indices(len(model.observed), 3001))
         return float(_missed_share(self, model, hyper, sample)) if model.low_rank else None
+
+
+@pytree
+class _Simultaneous(LowRank):
+    """For a fleet, whose devices share each moment's drift. The rows of one moment tell of it
+    only through their weighted sum, so the filter takes one step a moment, not one a row."""
+
+    days: Array = field(default_factory=lambda: np.zeros(0))
+    slots: Array = field(default_factory=lambda: np.zeros(0, int))  # each row's place in `days`
+
+    def for_likelihood(self, model: Model) -> Solver:
+        return self
+
+    def products(self, model: Model, hyper: Values, data: Array) -> Products:
+        sites, variance = model.rows.sites, model.white_variance(hyper, model.rows.sites)
+        weights = sites[model.markov[0].name].weights
+
+        def summed(values: Array) -> Array:
+            return jax.ops.segment_sum(values, self.slots, len(self.days), indices_are_sorted=True)
+
+        loading = jnp.sqrt(summed(weights**2 / variance) + 1e-200)
+        shared = summed(data * (weights / variance)[:, None]) / loading[:, None]
+        drift = model.drift(hyper, {own.name: Sites(self.days, loading) for own in model.markov})
+        assert drift is not None
+        start = markov.Filter.before(drift, data.shape[1])
+        white, steps, _ = markov.whiten(drift, jnp.ones(len(self.days)), shared, start)
+        gram = data.T @ (data / variance[:, None]) - shared.T @ shared + white.T @ white
+        return Products(gram, jnp.log(variance).sum() + jnp.log(steps).sum(), {})
 
 
 @jit

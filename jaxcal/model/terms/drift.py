@@ -2,14 +2,19 @@
 
 from typing import Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats, Values, pytree, static
+from jaxcal.gp import markov
+from jaxcal.model import ceilings
 from jaxcal.model.priors import Prior, lognormal
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Prepared, Sites
 from jaxcal.model.terms.base import Hyperparameter, MarkovTerm, Reference
 
+_SEASON_SD = 0.02  # about what the spectrum and the model's temperature leave unexplained
+_SEASON_DAYS = 2e4  # the wave hardly changes over a plant's life
 _UNRELATED_DAYS = 1e5  # far beyond any time scale, so that nothing of the present state is left
 
 
@@ -21,6 +26,7 @@ def _default_days(problem: Problem) -> tuple[float, float]:
 @pytree
 class _Drift(MarkovTerm):
     is_log: bool = static()  # on the log scale, a share of the output is of one size throughout
+    ceilings: Floats  # at the least-squares θ, for each group or for all
 
     @staticmethod
     def is_wanted(problem: Problem) -> bool:
@@ -28,10 +34,15 @@ class _Drift(MarkovTerm):
 
     @classmethod
     def of(cls, problem: Problem, reference: Reference) -> Self:
-        return cls(problem.family.is_log)
+        name = problem.simulator.domain.roles.get("ceiling")
+        limits = problem.layout.packed(reference.theta)[name] if name else np.inf
+        return cls(problem.family.is_log, np.atleast_1d(limits))
 
     def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        return Sites(prepared.days, np.ones(len(reference)) if self.is_log else np.abs(reference))
+        """Soiling and the like change nothing while the output is held at a ceiling."""
+        outputs = np.exp(reference.clip(max=700)) if self.is_log else np.abs(reference)
+        is_free = outputs < ceilings.REACHED * ceilings.at_rows(np.asarray(self.ceilings), prepared)
+        return Sites(prepared.days, 1.0 * is_free if self.is_log else is_free * outputs)
 
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(sites.points + _UNRELATED_DAYS, sites.weights)
@@ -71,3 +82,28 @@ class SlowDrift(_Drift):
 
     def days(self, hyper: Values) -> Array:
         return hyper["noise_slow_days"]
+
+
+@pytree
+class Season(_Drift):
+    """A yearly wave of unknown size and phase, which would otherwise pass for part of a trend."""
+
+    name = "noise_season"
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        is_asked = problem.noise.season_sd is not None or "trend" in problem.simulator.domain.roles
+        return problem.noise.kind == "correlated" and is_asked and problem.noise.season_sd != 0
+
+    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+        size = Prior.or_number(problem.noise.season_sd, "noise_season_sd", _SEASON_SD)
+        return {"noise_season_sd": Hyperparameter(size, "× output")}
+
+    def days(self, hyper: Values) -> Array:
+        return jnp.asarray(_SEASON_DAYS)
+
+    def process(self, hyper: Values, sites: Sites) -> markov.Process:
+        days, loading, timescales = super().process(hyper, sites)
+        angle = 2 * jnp.pi * days / 365.25
+        waves = jnp.column_stack([jnp.cos(angle), jnp.sin(angle)])
+        return markov.Process(days, loading * waves, jnp.tile(timescales, 2))

@@ -1,0 +1,15 @@
+"""A ceiling on the output, such as an inverter's limit, at which errors have no effect."""
+
+import numpy as np
+
+from jaxcal.arrays import Floats
+from jaxcal.model.rows import Prepared
+
+REACHED = 0.999  # of the ceiling
+
+
+def at_rows(limits: Floats, prepared: Prepared) -> Floats:
+    """`limits` has a value for each group along its last axis, or one for all."""
+    name = prepared.simulator.domain.roles.get("ceiling", "")
+    groups = getattr(prepared.batch, "groups", {}).get(name, np.zeros(1, int))
+    return np.take(limits, groups, axis=-1, mode="clip")
