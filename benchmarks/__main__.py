@@ -12,7 +12,17 @@ from typing import Any
 import pandas as pd
 import psutil
 
-from benchmarks import backtest, peers, revision, scale, speed, table1, textbook_peers, whole_runs
+from benchmarks import (
+    backtest,
+    peers,
+    plant_scale,
+    revision,
+    scale,
+    speed,
+    table1,
+    textbook_peers,
+    whole_runs,
+)
 from benchmarks.timing import unit
 from jaxcal.errors import InputError
 from jaxcal.report import canvas
@@ -22,7 +32,7 @@ Tables = dict[str, pd.DataFrame]
 
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
-    "whole_runs",
+    *("whole_runs", "plants", "ageing"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -81,6 +91,7 @@ def main() -> None:
     parser.add_argument(
         "--part", choices=("reported", "tuning"), default="reported", help="of the backtest"
     )
+    parser.add_argument("--no-white", action="store_true", help="backtest correlated noise alone")
     parser.add_argument("--peer-models", nargs="+", choices=("m3", "m4"), default=("m3", "m4"))
     parser.add_argument("--revision", default="HEAD", help="the git revision to compare with")
     parser.add_argument("--jobs", nargs="+", choices=revision.JOBS, help="of the revision suite")
@@ -95,12 +106,14 @@ def main() -> None:
         "speed": speed.measure,
         "peers": partial(peers.measure, length=options.peer_draws, models=options.peer_models),
         "table1": table1.measure,
-        "backtest": partial(backtest.measure, part=options.part),
+        "backtest": partial(backtest.measure, part=options.part, white=not options.no_white),
         "agreement": scale.agreement,
         "scale": scale.measure,
         "revision": partial(revision.measure, revision=options.revision, jobs=options.jobs),
         "textbook": textbook_peers.measure,
         "whole_runs": whole_runs.measure,
+        "plants": plant_scale.measure,
+        "ageing": plant_scale.ageing,
     }
     tables: Tables = {}
     with compute.computing(options.device):

@@ -101,8 +101,10 @@ def summarise(rows: pd.DataFrame) -> dict[str, float]:
     }
 
 
-def measure(quick: bool, device: str, part: str = "reported") -> dict[str, pd.DataFrame]:
-    models = dict(list(MODELS.items())[:1]) if quick else MODELS
+def measure(
+    quick: bool, device: str, part: str = "reported", white: bool = True
+) -> dict[str, pd.DataFrame]:
+    models = MODELS if white and not quick else dict(list(MODELS.items())[:1])
     rows = collect("quick" if quick else part, models, device)
     first = rows[rows["model"] == next(iter(models))]
     return {

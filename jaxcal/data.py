@@ -14,6 +14,8 @@ from jaxcal.arrays import Floats, Indices
 _HIDDEN = "\0"
 SERIES = "\0labels"  # each row's series
 POSITION = "\0position"  # each row's place in the file, where a covariance matrix needs it
+# The share of a row that was measured at the output's ceiling; negative if that is not known.
+HELD = "\0held"
 
 
 def labels_of(column: str) -> str:

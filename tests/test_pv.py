@@ -125,7 +125,7 @@ def test_a_wrong_clock_or_unit_is_named_with_its_setting(measured):
     assert "data.time.label" in diagnose(NICOSIA, measured.shift(-30, freq="min"), "power")[0]
     assert (
         "data.units.power: kW"
-        in diagnose(NICOSIA, measured.assign(power=measured["power"] / 1e3), "power")[0]
+        in diagnose(NICOSIA, measured.assign(power=measured["power"] / 1e3), "power")[-1]
     )
     assert (
         "temp_air: F"

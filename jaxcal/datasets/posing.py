@@ -12,6 +12,7 @@ from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.errors import Noise
 from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
 
 # The priors' quantiles at which a code is tried: the centre, and two points well away from it.
@@ -67,11 +68,24 @@ def _with_emulator_settled(problem: Problem) -> Problem:
     return problem
 
 
+def _with_noise_defaults(problem: Problem) -> Problem:
+    def completed(noise: Noise) -> Noise:
+        defaults = problem.simulator.domain.noise_defaults(bool(problem.layout.grouped))
+        unset = {key: own for key, own in defaults.items() if getattr(noise, key) is None}
+        if noise.family == "lognormal":
+            unset.pop("relative_sd", None)
+        return noise.model_copy(update=unset) if noise.kind == "correlated" else noise
+
+    errors = tuple(own._replace(noise=completed(own.noise)) for own in problem.errors)
+    return replace(problem, errors=errors)
+
+
 def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
 
     Raises InputError for whatever can be seen to be wrong before the work begins.
     """
+    problem = _with_noise_defaults(problem)
     check(problem)
     solver_choice.check(problem)
     simulator, emulated = problem.simulator, problem.emulator is not None

@@ -5,6 +5,7 @@ at one end of a range (Snoek, Swersky, Zemel and Adams 2014). The process may gr
 the *focus*, the run that fits best, so that wild runs far from the data do not blur it near them.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -18,7 +19,8 @@ from jaxcal.runtime.compute import across_cores, jit
 
 _JITTER = 1e-12  # of each run's variance: keeps close runs from being singular
 _CONSTANT = 4.0  # the variance of the constant, over the process's
-_BATCH = 64
+_BATCHES = (32, 256)  # for a climb, and for a population
+_BLOCK_RUNS = 160  # a triangular matrix is multiplied in blocks, to skip its zeros
 
 
 class Shape(NamedTuple):
@@ -122,7 +124,9 @@ class Surface:
             shape, root = Shape.of(parts[0]), parts[1]
             cross = self.runs.cross_covariance(shape, x)
             smooth, scatter = self.runs.variances(shape, x)
-            left = jnp.maximum(smooth - ((cross @ root.T) ** 2).sum(axis=1), 0.0)
+            ends = np.linspace(0, len(root), 2 + len(root) // _BLOCK_RUNS).astype(int)
+            white = (cross[:, :end] @ root[start:end, :end].T for start, end in pairwise(ends))
+            left = jnp.maximum(smooth - sum((own**2).sum(axis=1) for own in white), 0.0)
             return cross @ self.coefficients, left + scatter, scatter
 
         means, *variances = jax.lax.map(of_shape, (self.shapes, self.whitenings))
@@ -140,10 +144,11 @@ _moments = jit(Surface.moments)
 
 
 def moments_at(surface: Surface, x: Floats) -> Moments:
-    """On the host, in batches of one size."""
+    """On the host, in batches of two sizes."""
+    size = _BATCHES[len(x) > 4 * _BATCHES[0]]
 
     def some(start: int) -> Moments:
-        return jax.device_get(_moments(surface, pad_rows(x[start:], _BATCH)))
+        return jax.device_get(_moments(surface, pad_rows(x[start:], size)))
 
-    batches = across_cores(some, range(0, len(x), _BATCH))
+    batches = across_cores(some, range(0, len(x), size))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)

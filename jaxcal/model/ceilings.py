@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxcal.arrays import Floats
+from jaxcal.data import HELD
 from jaxcal.model.rows import Prepared
 
 REACHED = 0.999  # of the ceiling
@@ -13,3 +14,9 @@ def at_rows(limits: Floats, prepared: Prepared) -> Floats:
     name = prepared.simulator.domain.roles.get("ceiling", "")
     groups = getattr(prepared.batch, "groups", {}).get(name, np.zeros(1, int))
     return np.take(limits, groups, axis=-1, mode="clip")
+
+
+def free_share(outputs: Floats, limits: Floats, prepared: Prepared) -> Floats:
+    """Of each row, how much is below the ceiling: as measured, or else as the `outputs` say."""
+    held = prepared.columns.get(HELD, np.full(len(outputs), -1.0))
+    return np.where(held < 0, outputs < REACHED * at_rows(limits, prepared), 1 - held)

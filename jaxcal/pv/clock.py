@@ -130,6 +130,13 @@ def clock_warning(plant: "PVSimulator", values: pd.Series) -> str | None:
         return found
     if not minutes or "clock_offset" in plant.calibrated_geometry:
         return None
+    dawn = dawn_error(plant, values) if is_flat and abs(minutes) > 2 * LEAST_MINUTES else None
+    if dawn is not None and abs(dawn) < abs(minutes) / 3:
+        return (
+            f"ghi peaks {abs(minutes)} minutes {'late' if minutes < 0 else 'early'}, though dawn "
+            "and dusk are on time, so its sensor is not level. If it lies in the array's plane, "
+            "name it in data.columns.poa_global instead."
+        )
     mend = "data.time.label (start, center or end)" if abs(minutes) < 45 else "data.time.zone"
     return (
         f"A likely clock offset: {values.name} matches the sun best with {minutes:+d} minutes "

@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Indices, Mask
-from jaxcal.data import devices, epoch_seconds, has_time
+from jaxcal.data import HELD, devices, epoch_seconds, has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table
-from jaxcal.pv import diagnosis, orientation, periods, quality
+from jaxcal.pv import diagnosis, orientation, periods, plateaus, quality, rows
 from jaxcal.pv.weather import TYPICAL_YEARS, read_weather
 from jaxcal.settings.data import Quality
+from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.domain import Domain, calendar_days
 
 if TYPE_CHECKING:
@@ -22,6 +23,10 @@ if TYPE_CHECKING:
 
 GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area", "kwp")
 _BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any clear noon does
+# These two were chosen on the backtest's tuning years.
+_DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.025, sigma=0.2)
+_METER_SD = 0.01  # each device's own: with less, a fleet would be ranked more finely than is real
+_SEASON_SD = 0.02  # about what the light's spectrum leaves unexplained
 _DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time
 
@@ -52,6 +57,12 @@ class Plant(Domain):
         )
         roles |= {} if setup.hours else {"ceiling": "ac_limit"}
         return {role: name for role, name in roles.items() if name in setup.parameters}
+
+    def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
+        defaults: dict[str, Any] = {"slow_sd": _SLOW_SD}
+        defaults |= {} if self.simulator.setup.hours else {"daily_sd": _DAILY_SD}
+        defaults |= {"season_sd": _SEASON_SD} if "trend" in self.roles else {}
+        return defaults | ({"relative_sd": _METER_SD} if is_fleet else {})
 
     def knowing_nights(self, weather: pd.DataFrame) -> "PVSimulator":
         """With no site, the nights are the hours of each month that never have light."""
@@ -115,6 +126,10 @@ class Plant(Domain):
             best = trial.best_plane() if len(trial.rows) else (0.0, 0.0)
             found: dict[str, Any] = dict(zip(("tilt", "azimuth"), best, strict=True))
             plant = replace(plant, **{name: found[name] for name in unknown})
+        if "ceiling" in plant.domain.roles:
+            table.values[HELD] = plateaus.held(
+                values, observed, rows.usual_output(plant.prepare(values))
+            )
         return plant
 
     def for_prediction(self, table: Table, observed: str) -> tuple["PVSimulator", Table]:

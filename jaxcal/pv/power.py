@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcal.arrays import Array, Values
+from jaxcal.data import HELD
 from jaxcal.pv import irradiance
 from jaxcal.pv.mount import facing
 from jaxcal.pv.sun import sun_position
@@ -77,14 +78,20 @@ def cell_temperature(rows: Values, plane: Array, p: Mapping[str, Any]) -> Array:
     return rows["temp_air"] + (p["n_t"] - 20) / 800 * plane
 
 
-def inverter(dc: Array, p: Mapping[str, Any]) -> Array:
-    """A plain ceiling; or with `eta_inv`, the efficiency curve of PVWatts (Dobos 2014)."""
+def inverter(dc: Array, p: Mapping[str, Any], held: Array | None = None) -> Array:
+    """A plain ceiling; or with `eta_inv`, the efficiency curve of PVWatts (Dobos 2014).
+
+    Where the measurements show which rows were `held` at the limit, they decide. The model could
+    not, since soiling moves the light at which the limit is reached.
+    """
+    if "ac_limit" not in p:
+        return dc
+    limit = p["ac_limit"]
     if "eta_inv" in p:
-        full = p["ac_limit"] / p["eta_inv"]
-        load = jnp.minimum(dc / full, 2.0)  # far beyond the limit, the curve would fall again
-        dc = p["ac_limit"] / 0.9637 * (0.9858 * load - 0.0162 * load**2 - 0.0059)
-        dc = jnp.maximum(dc, 0.0)
-    return jnp.minimum(dc, p["ac_limit"]) if "ac_limit" in p else dc
+        load = jnp.minimum(dc * p["eta_inv"] / limit, 2.0)  # far beyond, the curve would fall again
+        dc = jnp.maximum(limit / 0.9637 * (0.9858 * load - 0.0162 * load**2 - 0.0059), 0.0)
+    ac = jnp.minimum(dc, limit)
+    return ac if held is None else jnp.where(held < 0, ac, dc + held * (limit - dc))
 
 
 def _part(rows: Values, prefix: str) -> dict[str, Array]:
@@ -114,4 +121,4 @@ def output(rows: Values, theta: Values) -> Array:
     dc *= p.get("eta", p.get("derate", 1.0)) * p["n_inc"]
     if "ageing" in p:
         dc *= jnp.maximum(1 + p["ageing"] / 100 * rows["years"], 0.0)
-    return inverter(dc, p)
+    return inverter(dc, p, rows.get(HELD))

@@ -144,5 +144,5 @@ def too_many_faults(dropped: Mapping[str, int], kept: int) -> list[str]:
         return []
     return [
         f"{faults / (faults + kept):.0%} of the daylight rows were dropped as faults. Check the "
-        "clock, the orientation and the units, or relax data.quality."
+        "clock, the orientation, the units and the sensors; data.quality holds the rules."
     ]

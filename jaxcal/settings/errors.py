@@ -98,7 +98,8 @@ class Noise(_Sized):
         correlated_hours: Its time scale.
         slow_sd: A share of the output that drifts over months.
         slow_days: Its time scale.
-        season_sd: A share of the output that comes back each year. It is on if ageing is.
+        daily_sd: A share that depends on the time of day. It is on for a PV plant.
+        season_sd: A share that depends on the time of year. It is on if a plant ages.
     """
 
     family: Annotated[FamilyName, AnyCase] = "normal"
@@ -112,11 +113,19 @@ class Noise(_Sized):
     correlated_hours: Length | None = None
     slow_sd: Size | None = None
     slow_days: Length | None = None
+    daily_sd: Size | None = None
     season_sd: Size | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
-        for key in ("correlated_sd", "correlated_hours", "slow_sd", "slow_days", "season_sd"):
+        for key in (
+            "correlated_sd",
+            "correlated_hours",
+            "slow_sd",
+            "slow_days",
+            "daily_sd",
+            "season_sd",
+        ):
             if self.kind == "white" and getattr(self, key) is not None:
                 raise ValueError(f"{key} applies only with kind: correlated.")
         for key, family in (("df", "student_t"), ("dispersion", "negative_binomial")):

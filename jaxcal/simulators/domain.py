@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,10 @@ class Domain:
     def roles(self) -> dict[str, str]:
         """The parameters that are the output's `ceiling`, its `trend` in % a year, and the measure
         of a device's `health`, as far as there are such."""
+        return {}
+
+    def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
+        """The keys of correlated noise whose defaults differ here."""
         return {}
 
     def summing(self, table: Table, weather: Table) -> "Simulator | None":

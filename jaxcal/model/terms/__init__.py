@@ -3,7 +3,7 @@
 from jaxcal.model.terms.base import ErrorTerm
 from jaxcal.model.terms.covariance import KnownCovariance
 from jaxcal.model.terms.discrepancy import Discrepancy, OrthogonalDiscrepancy, ScaledDiscrepancy
-from jaxcal.model.terms.drift import FastDrift, Season, SlowDrift
+from jaxcal.model.terms.drift import DailyShape, FastDrift, Season, SlowDrift
 from jaxcal.model.terms.white import KnownNoise, RelativeNoise, WhiteNoise
 
 # A model has each of these that its settings want. The emulator joins it as its code.
@@ -13,6 +13,7 @@ TERMS: tuple[type[ErrorTerm], ...] = (
     RelativeNoise,
     FastDrift,
     SlowDrift,
+    DailyShape,
     Season,
     KnownCovariance,
     Discrepancy,

@@ -1,6 +1,6 @@
 """Errors that persist in time, in proportion to the output."""
 
-from typing import Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,8 +13,6 @@ from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Prepared, Sites
 from jaxcal.model.terms.base import Hyperparameter, MarkovTerm, Reference
 
-_SEASON_SD = 0.02  # about what the spectrum and the model's temperature leave unexplained
-_SEASON_DAYS = 2e4  # the wave hardly changes over a plant's life
 _UNRELATED_DAYS = 1e5  # far beyond any time scale, so that nothing of the present state is left
 
 
@@ -41,8 +39,8 @@ class _Drift(MarkovTerm):
     def sites(self, prepared: Prepared, reference: Floats) -> Sites:
         """Soiling and the like change nothing while the output is held at a ceiling."""
         outputs = np.exp(reference.clip(max=700)) if self.is_log else np.abs(reference)
-        is_free = outputs < ceilings.REACHED * ceilings.at_rows(np.asarray(self.ceilings), prepared)
-        return Sites(prepared.days, 1.0 * is_free if self.is_log else is_free * outputs)
+        free = ceilings.free_share(outputs, np.asarray(self.ceilings), prepared)
+        return Sites(prepared.days, free if self.is_log else free * outputs)
 
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(sites.points + _UNRELATED_DAYS, sites.weights)
@@ -85,25 +83,45 @@ class SlowDrift(_Drift):
 
 
 @pytree
-class Season(_Drift):
-    """A yearly wave of unknown size and phase, which would otherwise pass for part of a trend."""
+class _Wave(_Drift):
+    """Of a known period, but with an unknown size and phase that change only slowly."""
 
-    name = "noise_season"
-
-    @staticmethod
-    def is_wanted(problem: Problem) -> bool:
-        is_asked = problem.noise.season_sd is not None or "trend" in problem.simulator.domain.roles
-        return problem.noise.kind == "correlated" and is_asked and problem.noise.season_sd != 0
+    period_days: ClassVar[float]
+    lasting_days: ClassVar[float]
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        size = Prior.or_number(problem.noise.season_sd, "noise_season_sd", _SEASON_SD)
-        return {"noise_season_sd": Hyperparameter(size, "× output")}
+        name = f"{self.name}_sd"
+        size = Prior.or_number(getattr(problem.noise, name.removeprefix("noise_")), name)
+        return {name: Hyperparameter(size, "× output")}
 
     def days(self, hyper: Values) -> Array:
-        return jnp.asarray(_SEASON_DAYS)
+        return jnp.asarray(self.lasting_days)
 
     def process(self, hyper: Values, sites: Sites) -> markov.Process:
         days, loading, timescales = super().process(hyper, sites)
-        angle = 2 * jnp.pi * days / 365.25
+        angle = 2 * jnp.pi * days / self.period_days
         waves = jnp.column_stack([jnp.cos(angle), jnp.sin(angle)])
         return markov.Process(days, loading * waves, jnp.tile(timescales, 2))
+
+
+@pytree
+class DailyShape(_Wave):
+    """An error by the time of day, as shade gives. It would otherwise be taken for an effect of
+    temperature or of the sun's angle, and be carried into other seasons."""
+
+    name, period_days, lasting_days = "noise_daily", 1.0, 1000.0
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return bool(problem.noise.daily_sd)
+
+
+@pytree
+class Season(_Wave):
+    """An error by the time of year, which would otherwise pass for part of a trend."""
+
+    name, period_days, lasting_days = "noise_season", 365.25, 2e4
+
+    @staticmethod
+    def is_wanted(problem: Problem) -> bool:
+        return bool(problem.noise.season_sd)
