@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow lint bench
+.PHONY: run test test-slow test-floors lint docs bench
 
 run: $(VENV)/installed
 	$(BIN)/python -m jaxcal run configs/m4.yaml
@@ -12,6 +12,18 @@ test: $(VENV)/installed-dev
 
 test-slow: $(VENV)/installed-dev
 	$(BIN)/python -m pytest -n 2 -m slow
+
+# The lowest version of each dependency that pyproject.toml allows.
+test-floors: $(VENV)/installed-dev
+	$(BIN)/python -m pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
+	$(BIN)/uv pip install --quiet --python .venv-floors --compile-bytecode --resolution lowest-direct --only-binary :all: -e ".[dask]"
+	$(BIN)/uv pip freeze --quiet --python .venv-floors --exclude-editable > .venv-floors/floors.txt
+	$(BIN)/uv pip install --quiet --python .venv-floors -c .venv-floors/floors.txt arviz hypothesis pytest pytest-xdist
+	.venv-floors/bin/python -m pytest -n 2
+
+docs: $(VENV)/installed-dev
+	$(BIN)/mkdocs build --strict
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

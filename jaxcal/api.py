@@ -240,21 +240,32 @@ def load(
     *,
     simulator: Callable[[Any, Any], Any] | None = None,
     device: str = "auto",
+    trust: bool = True,
 ) -> Result:
-    """Open a stored result. It may run stored code: treat a stranger's like their script.
+    """Open a stored result. That runs none of its code, and nor do its summary and its draws.
 
     Args:
         folder: What `run` or `Result.save` wrote, or its `posterior.nc`.
         simulator: The original function, needed only if it could not be stored.
         device: Where the result predicts: `auto`, `cpu`, `gpu` or `gpu:0`.
+        trust: Whether work that needs the stored function or command, as a prediction from M1
+            does, may run it. Set it to False for a stranger's result.
     """
     path = Path(folder)
+    stored = netcdf.read(path if path.is_file() else path / netcdf.FILE_NAME)
+    refusal = (
+        f"{stored.path}: this needs the result's stored code, which is not trusted. Give your own "
+        "copy as simulator=, or allow it with trust=True (--trust)."
+    )
+    is_function = stored.manifest["simulator"]["kind"] == "python"
     with working(device):
-        fit, reading = netcdf.from_netcdf(
-            path if path.is_file() else path / netcdf.FILE_NAME, simulator
-        )
-    result = Result(fit, device, reading)
-    result._work = (path.parent if path.is_file() else path) / "work"
+        fit = stored.fit(simulator, refusal if is_function or not trust else "")
+    result = Result(fit, device, stored.manifest["reading"])
+    result._checks = stored.checks
+    if trust and is_function and simulator is None:
+        result._with_code = stored.fit
+    if trust:
+        result._work = stored.path.parent / "work"
     return result
 
 

@@ -31,11 +31,13 @@ from jaxcal.io import files
 from jaxcal.io.frames import as_table
 from jaxcal.model.problem import Problem
 from jaxcal.report.labels import parameter_table, with_unit
+from jaxcal.runtime.compute import computing
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.data import Selection
 from jaxcal.settings.model import Validation
 from jaxcal.store import netcdf
+from jaxcal.store.replicates import Groups, arviz_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -96,10 +98,21 @@ class Result:
     def __init__(
         self, fit: Fit, device: str = "auto", reading: dict[str, Any] | None = None
     ) -> None:
-        self._fit, self._device, self._reading = fit, device, reading or {}
+        self._known, self._device, self._reading = fit, device, reading or {}
+        # For a loaded result: makes the fit again, running its stored function.
+        self._with_code: Callable[[], Fit] | None = None
+        self._checks: Groups | None = None
         # Runs that a prediction makes are kept here, and in this folder if there is one.
         self._new_runs: dict[str, Any] = {}
         self._work: Path | None = None
+
+    @property
+    def _fit(self) -> Fit:
+        """For work that may call the code. All else takes `_known`."""
+        if self._with_code is not None:
+            with computing(self._device):
+                self._known, self._with_code = self._with_code(), None
+        return self._known
 
     @classmethod
     def _of(cls, problem: Problem, workspace: Workspace, device: str) -> "Result":
@@ -128,26 +141,28 @@ class Result:
     @property
     def info(self) -> dict[str, Any]:
         """All that `summary.json` holds."""
-        return copy.deepcopy(dict(self._fit.summary))
+        return copy.deepcopy(dict(self._known.summary))
 
     @property
     def converged(self) -> bool:
         """Whether every check of the estimates passed. If not, do not rely on them."""
-        return bool(self._fit.summary["converged"])
+        return bool(self._known.summary["converged"])
 
     @property
     def warnings(self) -> list[str]:
         """Every reason to doubt the result, each with what to do about it."""
-        return list(self._fit.summary["warnings"])
+        return list(self._known.summary["warnings"])
 
     @property
     def draws(self) -> dict[str, np.ndarray]:
         """For each parameter and hyperparameter, an array of chain × draw."""
-        return {name: values.copy() for name, values in self._fit.draws.items()}
+        return {name: values.copy() for name, values in self._known.draws.items()}
 
     def summary(self) -> pd.DataFrame:
         """One row for each parameter and hyperparameter."""
-        return pd.DataFrame.from_dict(self._fit.summary["parameters"], orient="index", dtype=float)
+        return pd.DataFrame.from_dict(
+            self._known.summary["parameters"], orient="index", dtype=float
+        )
 
     def predict(
         self,
@@ -356,24 +371,28 @@ class Result:
         return page(self._fit, self.figures())
 
     def _contents(self, report: str | None, workspace: Workspace) -> dict[str, bytes | str]:
-        summary = self._fit.summary.copy()
+        summary = self._known.summary.copy()
         summary["format_version"] = netcdf.FORMAT_VERSION
-        fit = replace(self._fit, summary=summary)
+        fit = replace(self._known, summary=summary)
+        if self._checks is None:
+            self._checks = arviz_groups(fit, self._fitted, workspace)
         return {
-            netcdf.FILE_NAME: netcdf.to_netcdf(fit, self._reading, workspace),
+            netcdf.FILE_NAME: netcdf.to_netcdf(fit, self._reading, self._checks, workspace),
             "summary.json": files.as_json(summary),
             **({"report.html": report} if report else {}),
         }
 
     def _heading(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"{self._fit.summary['model'].upper()}, {self._fit.summary['sampler']}, {state}"
+        return f"{self._known.summary['model'].upper()}, {self._known.summary['sampler']}, {state}"
 
     def __repr__(self) -> str:
-        return "\n".join([self._heading(), parameter_table(self._fit).to_string(), *self.warnings])
+        return "\n".join(
+            [self._heading(), parameter_table(self._known).to_string(), *self.warnings]
+        )
 
     def _repr_html_(self) -> str:
         from html import escape
 
         lines = map("<p>{}</p>".format, map(escape, [self._heading(), *self.warnings]))
-        return "".join(lines) + parameter_table(self._fit).to_html()
+        return "".join(lines) + parameter_table(self._known).to_html()

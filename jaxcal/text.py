@@ -1,6 +1,8 @@
 """Read a text file however it was saved. Light to import, because configs need it."""
 
 import codecs
+import os
+from collections.abc import Sequence
 from pathlib import Path
 
 from jaxcal.errors import InputError
@@ -28,6 +30,18 @@ def read_bytes(path: Path, limit: int) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+
+
+def files_named(given: Path | Sequence[Path]) -> list[Path]:
+    """A name that no file has is a pattern, if it holds a * or a ?. One with no match is kept."""
+    found = []
+    for path in [given] if isinstance(given, Path) else given:
+        matches = []
+        if not os.path.exists(path) and set(str(path)) & set("*?"):  # noqa: PTH110  (never raises)
+            folder = next(own for own in path.parents if os.path.isdir(own))  # noqa: PTH112
+            matches = sorted(filter(Path.is_file, folder.glob(str(path.relative_to(folder)))))
+        found += matches or [path]
+    return list(dict.fromkeys(found))
 
 
 def _likely_encoding(raw: bytes) -> str:

@@ -5,6 +5,7 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+import pytest
 import yaml
 
 from jaxcal.calibration.assembly import assemble
@@ -27,6 +28,11 @@ LINE_PRIORS = {
     "a": NamedPrior(prior="normal", mean=1.0, sd=2.0),
     "b": NamedPrior(prior="normal", mean=0.0, sd=2.0),
 }
+
+
+def expects(*patterns):
+    """Marks a test whose JaxcalWarnings may match these patterns. Any other fails it."""
+    return pytest.mark.filterwarnings(*(f"ignore:.*{own}" for own in patterns))
 
 
 def curve(x, theta):

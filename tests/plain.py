@@ -4,6 +4,8 @@ import numpy as np
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+from jaxcal.model.terms.drift import DailyShape, Season
+
 
 def kernel(name, a, b, lengthscale):
     d = cdist(a / lengthscale, b / lengthscale)
@@ -54,9 +56,25 @@ def term(model, name):
     return next((each for each in model.terms if each.name == name), None)
 
 
+def drifting_noise(days, output, values):
+    """The covariance of correlated noise, its white parts included."""
+    lag, white = abs(days[:, None] - days), np.eye(len(days))
+    relative = (
+        values["noise_relative_sd"] ** 2 * white
+        + values["noise_correlated_sd"] ** 2 * np.exp(-24 * lag / values["noise_correlated_hours"])
+        + values["noise_slow_sd"] ** 2 * np.exp(-lag / values["noise_slow_days"])
+    )
+    for name, wave in (("noise_daily_sd", DailyShape), ("noise_season_sd", Season)):
+        shape = np.exp(-lag / wave.lasting_days) * np.cos(2 * np.pi * lag / wave.period_days)
+        relative += values.get(name, 0.0) ** 2 * shape
+    return np.outer(output, output) * relative + values["noise_sd"] ** 2 * white
+
+
 def errors(model, rows, values):
     """The covariance of discrepancy and noise over `rows`, which begin with the field's."""
     n, total = len(model.observed), values["noise_sd"] ** 2 * np.eye(len(rows))
+    if "noise_slow_sd" in values:
+        total = drifting_noise(*rows.sites["noise_slow"], values)
     if delta := term(model, "discrepancy"):
         x, lengths = rows.sites["discrepancy"].points, [values[k] for k in delta.lengthscales]
         r = kernel(delta.kernel, x, x, np.array(lengths))
@@ -68,16 +86,6 @@ def errors(model, rows, values):
         total = total + values["discrepancy_sd"] ** 2 * r
         if len(delta.trend_sds):
             total = total + model.observed.var() * (1 + (x - 0.5) @ (x - 0.5).T)
-    if "noise_slow_sd" in values:
-        days, output = rows.sites["noise_slow"]
-        lag = abs(days[:, None] - days)
-        relative = (
-            values["noise_relative_sd"] ** 2 * np.eye(len(lag))
-            + values["noise_correlated_sd"] ** 2
-            * np.exp(-24 * lag / values["noise_correlated_hours"])
-            + values["noise_slow_sd"] ** 2 * np.exp(-lag / values["noise_slow_days"])
-        )
-        total = total + np.outer(output, output) * relative
     return total
 
 

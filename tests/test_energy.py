@@ -8,7 +8,10 @@ import pvlib
 import pytest
 
 import jaxcal
+from jaxcal.runtime.workspace import working
+from tests import plain
 from tests.cases import ROOT
+from tests.test_ordinary_files import epw
 
 WINDOW = {"data.end": "2015-08-20", "inference.min_ess": 100}
 PVLIB_DATA = Path(pvlib.__file__).parent / "data"
@@ -37,9 +40,36 @@ def test_totals_come_from_the_joint_distribution(plant, october):
     assert total["observed"] == pytest.approx(october["power"].sum() / 1000)
     assert 3 * (rows["sd"] ** 2).sum() ** 0.5 < 1000 * total["sd"] < rows["sd"].sum()
     assert total["p99"] < total["q05"] < total["p90"] < total["p50"] < total["q95"]
-    assert total.filter(like="share_").sum() == pytest.approx(1)
     assert (total["period"], total["unit"], total["complete"]) == ("2015-10", "kWh", 1)
     assert (rows.between_time("22:00", "03:00")[["mean", "q05", "q95"]] == 0).all(axis=None)
+
+
+def test_the_shares_of_a_totals_variance_match_dense_algebra(plant, october):
+    """By the law of total variance, over the same draws, with plain normal conditioning."""
+    new = october[:"2015-10-03"].query("poa_global > 20")
+    total, fit = plant.totals(new, draws=16).iloc[0], plant._fit
+    both = pd.concat([fit.data.table, new])
+    with working() as workspace:
+        predictor, simulator = fit.predictor(16, workspace), fit.problem.simulator
+        rows = simulator.prepare(both)
+        outputs = simulator.evaluate(rows, predictor.theta, workspace)
+        best = {name: np.array([value]) for name, value in fit.reference.theta.items()}
+        scale = simulator.evaluate(rows, best, workspace)[0]
+    days, count, moments = both.index.as_unit("s").asi8 / 86400, len(fit.data.observed), []
+    for draw, output in enumerate(outputs):
+        covariance = plain.drifting_noise(
+            days, scale, {k: v[draw] for k, v in predictor.hyper.items()}
+        )
+        cross = covariance[count:, :count].sum(axis=0)
+        weights = np.linalg.solve(covariance[:count, :count], cross)
+        mean = output[count:].sum() + weights @ (fit.data.observed - output[:count])
+        moments.append((mean, covariance[count:, count:].sum() - weights @ cross))
+    means, variances = np.transpose(moments)
+    parts = np.array([means.var(), 0, 0, variances.mean(), 0])
+    np.testing.assert_allclose(
+        total.filter(like="share_").astype(float), parts / parts.sum(), atol=1e-6
+    )
+    assert 1000 * total["sd"] == pytest.approx(parts.sum() ** 0.5)
 
 
 def test_gaps_are_reported_and_observed_covers_the_same_rows(white, october):
@@ -85,28 +115,6 @@ def test_several_weather_years_add_their_spread(white, october):
     assert table["share_weather"][3] > 0.9
 
 
-def _epw(weather):
-    head = ["LOCATION,Here,,,,0,36.1,-79.95,-5,273", *["COMMENTS"] * 7]
-    rows = [
-        [
-            1999 + t.month,
-            t.month,
-            t.day,
-            t.hour + 1,
-            0,
-            "?",
-            w.temp_air,
-            *[0] * 6,
-            w.ghi,
-            0,
-            w.dhi,
-            *[0] * 19,
-        ]
-        for t, w in zip(weather.index, weather.itertuples(), strict=True)
-    ]
-    return "\n".join([*head, *(",".join(map(str, row)) for row in rows)])
-
-
 def _pvgis(weather):
     head = [
         *("Latitude (decimal degrees): 36.1", "Longitude (decimal degrees): -79.95"),
@@ -123,7 +131,7 @@ def test_weather_files_give_the_energy_of_the_same_plain_table(white, tmp_path):
     tmy3 = PVLIB_DATA / "723170TYA.CSV"
     weather = pvlib.iotools.read_tmy3(tmy3)[0][["ghi", "dhi", "temp_air"]]
     weather.index = pd.date_range("1990-01-01 00:30", periods=8760, freq="h", tz="-05:00")
-    (tmp_path / "a.epw").write_text(_epw(weather))
+    (tmp_path / "a.epw").write_text(epw(weather, -5))
     (tmp_path / "b.csv").write_text(_pvgis(weather.shift(-30, freq="min")))
     options = {"plant": {"latitude": 36.1, "longitude": -79.95}, "draws": 16}
     expected = white.totals(weather, **options)["mean"][0]

@@ -75,21 +75,21 @@ class Fit:
     def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
         flat = {name: values.ravel() for name, values in self.draws.items()}
         chosen = representative(np.column_stack(list(flat.values())), draws or self.default_draws())
-        hyper, theta = self._drawn(chosen)
+        hyper, theta = self.values_at(chosen)
         if isinstance(self.model.code, WholeRunCode):
             theta[ERRORS] = (self.whole or self)._emulator_errors(chosen, workspace)
         simulator = self.problem.simulator
         return Predictor(self.model, simulator, self.reference.theta, hyper, theta, workspace)
 
-    def _drawn(self, chosen: Indices) -> tuple[Columns, Columns]:
-        """The hyperparameters and θ."""
+    def values_at(self, chosen: Indices) -> tuple[Columns, Columns]:
+        """The hyperparameters and θ, at the `chosen` draws of all chains end to end."""
         hyper = {name: values.ravel()[chosen] for name, values in self.draws.items()}
         hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
         return hyper, {name: hyper.pop(name) for name in self.problem.layout.names}
 
     def _emulator_errors(self, chosen: Indices, workspace: Workspace) -> Floats:
         """One draw for each of the `chosen`, given the observations of every output."""
-        (hyper, theta), model = self._drawn(chosen), self.model
+        (hyper, theta), model = self.values_at(chosen), self.model
         own = model.code.arguments(self.problem.simulator, model.rows, theta, workspace)
         normals = self.problem.random("emulator errors").standard_normal(own["sds"].shape)
         parts = [replace(part, solver=part.solver.for_likelihood(part)) for part in model.parts]

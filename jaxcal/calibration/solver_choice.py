@@ -24,6 +24,7 @@ EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior
 # Shares of the white noise's variance that the inducing points may miss.
 MISSED_GOAL = 0.005
 MISSED_WARNING = 0.05
+_BYTES_A_DRAW = 200  # of one unknown: the chain, its thinning, and the copies that diagnostics make
 _MISSED_OF_SMOOTH = 1e-4  # a share of δ's own variance
 
 # A model's modes, from earlier ones; or from none, and then from a rough δ if the flag is set.
@@ -43,7 +44,14 @@ def is_small(problem: Problem) -> bool:
 
 
 def check(problem: Problem) -> None:
-    """Raise InputError if a solver is asked for that does not fit in memory."""
+    """Raise InputError if a solver or a sample is asked for that does not fit in memory."""
+    settings, unknowns = problem.inference, len(problem.theta_space.names) + 1
+    draws = settings.bootstrap if settings.method == "least_squares" else settings.least_draws
+    if (needed := _BYTES_A_DRAW * draws * unknowns) > memory_bytes():
+        raise InputError(
+            f"inference: {draws:,} draws of {unknowns} unknowns need about {needed / 1e9:,.0f} GB, "
+            "which is more than is free. Lower min_ess or bootstrap."
+        )
     for part in problem.parts:
         is_small(part)
 

@@ -122,6 +122,7 @@ def predict(
         str | None,
         typer.Option(metavar="N|FIRST-LAST", help="Repeat one year of DATA over future years."),
     ] = None,
+    trust: Annotated[bool, typer.Option(help="Whether the result's stored code may run.")] = True,
     device: Device = "auto",
     quiet: Quiet = False,
 ) -> None:
@@ -140,6 +141,7 @@ def predict(
         history,
         unmeasured,
         years,
+        trust,
         device,
         not quiet,
     )

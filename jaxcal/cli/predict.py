@@ -44,6 +44,7 @@ def predict_files(
     history: bool | None,
     unmeasured: str | None,
     years: str | None,
+    trust: bool,
     device: str,
     progress: bool,
 ) -> None:
@@ -54,7 +55,7 @@ def predict_files(
         changes = _Changes.model_validate(overridden({}, overrides))
     except ValidationError as error:
         raise InputError("--set {}: {}".format(*first_fault(error))) from None
-    result = load(folder, device=device)
+    result = load(folder, device=device, trust=trust)
     output = output or (folder.parent if folder.is_file() else folder)
     files.require_writable(output)
     with working(device, progress=progress) as workspace:

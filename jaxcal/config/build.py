@@ -82,7 +82,7 @@ def remembered_reading(config: Config) -> dict[str, Any]:
     keys = set(Reading.model_fields) - {"sheet", "encoding", "decimal"}
     source = config.data.weather or config.data
     reading = source.model_dump(mode="json", include=keys, exclude_defaults=True)
-    for key in ("columns", "units"):
+    for key in ("columns", "units", "where"):
         reading[key] = getattr(config.data, key) | getattr(source, key)
     if config.data.cumulative:
         reading["cumulative"] = True

@@ -3,6 +3,7 @@
 import copy
 import os
 from collections.abc import Mapping, Sequence
+from itertools import filterfalse
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from jaxcal.config.safe_yaml import Lines, parse
 from jaxcal.config.schema import Config
 from jaxcal.errors import InputError
 from jaxcal.settings.base import first_fault
-from jaxcal.text import decode, read_bytes
+from jaxcal.text import decode, files_named, read_bytes
 
 ConfigSource = str | os.PathLike[str] | Mapping[str, Any] | Config
 
@@ -54,6 +55,8 @@ def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
     for section in (data, isinstance(data, dict) and data.get("weather"), code):
         if isinstance(section, dict) and isinstance(section.get("path"), str | os.PathLike):
             section["path"] = anchored(section["path"])
+        elif isinstance(section, dict) and isinstance(section.get("path"), list | tuple):
+            section["path"] = list(map(anchored, section["path"]))
     outputs = tree.get("outputs")
     for section in (tree, *(outputs.values() if isinstance(outputs, dict) else ())):
         noise = section.get("noise") if isinstance(section, dict) else None
@@ -97,11 +100,12 @@ def load_config(source: ConfigSource, overrides: Mapping[str, Any] | None = None
         key, cause = first_fault(error)
         raise InputError(f"{_place(origin, key, lines, overrides)}: {cause}") from None
     config._origin = origin
-    if not os.path.exists(config.data.path):  # noqa: PTH110  (no error for an impossible name)
-        raise InputError(
-            f"{_place(origin, 'data.path', lines, overrides)}: there is no file "
-            f"{config.data.path}. Paths are relative to the config."
-        )
+    for key, own in (("data.path", config.data), ("data.weather.path", config.data.weather)):
+        for path in filterfalse(os.path.exists, files_named(own.path) if own else ()):
+            raise InputError(
+                f"{_place(origin, key, lines, overrides)}: there is no file {path}. Paths are "
+                "relative to the config."
+            )
     return config
 
 

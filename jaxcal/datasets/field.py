@@ -10,7 +10,7 @@ import pandas as pd
 from jaxcal.data import Data, has_time, label_columns
 from jaxcal.datasets.resampling import average, join, keep_dates
 from jaxcal.errors import InputError, suggestion
-from jaxcal.io.table import Table, TableFile
+from jaxcal.io.table import Table, TableFile, in_section
 from jaxcal.settings.data import Data as DataSettings
 from jaxcal.settings.data import Quality
 from jaxcal.settings.errors import Errors
@@ -35,11 +35,18 @@ class Field:
         if not (self.weather and len(table.values)):
             return table, 0
         if summing := self.simulator.domain.summing(table, self.weather):
-            self.simulator = summing
+            self.simulator, table.warnings = summing, list(map(self._named, table.warnings))
             table.drop("no_weather", table.values[summing.inputs[0]].isna())
             table.account |= {f"weather {key}": own for key, own in self.weather.account.items()}
             return table, 0
         return table, join(table, self.weather, whole)
+
+    def _named(self, message: str) -> str:
+        """A message about the weather names the settings of the weather's own file."""
+        if self.weather is None or "data.weather" in message:
+            return message
+        is_its_own = any(name in message for name in self.weather.values)
+        return in_section("data.weather", message) if is_its_own else message
 
     def _average(self, table: Table) -> int:
         seconds = self.average_seconds
@@ -73,13 +80,14 @@ class Field:
         (table, joined), domain = self._joined(False), self.simulator.domain
         observed = self.observed[0]  # a domain that has rules has one output
         for name in table.values.columns[table.values.isna().all()] if len(table.values) else ():
-            table.warnings.append(f"The column for {name} has no values. Check data.columns.")
+            message = f"The column for {name} has no values. Check data.columns.{name}."
+            table.warnings.append(self._named(message))
         self._mask_unusable(table)
         table.drop("missing", table.values[list(self.observed)].isna().all(axis=1))
         if len(table.values):
             self.simulator = domain.for_calibration(table, observed, self.rules) or self.simulator
             domain = self.simulator.domain
-            table.warnings += domain.diagnose(table.values, observed, self.rules)
+            table.warnings += map(self._named, domain.diagnose(table.values, observed, self.rules))
             domain.drop_faulty_readings(table, observed, self.rules)
         merged = self._average(table)
         if len(table.values):
@@ -154,7 +162,9 @@ def read_field(
     candidates, own = [*(domain.columns or simulator.inputs), *extra], [*observed, *labels.values()]
     main = TableFile(settings.path, settings, [*own, *([] if settings.weather else candidates)])
     source = (
-        TableFile(settings.weather.path, settings.weather, candidates) if settings.weather else main
+        TableFile(settings.weather.path, settings.weather, candidates, "data.weather")
+        if settings.weather
+        else main
     )
     _check_keys(settings, [*own, *candidates, "dni", "wind_speed", "time"], main)
     offered = [name for name in candidates if source.has(name) or name in source.reading.columns]

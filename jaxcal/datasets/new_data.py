@@ -13,6 +13,7 @@ from jaxcal.errors import InputError
 from jaxcal.io.table import Table, TableFile
 from jaxcal.io.times import find_time, time_names
 from jaxcal.settings.data import Selection
+from jaxcal.text import files_named
 
 
 def _adapted(file: TableFile, overridden: Selection) -> None:
@@ -24,7 +25,14 @@ def _adapted(file: TableFile, overridden: Selection) -> None:
     }
     lost = file.reading.columns.keys() - columns.keys() - overridden.units.keys()
     units = {name: unit for name, unit in file.reading.units.items() if name not in lost}
-    file.reading = file.reading.model_copy(update={"columns": columns, "units": units})
+    where = {
+        name: values
+        for name, values in file.reading.where.items()
+        if name in overridden.where or file.sheet.find(name) is not None
+    }
+    file.reading = file.reading.model_copy(
+        update={"columns": columns, "units": units, "where": where}
+    )
     named = overridden.time is not None and overridden.time.column is not None
     if not named and any(file.sheet.find(name) is None for name in time_names(file.time)):
         file.time = file.time.model_copy(update={"column": None})
@@ -77,10 +85,11 @@ def read_new(
     changes = overridden.model_dump(exclude_unset=True)
     nested = {k: (remembered.get(k) or {}) | v for k, v in changes.items() if isinstance(v, dict)}
     settings = Selection.model_validate(remembered | changes | nested)
+    minutes = settings.time.shift_minutes if settings.time else 0.0
     table, *others = (
-        fit.problem.simulator.domain.read_standard(path, number, plant)
+        fit.problem.simulator.domain.read_standard(path, number, plant, minutes)
         or _plain_table(path, fit, settings, overridden)
-        for number, path in enumerate(paths)
+        for number, path in enumerate(files_named(paths))
     )
     for other in others:
         _append(table, other)

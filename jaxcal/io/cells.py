@@ -6,16 +6,17 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import pandas as pd
 
 from jaxcal.errors import InputError, suggestion
+from jaxcal.io.archives import unpacked
 from jaxcal.io.names import matches
 from jaxcal.settings.data import Reading
-from jaxcal.text import decode, read_bytes
+from jaxcal.text import decode
 
 MOST_BYTES = 2_000_000_000
 MOST_ROWS = 20_000_000
@@ -157,9 +158,21 @@ def _parquet(path: Path, raw: bytes) -> Grid:
     return Grid(cells, "Parquet", header)
 
 
-def read_grid(path: Path, reading: Reading, wanted: Sequence[str]) -> Grid:
+def read_grids(
+    paths: Sequence[Path], reading: Reading, wanted: Sequence[str]
+) -> Iterator[tuple[Path, Grid]]:
+    """Of each file, and of each file inside an archive. The limits hold for all together."""
+    room, rows = MOST_BYTES, 0
+    for path in paths:
+        for name, raw in unpacked(path, room):
+            grid = _grid(name, raw, reading, wanted)
+            room, rows = room - len(raw), rows + len(grid.cells)
+            _check_rows(name, rows)
+            yield name, grid
+
+
+def _grid(path: Path, raw: bytes, reading: Reading, wanted: Sequence[str]) -> Grid:
     """The kind of file is told from its content, since names often lie."""
-    raw = read_bytes(path, MOST_BYTES)
     if raw.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path}: this is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if not raw.startswith((b"PAR1", b"PK\x03\x04")):

@@ -9,7 +9,8 @@ import pandas as pd
 from jaxcal.arrays import Floats
 from jaxcal.data import has_time
 from jaxcal.errors import InputError
-from jaxcal.io.table import Table, as_labels
+from jaxcal.io.lines import as_labels
+from jaxcal.io.table import Table
 from jaxcal.io.times import typical_step
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 
 from jaxcal.arrays import Floats, Mask
 from jaxcal.errors import InputError
-from jaxcal.io.cells import read_grid
+from jaxcal.io.cells import read_grids
 from jaxcal.io.numbers import decimal_mark, to_numbers
 from jaxcal.settings.data import Reading
 
@@ -22,7 +22,7 @@ def read_matrix(path: Path) -> Floats:
             return np.load(path).astype(float)
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{path}: this is not a NumPy array of numbers ({error}).") from None
-    grid = read_grid(path, Reading(), [])
+    _, grid = next(read_grids([path], Reading(), []))
     cells = grid.cells.replace(r"^\s*$", np.nan, regex=True)
     cells = cells.dropna(how="all").dropna(how="all", axis=1)
     is_named = cells.iloc[1:, :1].astype(str).stack().str.contains(r"^[^\d+.-]").any()

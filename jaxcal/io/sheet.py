@@ -1,6 +1,8 @@
 """Tell a grid's header, units and data rows from its titles, comments and footers."""
 
+import os
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,8 +11,8 @@ import pandas as pd
 
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.cells import HEADER_LINES, Grid, most_matches
-from jaxcal.io.names import matches, unit_in
-from jaxcal.io.numbers import MISSING_WORDS
+from jaxcal.io.names import matches, plain, unit_in, without_unit
+from jaxcal.io.numbers import MISSING_WORDS, decimal_mark
 from jaxcal.settings.data import Column
 
 DATE = (
@@ -29,7 +31,7 @@ class Sheet:
     cells: pd.DataFrame
     form: str
     separator: str
-    skipped: list[int]  # lines below the header that hold no data
+    skipped: list[int | str]  # lines below the header that hold no data
 
     def find(self, name: Column) -> int | None:
         if isinstance(name, int):
@@ -49,6 +51,8 @@ class Sheet:
     def require(self, name: Column, setting: str) -> int:
         if (position := self.find(name)) is None:
             hint = suggestion(str(name), filter(None, self.headers[0]))
+            if not any(self.headers[0]):
+                hint = "The file has no header, so give the column's number, counted from 1."
             raise InputError(f"{self.path}: there is no column '{name}'. {hint} Set {setting}.")
         return position
 
@@ -64,6 +68,18 @@ class Sheet:
 
 def _is_value(cell: str) -> bool:
     return bool(re.fullmatch(_NUMBER, cell) or re.search(DATE, cell))
+
+
+def _has_no_header(rows: list[list[str]], wanted: Sequence[str]) -> bool:
+    """Whether the first row is like the others, with its numbers and words in the same columns."""
+
+    def words(row: list[str]) -> tuple[bool, ...]:
+        return tuple(not (_is_value(cell) or cell.lower() in MISSING_WORDS) for cell in row)
+
+    if most_matches(rows, wanted)[0] or any(matches(name, rows[0]) for name in wanted):
+        return False
+    usual = Counter(map(words, rows[1:] or rows)).most_common(1)[0][0]
+    return words(rows[0]) == usual and any(map(_is_value, rows[0]))
 
 
 def _header_row(rows: list[list[str]], wanted: Sequence[str]) -> int:
@@ -106,6 +122,11 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
     if cells.empty:
         raise InputError(f"{path}: the file is empty. Export it again.")
     top = cells.iloc[: HEADER_LINES + 10].to_numpy().tolist()
+    if _has_no_header(top, wanted):
+        other, form = _not_data(cells, blank := [""] * cells.shape[1]), f"{grid.form}, no header"
+        return Sheet(
+            path, [blank], cells[~other], form, grid.separator, other.index[other].tolist()
+        )
     at = _header_row(top[:HEADER_LINES], wanted)
     used = [position for name in wanted for position in matches(name, top[at])]
     first = _first_data_row(top, at, used or list(range(cells.shape[1])))
@@ -121,3 +142,43 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
             "the fields by semicolons."
         )
     return Sheet(path, headers, body, grid.form, grid.separator, other.index[other].tolist())
+
+
+def stacked(sheets: Sequence[Sheet]) -> Sheet:
+    """One below another, with columns matched by name. A line is then called `3 of b.csv`."""
+    first, parts = sheets[0], []
+    if len(sheets) == 1:
+        return first
+    columns: dict[tuple[str, int], tuple[Sheet, int]] = {}  # by name, and how often it came before
+    marks = {decimal_mark(own.cells, own.separator): own.path for own in sheets}
+    if {".", ","} <= marks.keys():
+        raise InputError(
+            f"{marks[',']} has decimal commas, but {marks['.']} points. Save them alike."
+        )
+    folder = Path(os.path.commonpath([own.path.absolute() for own in sheets]))
+    for sheet in sheets:
+        names = [plain(without_unit(name)) for name in sheet.headers[0]]
+        keys = [(name, names[:at].count(name)) for at, name in enumerate(names)]
+        for at, key in enumerate(keys):
+            earlier, there = columns.setdefault(key, (sheet, at))
+            if list(map(plain, earlier.unit_texts(there))) != list(
+                map(plain, sheet.unit_texts(at))
+            ):
+                raise InputError(
+                    f"{sheet.path}: the unit of '{sheet.name(at)}' differs from that in "
+                    f"{earlier.path}. Convert one of them."
+                )
+        lines = sheet.cells.index.astype(str) + f" of {sheet.path.absolute().relative_to(folder)}"
+        parts.append(
+            sheet.cells.set_axis(lines).set_axis([list(columns).index(k) for k in keys], axis=1)
+        )
+    headers = [
+        [own.headers[row][at] if row < len(own.headers) else "" for own, at in columns.values()]
+        for row in range(len(first.headers))
+    ]
+    cells = pd.concat(parts)[range(len(columns))]
+    cells = cells.fillna(dict.fromkeys(cells.select_dtypes("str"), ""))
+    skipped: list[int | str] = [f"{n} of {own.path.name}" for own in sheets for n in own.skipped]
+    return Sheet(
+        folder, headers, cells, f"{len(sheets)} files, {first.form}", first.separator, skipped
+    )

@@ -9,6 +9,7 @@ import pandas as pd
 
 from jaxcal.errors import InputError
 from jaxcal.io.numbers import MISSING_WORDS
+from jaxcal.io.zones import SUFFIX, offsets_of
 from jaxcal.settings.data import Time, time_zone
 
 _CLOCK = r"\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[AaPp]\.?[Mm]\.?)?"
@@ -124,6 +125,21 @@ def parse_stamps(cells: pd.Series, place: str, heading: str, settings: Time) -> 
     text = text[~text.str.lower().isin([*MISSING_WORDS, "nat"])]
     if text.empty:
         raise InputError(f"{place.format('2 on')}: no time stamps. Check data.time.column.")
+    if (
+        ":" in text.iloc[0]
+        and text.str.contains(r"[A-Z]{3}\)?$").any()
+        and (named := text.str.extract(SUFFIX, expand=False)).notna().any()
+    ):
+        bare = settings.format and re.sub(r"\s*\(?(?:%Z|(?<!%)[A-Z]{3,5})\)?$", "", settings.format)
+        clock, offset = parse_stamps(
+            text.str.replace(SUFFIX, "", regex=True),
+            place,
+            heading,
+            settings.model_copy(update={"format": bare}),
+        )
+        if offset is None:
+            offset = offsets_of(named.fillna(""), clock, settings.zone, place)
+        return Stamps(clock, offset)
     if settings.format:
         return _formatted(text, place, settings.format)
     is_date = text.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d(?:\d\d){0,2})?").all()

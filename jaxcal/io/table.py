@@ -1,9 +1,12 @@
 """Read named numeric columns, in known units and in time order, from any ordinary file."""
 
 import copy
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,12 +14,14 @@ import pandas as pd
 from jaxcal.data import POSITION, SERIES, has_time, label_columns
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io import units
-from jaxcal.io.cells import read_grid
+from jaxcal.io.cells import read_grids
+from jaxcal.io.lines import as_labels, telling_column, wanted_lines
 from jaxcal.io.meters import counted
 from jaxcal.io.numbers import decimal_mark, to_numbers
-from jaxcal.io.sheet import Sheet, lay_out
+from jaxcal.io.sheet import Sheet, lay_out, stacked
 from jaxcal.io.times import find_time, read_times, time_names, typical_step
 from jaxcal.settings.data import Reading, Time
+from jaxcal.text import files_named
 
 _TO_CENTRE = {"start": 0.5, "end": -0.5}
 
@@ -69,25 +74,57 @@ class Table:
             self.dropped[reason] = self.dropped.get(reason, 0) + before - len(self.values)
 
 
-def as_labels(cells: pd.Series) -> pd.Series:
-    """As text, missing where empty. A spreadsheet may save the label 3 as 3.0 or 3,0."""
-    text = cells.astype("str").str.strip().str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
-    return text.mask(cells.isna() | (text == ""))
+def in_section(section: str, message: str) -> str:
+    """Readers name their settings as `data.…`. This is for a file of another `section`."""
+    return re.sub(
+        rf"(?<![\w/.-])data\.(?=(?:{'|'.join(Reading.model_fields)})\b)", f"{section}.", message
+    )
 
 
 class TableFile:
     """An opened file, of which one may ask what it has before reading it."""
 
-    def __init__(self, path: Path, reading: Reading, candidates: Sequence[str]) -> None:
-        self.path, self.reading, self.time = path, reading, reading.time or Time()
+    def __init__(
+        self,
+        path: Path | Sequence[Path],
+        reading: Reading,
+        candidates: Sequence[str],
+        section: str = "data",
+    ) -> None:
+        self.reading, self.time, self.section = reading, reading.time or Time(), section
         spelled = [*candidates, *(c for c in reading.columns.values() if isinstance(c, str))]
-        wanted = list(dict.fromkeys([*spelled, *time_names(self.time)]))
-        self.sheet: Sheet = lay_out(path, read_grid(path, reading, wanted), wanted)
+        wanted = list(dict.fromkeys([*spelled, *time_names(self.time), *reading.where]))
+        with self._naming():
+            grids = read_grids(files_named(path), reading, wanted)
+            self.sheet: Sheet = stacked([lay_out(name, grid, wanted) for name, grid in grids])
+        self.path = self.sheet.path
+
+    @contextmanager
+    def _naming(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(in_section(self.section, str(error))) from None
 
     def has(self, name: str) -> bool:
         return self.sheet.find(self.reading.columns.get(name, name)) is not None
 
-    def read(
+    def read(self, names: Sequence[str], **options: Any) -> Table:
+        """The lines that `where` keeps. The `options` are those of `_read`."""
+        with self._naming():
+            is_kept, part = wanted_lines(self.sheet, self.reading.where), copy.copy(self)
+            part.sheet = replace(self.sheet, cells=self.sheet.cells[is_kept])
+            table = part._read(names, **options)
+        if POSITION in table.values:
+            table.values[POSITION] = (
+                1.0 * np.flatnonzero(is_kept)[table.values[POSITION].astype(int)]
+            )
+        if others := int((~is_kept).sum()):
+            table.dropped = {"where": others} | table.dropped
+        table.warnings = [in_section(self.section, own) for own in table.warnings]
+        return table
+
+    def _read(
         self,
         names: Sequence[str],
         *,
@@ -146,7 +183,7 @@ class TableFile:
         if counters and self.time.label in (None, "instant"):
             self.time = self.time.model_copy(update={"label": "end"})
         index = (
-            self._times(table, needs_zone, repeated)
+            self._times(table, needs_zone, repeated, positions.values())
             if in_time
             else pd.RangeIndex(len(table.values))
         )
@@ -183,7 +220,9 @@ class TableFile:
         rest = [at for at, name in enumerate(sheet.headers[0]) if name and at not in taken]
         return pd.concat([sheet.cells[[]], *(numbers(rest) if rest else [])], axis=1)
 
-    def _times(self, table: Table, needs_zone: bool, repeated: str) -> pd.Index:
+    def _times(
+        self, table: Table, needs_zone: bool, repeated: str, read: Iterable[int]
+    ) -> pd.Index:
         parts = find_time(self.sheet, self.time)
         if not parts:
             hint = suggestion("time", filter(None, self.sheet.headers[0]))
@@ -191,7 +230,9 @@ class TableFile:
         stamps, label = read_times(self.sheet, parts, self.time, needs_zone)
         table.drop("no_time", stamps.isna())
         stamps = stamps.dropna()
-        self._settle_repeats(table, stamps, self.reading.repeated or repeated)
+        self._settle_repeats(
+            table, stamps, self.reading.repeated or repeated, {*read, *parts.values()}
+        )
         index = pd.DatetimeIndex(stamps[table.values.index], name="time")
         table.step_seconds, table.label = self.time.step or typical_step(index), label
         if label in _TO_CENTRE:
@@ -202,27 +243,36 @@ class TableFile:
         table.account["time"] = f"column {columns}, zone {index.tz}, label {label}"
         return (index + table.to_centre).as_unit("us")
 
-    def _settle_repeats(self, table: Table, stamps: pd.Series, rule: str) -> None:
+    def _settle_repeats(self, table: Table, stamps: pd.Series, rule: str, read: set[int]) -> None:
         if not stamps.duplicated().any() or self.reading.repeated == "keep":
             return
         table.drop("repeated", table.values.assign(**{"\0": stamps}).duplicated())
         stamps = stamps[table.values.index]
         keys = table.values[label_columns(table.values)].assign(time=stamps)
-        clashing = keys.duplicated(keep=False)
+        if rule == "keep" or not (is_shared := keys.duplicated(keep=False)).any():
+            return
+        numbers = table.values.drop(columns=label_columns(table.values))
+        same = numbers.groupby([keys[name] for name in keys], dropna=False)
+        # Lines that each fill other columns, as a line for each sensor does, do not clash.
+        clashing = (same.transform("max") > same.transform("min")).any(axis=1)
+        advice = telling_column(self.sheet, keys[is_shared], read) if clashing.any() else None
         if rule == "error" and clashing.any():
             first = stamps[clashing].iloc[0]
             raise InputError(
                 f"{self.path}, lines {shortlist(stamps.index[stamps == first])}: the same time, "
-                f"{first}, with different values ({clashing.sum()} such rows). Set data.repeated "
-                "to first, last or mean; or, at a clock change, data.time.zone to a name such as "
-                "Europe/Paris."
+                f"{first}, with different values ({clashing.sum()} such rows). "
+                + (
+                    f"{advice} To merge them, set data.repeated."
+                    if advice
+                    else "Set data.repeated to first, last or mean; or, at a clock change, "
+                    "data.time.zone to a name such as Europe/Paris."
+                )
             )
-        if rule == "mean":
-            numbers = table.values.drop(columns=label_columns(table.values))
-            same = [keys[name] for name in keys]
-            table.values[numbers.columns] = numbers.groupby(same).transform("mean")
-        if rule != "keep":
-            table.drop("repeated", keys.duplicated(keep="last" if rule == "last" else "first"))
+        if advice:
+            table.warnings.append(f"{self.path}: data.repeated merges lines that differ. {advice}")
+        if rule in ("mean", "error"):
+            table.values[numbers.columns] = same.transform("mean")
+        table.drop("repeated", keys.duplicated(keep="last" if rule == "last" else "first"))
 
     def _convert(self, table: Table, name: str, position: int, target: str | None) -> None:
         given = self.reading.units.get(name) or self.reading.units.get(self.sheet.name(position))

@@ -76,6 +76,19 @@ def find_time(sheet: Sheet, settings: Time) -> dict[str, int]:
     return {"date": usual[0]} if usual else {}
 
 
+def _plain_clock(cells: pd.Series) -> str | None:
+    """`hour` or `hhmm`, if a column of the time of day holds plain numbers."""
+    text = cells.dropna().astype(str).str.strip().str.replace(",", ".")
+    numbers = pd.to_numeric(text[text != ""], errors="coerce")
+    if numbers.empty or numbers.isna().any() or numbers.max() > 2400:
+        return None
+    # A spreadsheet's share of a day, or a clock written as 10.30, must not pass for hours.
+    is_clock = (numbers % 1).round(2).isin([0.15, 0.3, 0.45]).any()
+    if is_clock or (numbers.max() <= 1 and (numbers % 1).any()):
+        return None
+    return "hour" if numbers.max() <= 24 else "hhmm"
+
+
 def _assembled(sheet: Sheet, parts: dict[str, int], settings: Time) -> tuple[Stamps, bool]:
     """Also tells whether hours run from 1 to 24."""
 
@@ -95,6 +108,8 @@ def _assembled(sheet: Sheet, parts: dict[str, int], settings: Time) -> tuple[Sta
             )
         return values
 
+    if "time" in parts and (part := _plain_clock(sheet.cells[parts["time"]])):
+        parts = {part if key == "time" else key: position for key, position in parts.items()}
     if "date" in parts:
         part, text = "date", sheet.cells[parts["date"]]
     elif "year" in parts and ("doy" in parts or {"month", "day"} <= parts.keys()):

@@ -12,7 +12,7 @@ from jaxcal.arrays import Columns, Indices, Mask
 from jaxcal.data import HELD, devices, epoch_seconds, has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table
-from jaxcal.pv import diagnosis, orientation, periods, plateaus, quality, rows
+from jaxcal.pv import clock, diagnosis, orientation, periods, plateaus, quality, rows
 from jaxcal.pv.weather import TYPICAL_YEARS, read_weather
 from jaxcal.settings.data import Quality
 from jaxcal.settings.priors import NamedPrior
@@ -26,7 +26,9 @@ _BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any
 # These two were chosen on the backtest's tuning years.
 _DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.025, sigma=0.2)
 _METER_SD = 0.01  # each device's own: with less, a fleet would be ranked more finely than is real
-_SEASON_SD = 0.02  # about what the light's spectrum leaves unexplained
+# A season of about what the light's spectrum leaves unexplained; and a slow drift whose size a
+# record of years can learn.
+_OVER_YEARS = {"season_sd": 0.02, "slow_sd": _SLOW_SD.model_copy(update={"sigma": 0.7})}
 _DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time
 
@@ -61,7 +63,7 @@ class Plant(Domain):
     def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
         defaults: dict[str, Any] = {"slow_sd": _SLOW_SD}
         defaults |= {} if self.simulator.setup.hours else {"daily_sd": _DAILY_SD}
-        defaults |= {"season_sd": _SEASON_SD} if "trend" in self.roles else {}
+        defaults |= _OVER_YEARS if "trend" in self.roles else {}
         return defaults | ({"relative_sd": _METER_SD} if is_fleet else {})
 
     def knowing_nights(self, weather: pd.DataFrame) -> "PVSimulator":
@@ -216,12 +218,27 @@ class Plant(Domain):
         factor = getattr(new, size) / getattr(old, size)
         return replace(new, **{size: getattr(old, size)}), factor
 
-    def read_standard(self, path: Path, number: int, changes: Mapping[str, float]) -> Table | None:
+    def read_standard(
+        self, path: Path, number: int, changes: Mapping[str, float], minutes: float
+    ) -> Table | None:
         if number >= len(TYPICAL_YEARS):
             raise InputError(f"At most {number} files can be predicted at once. Join them.")
         if (found := read_weather(path, TYPICAL_YEARS[number])) is None:
             return None
         table, site = found
+        table.values.index += pd.Timedelta(minutes=minutes)
+        if "ghi" in table.values and {"latitude", "longitude"} <= site.keys():
+            flat = replace(
+                orientation.mounted(self.simulator, tilt=0, azimuth=0),
+                latitude=float(site["latitude"]),
+                longitude=float(site["longitude"]),
+            )
+            if error := clock.clock_error(flat, table.values["ghi"].dropna()):
+                table.warnings.append(
+                    f"{path}: a likely clock offset. Its light matches the sun best with "
+                    f"{error:+d} minutes added to its stamps. Check its time zone, or set "
+                    f"data.time.shift_minutes={minutes + error:g}."
+                )
         here = {key: changes.get(key, own) for key, own in self.simulator.site.items()}
         there = {key: float(site.get(key, here[key])) for key in here}
         if any(abs(here[key] - there[key]) > _SAME_SITE_DEGREES for key in here):

@@ -1,16 +1,18 @@
 """Standard weather files, through pvlib's readers: TMY3, EPW and PVGIS."""
 
 import io
+import re
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from jaxcal.errors import InputError
+from jaxcal.io.archives import unpacked
 from jaxcal.io.cells import MOST_BYTES
 from jaxcal.io.table import Table
 from jaxcal.io.times import typical_step
-from jaxcal.text import decode, read_bytes
+from jaxcal.text import decode
 
 _HALF_HOUR = pd.Timedelta(minutes=30)
 _MISSING_FROM = {"ghi": 9999, "dhi": 9999, "poa_global": 9999, "temp_air": 99.9}
@@ -28,6 +30,13 @@ def _epw(text: str, year: int) -> tuple[pd.DataFrame, Site]:
         hours=len(data) + 48
     ):
         data, site = read_epw(io.StringIO(text), coerce_year=year)
+    offset = re.search(r"Irradiance Time Offset \(h\):\s*(-?[\d.]+)", head := text[:3000])
+    if offset or "ECMWF/ERA" in head.partition("\n")[0]:
+        # PVGIS numbers its hours in UTC, whatever zone it names, and counts the offset from that.
+        hours = 1 + float(offset[1]) if offset else 0.5
+        return data.set_axis(
+            data.index.tz_localize(None).tz_localize("UTC") + pd.Timedelta(hours=hours)
+        ), site
     return data.set_axis(data.index + _HALF_HOUR), site
 
 
@@ -65,7 +74,7 @@ def _pvgis(text: str, year: int) -> tuple[pd.DataFrame, Site]:
 
 def read_weather(path: Path, year: int) -> tuple[Table, Site] | None:
     """None if the file is in none of these forms. A typical year is dated in `year`."""
-    raw = read_bytes(path, MOST_BYTES)
+    (_, raw), *_ = unpacked(path, MOST_BYTES)
     head = decode(raw[:2000], path).lstrip()
     if head.startswith("LOCATION,"):
         form, reader = "EPW", _epw

@@ -16,7 +16,7 @@ from jaxcal.errors import InputError
 from jaxcal.runtime import compute
 
 
-def _exit_with(owner: int) -> None:
+def exit_with(owner: int) -> None:
     """Make a worker stop when the job does, even if the job is killed outright."""
 
     def watch() -> None:
@@ -68,7 +68,7 @@ class LocalProcesses(Executor):
                 "LOKY_MAX_MEMORY_LEAK_SIZE": str(psutil.virtual_memory().total // self.workers),
             }
             self._pool = ProcessPoolExecutor(
-                self.workers, initializer=_exit_with, initargs=(os.getpid(),), env=environment
+                self.workers, initializer=exit_with, initargs=(os.getpid(),), env=environment
             )
         return self._pool.submit(function, *args, **kwargs)
 

@@ -53,7 +53,7 @@ def first_fault(error: ValidationError) -> tuple[str, str]:
     path = [
         str(part)
         for part in fault["loc"]
-        if "[" not in str(part) and part not in ("str", "int", "float")
+        if "[" not in str(part) and part not in ("str", "int", "float", "constrained-float")
     ]
     cause = fault.get("ctx", {}).get("error")
     if isinstance(cause, UnknownKeyError):

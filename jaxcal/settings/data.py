@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
@@ -53,6 +54,31 @@ def _off(value: object) -> object:
     return None if value is False or value == "off" else value
 
 
+def _date(value: object) -> object:
+    if not isinstance(value, str | int):
+        return value
+    text = re.sub(r"(?<=\d)(st|nd|rd|th)\b|,", "", str(value).strip())
+    if found := re.fullmatch(r"(\d\d?)([-/.])(\d\d?)[-/.](\d{4})", text):
+        first, second, year = (int(found[number]) for number in (1, 3, 4))
+        if found[2] != "." and first != second and max(first, second) <= 12:
+            raise ValueError(
+                f"'{value}' may be day first or month first. Write {year}-{second:02}-{first:02} "
+                f"or {year}-{first:02}-{second:02}."
+            )
+        return dt.date(year, *((second, first) if second <= 12 else (first, second)))
+    for pattern in ("%Y %m %d", "%Y%m%d", "%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y"):
+        with suppress(ValueError):
+            if pattern != "%Y%m%d" or len(text) == 8:
+                return dt.datetime.strptime(re.sub(r"[-/. ]+", " ", text), pattern).date()
+    if re.match(r"\d{4}-\d\d-\d\d[T ]00:00", text):
+        return text[:10]
+    raise ValueError(f"'{value}' is not a date. Write it as 2015-08-01.")
+
+
+def _values(value: object) -> object:
+    return [str(own) for own in (value if isinstance(value, list | tuple) else [value])]
+
+
 def _not_empty(path: Path) -> Path:
     if not path.name:
         raise ValueError("give the name of a file.")
@@ -61,6 +87,8 @@ def _not_empty(path: Path) -> Path:
 
 Seconds = Annotated[Positive, BeforeValidator(_seconds)]
 File = Annotated[Path, AfterValidator(_not_empty)]
+Files = File | Annotated[tuple[File, ...], Field(min_length=1)]
+Date = Annotated[dt.date, BeforeValidator(_date)]
 Switchable = BeforeValidator(_off)
 
 
@@ -86,6 +114,9 @@ class Reading(Settings):
     columns: dict[str, Column] = Field(default_factory=dict)
     units: dict[str, str] = Field(default_factory=dict)
     missing: list[float | str] = Field(default_factory=list)
+    where: dict[str, Annotated[list[str], BeforeValidator(_values), Field(min_length=1)]] = Field(
+        default_factory=dict
+    )
     sheet: str | int | None = None
     encoding: str | None = None
     decimal: Literal[".", ","] | None = None
@@ -93,7 +124,7 @@ class Reading(Settings):
 
 
 class Source(Reading):
-    path: File
+    path: Files
 
 
 class Quality(Settings):
@@ -113,8 +144,8 @@ class Selection(Reading):
     observed: OutputNames | None = None
     cumulative: bool = False
     series: str | None = None
-    start: dt.date | None = None
-    end: dt.date | None = None
+    start: Date | None = None
+    end: Date | None = None
     average: Seconds | None = None
 
     @model_validator(mode="after")
@@ -125,7 +156,7 @@ class Selection(Reading):
 
 
 class Data(Selection):
-    path: File
+    path: Files
     observed: OutputNames
     weather: Source | None = None
     quality: Quality = Field(default_factory=Quality)

@@ -59,6 +59,7 @@ class Emulator(Settings):
         return [key for key in keys if getattr(self, key) != Emulator.model_fields[key].default]
 
 
+MOST_DRAWS = 10_000_000  # with their diagnostics, gigabytes for each parameter
 POINT_METHODS = ("mle", "smle", "map", "least_squares")
 
 
@@ -86,11 +87,24 @@ class Inference(Settings):
     ] = "auto"  # fmt: skip
     min_ess: int = Field(default=400, ge=10)
     max_draws: int | None = Field(default=None, ge=32)
-    warmup: int | None = Field(default=None, ge=20)
-    bootstrap: int = Field(default=200, ge=20)
+    warmup: int | None = Field(default=None, ge=20, le=MOST_DRAWS)
+    bootstrap: int = Field(default=200, ge=20, le=1_000_000)
     variances: Annotated[Literal["joint", "virtual_residuals"], AnyCase] = "joint"
     solver: Annotated[Literal["auto", "exact", "linear"], AnyCase] = "auto"
     rank: int | None = Field(default=None, ge=4, le=4096)
+
+    @model_validator(mode="after")
+    def _fits_in_memory(self) -> Self:
+        if self.least_draws > MOST_DRAWS:
+            raise ValueError(
+                f"min_ess: {self.min_ess:,} needs more draws than memory holds. A few thousand "
+                "make the Monte Carlo error negligible."
+            )
+        return self
+
+    @property
+    def least_draws(self) -> int:
+        return 0 if self.is_point_estimate else min(self.min_ess, self.draw_budget)
 
     @property
     def is_point_estimate(self) -> bool:
@@ -106,7 +120,7 @@ class Inference(Settings):
 class Validation(Settings):
     """Which rows cross-validation holds out. See docs/config.md."""
 
-    repeats: int = Field(default=100, ge=2)
+    repeats: int = Field(default=100, ge=2, le=100_000)
     days: int = Field(default=3, ge=1)
     folds: int | None = Field(default=None, ge=2)
     refit: Annotated[Literal["when_needed", "always"], AnyCase] = "when_needed"

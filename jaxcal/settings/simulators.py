@@ -8,7 +8,7 @@ from typing import Annotated, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from jaxcal.settings.base import AnyCase, OneOrMany, OutputNames, Positive, Settings
-from jaxcal.settings.data import Source
+from jaxcal.settings.data import File, Source
 from jaxcal.settings.pv import PVCode
 
 Columns = Annotated[tuple[str, ...], OneOrMany]
@@ -30,6 +30,7 @@ class PythonCode(Settings):
 
 class RunsCode(Source):
     kind: Literal["runs"]
+    path: File
     inputs: Columns = ()
     output: OutputNames | None = None
     key: str | None = None

@@ -62,6 +62,7 @@ class Restoring(NamedTuple):
     data: Data
     is_called: bool  # false under an emulator, which calls it for new rows at most
     function: Function | None  # given by the user, in place of a stored one
+    refusal: str = ""  # why stored code must not run, if it must not
 
 
 class Simulator(ABC):
@@ -178,6 +179,10 @@ class Simulator(ABC):
             np.zeros((0, len(parameters))),
             np.zeros((max(len(self.outputs), 1), 0)),
         )
+
+    def storage_warning(self, table: pd.DataFrame) -> str | None:
+        """If a stored result will not be able to run this code on the rows of `table` for good."""
+        return None
 
     def identity(self) -> str:
         """Changes whenever stored outputs of this code may no longer hold."""

@@ -14,6 +14,7 @@ from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length
 from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import Journal, digest
 from jaxcal.simulators.base import ByRow, Function, Point, flattened
+from jaxcal.simulators.isolation import ProcessEndedError
 from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
 
 
@@ -30,6 +31,9 @@ class _Named(dict):
             f"The simulator asks for '{name}', which is not among its {self.setting}. "
             f"{suggestion(str(name), self)}"
         )
+
+    def __reduce__(self) -> tuple[type, tuple[dict[str, Any], str]]:
+        return type(self), (dict(self), self.setting)
 
     def tree_flatten(self) -> tuple[list[Any], tuple[tuple[str, ...], str]]:
         return [self[name] for name in sorted(self)], (tuple(sorted(self)), self.setting)
@@ -48,7 +52,10 @@ class Traced:
 
     def __call__(self, x: Values, theta: Values | Point, xp: Any = jnp) -> Array:
         """One value a row, or if there are several `outputs`, output × row."""
-        given = self.function(_Named(x, "inputs"), _Named(theta, "parameters"))
+        try:
+            given = self.function(_Named(x, "inputs"), _Named(theta, "parameters"))
+        except SystemExit as ended:
+            raise ProcessEndedError(f"it ended its process, with status {ended.code}") from None
         if not isinstance(given, Mapping | pd.DataFrame):
             if len(self.outputs) > 1:
                 example = ", ".join(f"'{name}': ..." for name in self.outputs)

@@ -23,7 +23,7 @@ from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import CommandCode
-from jaxcal.simulators.base import Context, Point, Simulator, flattened
+from jaxcal.simulators.base import Context, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.calling import on_rows
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
@@ -55,6 +55,7 @@ class CommandSimulator(Simulator):
     outputs: tuple[str, ...] = ()
 
     path = "an external program, one process for each run"
+    _refusal = ""
 
     def __post_init__(self) -> None:
         self.folder, self.outputs = str(Path(self.folder).resolve()), tuple(self.outputs)
@@ -72,6 +73,22 @@ class CommandSimulator(Simulator):
             )
         given = settings.model_dump(exclude={"kind", "key", "axis"})
         return cls(**given, outputs=context.outputs)
+
+    @classmethod
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+        code = cls(**{key: value for key, value in described.items() if key != "kind"})
+        code._refusal = stored.refusal
+        return code
+
+    def _require_runnable(self) -> None:
+        if self._refusal:
+            raise InputError(self._refusal)
+        if sys.platform == "win32":
+            raise InputError(
+                "simulator.kind: command needs Linux or macOS; on Windows its programs could not "
+                "be stopped. Use WSL, or make the runs yourself with `jaxcal design` and kind: "
+                "runs."
+            )
 
     @property
     def _passed(self) -> tuple[str, ...]:
@@ -96,6 +113,7 @@ class CommandSimulator(Simulator):
         return [part if part in own else str(self._file(part) or part) for part in self.command]
 
     def check_parameters(self, names: Collection[str]) -> None:
+        self._require_runnable()
         if shutil.which(self._arguments()[0]) is None:
             raise InputError(
                 f"simulator.command: '{self.command[0]}' is not an executable program, on the "
@@ -191,6 +209,7 @@ class CommandSimulator(Simulator):
 
     def _task(self, read: Reader, workspace: Workspace, keep: bool) -> Task:
         """If it is to `keep` them, the runs' folders stay in the workspace's."""
+        self._require_runnable()
         root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
         return partial(self._run_one, read, root)
 

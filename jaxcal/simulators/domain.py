@@ -96,6 +96,11 @@ class Domain:
         """The same kind of system with `changes`, and the factor by which its output scales."""
         raise InputError("Only the PV simulator can predict another plant.")
 
-    def read_standard(self, path: Path, number: int, changes: Mapping[str, float]) -> Table | None:
-        """The inputs in the `number`th file, if it has one of the domain's standard forms."""
+    def read_standard(
+        self, path: Path, number: int, changes: Mapping[str, float], minutes: float
+    ) -> Table | None:
+        """The inputs in the `number`th file, if it has one of the domain's standard forms.
+
+        `minutes` are added to its stamps.
+        """
         return None

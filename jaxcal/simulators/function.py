@@ -1,9 +1,10 @@
 """A Python function as the simulator: compiled if JAX can trace it, else called as it is."""
 
+import copy
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -19,14 +20,17 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import PythonCode
 from jaxcal.simulators import calling, examination, snapshot
+from jaxcal.simulators.as_source import source_of
 from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.batch import at_each
 from jaxcal.simulators.examination import Behaviour
+from jaxcal.simulators.isolation import Isolated, guarded
 from jaxcal.simulators.run_tables import RunTable
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
+_NOT_STORED = "it could not be written as source"
 _KNOWN_ROWS = 50  # by whose outputs a stored function is known again
 
 
@@ -36,7 +40,7 @@ def _in_words(theta: Point) -> str:
 
 def _deferred(source: snapshot.Source | None, path: Path) -> Function:
     def load() -> Function:
-        reason = "its source could not be stored"
+        reason = _NOT_STORED
         try:
             if source is not None:
                 return snapshot.from_source(source)
@@ -71,14 +75,20 @@ class FunctionSimulator(Simulator):
     ) -> None:
         self.function, self.inputs, self.passed = function, tuple(inputs), tuple(passed)
         self.outputs = tuple(outputs)
-        self._code = calling.Traced(function, self.outputs)
         self.rows, self.uses_time, self.behaviour = rows, uses_time, None
-        self.source = source or snapshot.of_function(function)
+        self.source = source or source_of(function)
         self.path = "a Python function, called once for each run"
         # Some outputs, by which the function is known again when a result is loaded.
         self.fingerprint: dict[str, Any] | None = None
         self._program: str | None = None
         self._is_slow, self._created = False, time.time_ns()
+        self._failures: dict[str, str] = {}
+        self._is_restored = False
+
+    @cached_property
+    def _code(self) -> calling.Traced:
+        """As it is called from Python."""
+        return calling.Traced(guarded(self.function), self.outputs)
 
     @classmethod
     def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
@@ -118,9 +128,10 @@ class FunctionSimulator(Simulator):
 
     def _connect(self, prepared: Columns, theta: Point) -> Floats:
         """Trace the function if JAX can. Returns its outputs."""
+        traced = calling.Traced(self.function, self.outputs)
         try:
             thetas = {name: np.array([value]) for name, value in theta.items()}
-            jax.eval_shape(partial(at_each, self._code), prepared, thetas)
+            jax.eval_shape(partial(at_each, traced), prepared, thetas)
         except Exception as error:
             self.traced = None
             self.path = (
@@ -128,7 +139,10 @@ class FunctionSimulator(Simulator):
                 "called from Python without gradients"
             )
         else:
-            self.traced, self.path = self._code, "a JAX function, compiled and batched"
+            self.traced, self.path = traced, "a JAX function, compiled and batched"
+            self._code = traced
+        if isinstance(self._code.function, Isolated):
+            calling.attempt(self._code, prepared, theta)  # starting its process must not be timed
         started = time.perf_counter()
         outcome = calling.attempt(self._code, prepared, theta)
         self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
@@ -213,8 +227,9 @@ class FunctionSimulator(Simulator):
         outputs = np.full((len(tasks), *several, length(prepared)), np.nan)
         for number, outcome in each_finished(executor, calling.attempt, tasks):
             if isinstance(outcome, Exception):
-                message = f"The simulator raised {type(outcome).__name__} at some θ."
-                workspace.warn(Topic.SIMULATOR, message)
+                kind, where = type(outcome).__name__, _in_words(tasks[number][2])
+                message = f"The simulator raised {kind} at some θ, first at {where}: {outcome}"
+                workspace.warn(Topic.SIMULATOR, self._failures.setdefault(kind, message))
             else:
                 outputs[number] = outcome
         return outputs
@@ -274,32 +289,62 @@ class FunctionSimulator(Simulator):
             "behaviour": self.behaviour and asdict(self.behaviour),
         }
 
-    @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
-        """Stored source is run only if predictions need it, which an emulator's seldom do."""
+    def storage_warning(self, table: pd.DataFrame) -> str | None:
+        if self._is_restored:
+            return None
+        reason = _NOT_STORED if self.source is None else ""
+        if self.source is not None and self.fingerprint is not None:
+            found, reason = self._first_that_works(
+                [partial(snapshot.from_source, self.source)], table
+            )
+            reason = "" if found else f"from its source alone, {reason}"
+        if not reason:
+            return None
+        when = "Once loaded, the result"
+        if self.describe()["program"]:
+            when = "Its exported program is sure to load for six months only. Then the result"
+        return (
+            f"The simulator cannot be stored for good: {reason}. {when} will need the function "
+            "again for any work that calls it: jaxcal.load(folder, simulator=f)."
+        )
 
-        def rebuilt(function: Function) -> FunctionSimulator:
-            options = {key: described[key] for key in ("outputs", "passed", "uses_time")}
-            code = cls(function, described["inputs"], **options)
-            code.source, code._program = described["source"], described["program"]
-            code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
-            code.behaviour = behaviour and Behaviour(**behaviour)
-            return code
+    def _with_function(self, function: Function) -> "FunctionSimulator":
+        code = copy.copy(self)
+        vars(code).pop("_code", None)
+        code.function, code.traced, code._is_restored = function, None, True
+        return code
 
-        if not stored.is_called:
-            return rebuilt(stored.function or _deferred(described["source"], stored.path))
-        reason = "its source could not be stored"
-        for load in snapshot.loaders(stored.function, described["source"], described["program"]):
+    def _first_that_works(
+        self, loaders: Iterable[Callable[[], Function]], table: pd.DataFrame
+    ) -> tuple["FunctionSimulator | None", str]:
+        """With a function that still gives the same outputs, or else why there is none."""
+        reason = _NOT_STORED
+        for load in loaders:
             try:
-                if (code := rebuilt(load()))._is_unchanged(stored.data.inputs):
-                    return code
+                if (code := self._with_function(load()))._is_unchanged(table):
+                    return code, ""
                 reason = "it no longer gives the outputs it was calibrated with"
             except Exception as error:
                 reason = f"{type(error).__name__}: {error}"
-        message = _unusable(stored.path, reason)
-        if stored.function is not None:
-            raise InputError(message)
-        return rebuilt(calling.Refusal(message))
+        return None, reason
+
+    @classmethod
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+        """Stored source is run only if predictions need it, which an emulator's seldom do."""
+        options = {key: described[key] for key in ("outputs", "passed", "uses_time")}
+        code = cls(calling.Refusal(stored.refusal), described["inputs"], **options)
+        code.source, code._program = described["source"], described["program"]
+        code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
+        code.behaviour, code._is_restored = behaviour and Behaviour(**behaviour), True
+        if stored.refusal and stored.function is None:
+            return code
+        if not stored.is_called:
+            return code._with_function(stored.function or _deferred(code.source, stored.path))
+        loaders = snapshot.loaders(stored.function, code.source, code._program)
+        working, reason = code._first_that_works(loaders, stored.data.inputs)
+        if working is None and stored.function is not None:
+            raise InputError(_unusable(stored.path, reason))
+        return working or code._with_function(calling.Refusal(_unusable(stored.path, reason)))
 
     def _is_unchanged(self, table: pd.DataFrame) -> bool:
         assert self.fingerprint is not None

@@ -10,8 +10,8 @@ import pandas as pd
 from jaxcal.arrays import Columns, Floats
 from jaxcal.data import Data, labels_of
 from jaxcal.errors import InputError, shortlist, suggestion
+from jaxcal.io.lines import as_labels
 from jaxcal.io.names import without_unit
-from jaxcal.io.table import as_labels
 from jaxcal.settings.simulators import RunsCode
 from jaxcal.simulators.base import Context, Restoring, Simulator
 from jaxcal.simulators.run_tables import KEY, RunTable, key_numbers, run_table

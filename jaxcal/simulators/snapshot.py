@@ -7,11 +7,17 @@ when the source is unknown or reads files that have since gone.
 import ast
 import base64
 import inspect
-import linecache
+import json
+import re
 import sys
 import tempfile
+import threading
 import types
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
+from functools import cached_property, lru_cache
+from importlib import import_module
+from importlib.util import decode_source
 from pathlib import Path
 from typing import Any, TypedDict
 
@@ -20,6 +26,8 @@ import numpy as np
 
 from jaxcal.errors import InputError, suggestion
 
+_IMPORTING = threading.RLock()
+
 
 class Source(TypedDict):
     name: str
@@ -27,134 +35,125 @@ class Source(TypedDict):
     siblings: dict[str, str]  # modules beside it that it imports, by relative path
 
 
-def _execute(text: str, path: Path) -> tuple[dict[str, Any], dict[str, str]]:
-    """The file's names, and the neighbouring modules it imported, which are then forgotten."""
-    module = types.ModuleType("jaxcal_user_code")
-    module.__file__ = str(path)
-    before = set(sys.modules)
-    sys.modules[module.__name__] = module  # dataclasses look their module up while it loads
-    sys.path.insert(0, str(path.parent))
-    siblings = {}
-    try:
-        with jax.enable_x64(True):
-            exec(compile(text, path, "exec"), module.__dict__)
-    finally:
-        sys.path.remove(str(path.parent))
-        del sys.modules[module.__name__]
-        for name in set(sys.modules) - before:
-            base = path.parent / name.replace(".", "/")
-            file = Path(getattr(sys.modules[name], "__file__", None) or "")
-            if file in (base.with_suffix(".py"), base / "__init__.py"):
-                siblings[file.relative_to(path.parent).as_posix()] = _read(file)
-                del sys.modules[name]
-    return module.__dict__, dict(sorted(siblings.items()))
+def imported_names(text: str) -> Iterator[str]:
+    """Every module that the `text` may import, inside its functions too."""
+    for node in ast.walk(ast.parse(text)):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+            yield from (node.module, *(f"{node.module}.{alias.name}" for alias in node.names))
 
 
-def _read(path: Path) -> str:
-    from importlib.util import decode_source
-
+def read_source(path: Path) -> str:
     return decode_source(path.read_bytes())
+
+
+def _file_of(name: str, folder: Path) -> Path | None:
+    base = folder / name.replace(".", "/")
+    return next(filter(Path.is_file, (base.with_suffix(".py"), base / "__init__.py")), None)
+
+
+class FileFunction:
+    """A function of a user's file. The modules `beside` it can be imported while it runs, and
+    are otherwise forgotten, so that two projects may each have their own `helpers.py`."""
+
+    def __init__(self, text: str, path: Path, name: str) -> None:
+        self.origin, self.beside = (text, path, name), dict[str, types.ModuleType]()
+        module, before = types.ModuleType("jaxcal_user_code"), set(sys.modules)
+        module.__file__, pending, self._imports_late = str(path), [text], False
+        self.beside[module.__name__] = module  # dataclasses look their module up while it loads
+        with self._importable(), jax.enable_x64(True):
+            try:
+                exec(compile(text, path, "exec"), module.__dict__)
+                for source in pending:
+                    self._imports_late |= bool(re.search(r"(?m)^[ \t]+(from|import) ", source))
+                    for other in imported_names(source):
+                        if (
+                            (file := _file_of(other, path.parent))
+                            and file != path
+                            and read_source(file) not in pending
+                        ):
+                            pending.append(read_source(file))
+                            with suppress(ImportError):
+                                import_module(other)
+            finally:
+                for other in set(sys.modules) - before:
+                    file = _file_of(other, path.parent)
+                    if file and str(file) == getattr(sys.modules[other], "__file__", None):
+                        self.beside[other] = sys.modules[other]
+        del self.beside[module.__name__]
+        if not callable(function := vars(module).get(name)):
+            known = [key for key, value in vars(module).items() if inspect.isfunction(value)]
+            raise InputError(f"{path}: there is no function '{name}'. {suggestion(name, known)}")
+        self.function = function
+
+    @contextmanager
+    def _importable(self) -> Iterator[None]:
+        folder = str(self.origin[1].parent)
+        with _IMPORTING:
+            hidden = {name: sys.modules[name] for name in self.beside if name in sys.modules}
+            sys.modules.update(self.beside)
+            sys.path.insert(0, folder)
+            try:
+                yield
+            finally:
+                sys.path.remove(folder)
+                for name in self.beside:
+                    sys.modules.pop(name, None)
+                sys.modules.update(hidden)
+
+    def __call__(self, x: Any, theta: Any) -> Any:
+        with self._importable() if self._imports_late else nullcontext():
+            return self.function(x, theta)
+
+    @cached_property
+    def source(self) -> Source:
+        text, path, name = self.origin
+        files = sorted(Path(str(own.__file__)) for own in self.beside.values())
+        siblings = {own.relative_to(path.parent).as_posix(): read_source(own) for own in files}
+        return Source(name=name, text=text, siblings=siblings)
+
+    def __reduce__(self) -> tuple[Callable[..., Any], tuple[Any, ...]]:
+        """Another process loads the file itself, since what it holds may not be picklable."""
+        return _loaded_once, (json.dumps(self.source), self.origin[1])
+
+
+@lru_cache(maxsize=4)
+def _loaded_once(text: str, path: Path) -> FileFunction:
+    source = json.loads(text)
+    return (
+        FileFunction(source["text"], path, source["name"])
+        if path.is_file()
+        else from_source(source)
+    )
 
 
 def from_file(path: Path, name: str) -> tuple[Callable[..., Any], Source]:
     try:
-        text = _read(path)
-        names, siblings = _execute(text, path.resolve())
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}. Check simulator.function.") from None
-    except Exception as error:
+        text = read_source(path)
+    except (OSError, SyntaxError, UnicodeError) as error:
+        cause = getattr(error, "strerror", error)
+        raise InputError(f"{path}: {cause}. Check simulator.function.") from None
+    try:
+        function = FileFunction(text, path.resolve(), name)
+    except InputError:
+        raise
+    except (Exception, SystemExit) as error:
         raise InputError(f"{path}: loading it raised {type(error).__name__}: {error}") from error
-    if not callable(names.get(name)):
-        known = [key for key, value in names.items() if inspect.isfunction(value)]
-        raise InputError(f"{path}: there is no function '{name}'. {suggestion(name, known)}")
-    return names[name], Source(name=name, text=text, siblings=siblings)
+    return function, function.source
 
 
-def from_source(source: Source) -> Callable[..., Any]:
-    with tempfile.TemporaryDirectory() as folder:
+def from_source(source: Source) -> FileFunction:
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name).resolve()
         for relative, text in source["siblings"].items():
-            path = Path(folder, relative)
+            if not (path := (folder / relative).resolve()).is_relative_to(folder):
+                raise ValueError(f"the module {relative} does not lie beside it")
             path.parent.mkdir(parents=True, exist_ok=True)
             path.write_text(text, encoding="utf-8")
-        return _execute(source["text"], Path(folder, "simulator.py"))[0][source["name"]]
-
-
-def _expression(value: Any) -> str:
-    if isinstance(value, types.ModuleType):
-        return f"__import__('importlib').import_module({value.__name__!r})"
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return f"{_expression(np)}.array({_expression(value.tolist())}, {str(value.dtype)!r})"
-    if isinstance(value, float) and not np.isfinite(value):
-        return f"float('{value}')"
-    if isinstance(value, bool | int | float | str | None):
-        return repr(value)
-    if type(value) in (list, tuple):
-        return f"{type(value).__name__}([{', '.join(map(_expression, value))}])"
-    if type(value) is dict:
-        return f"dict({_expression(list(value.items()))})"
-    if _is_installed(value):
-        return f"{_expression(sys.modules[value.__module__])}.{value.__name__}"
-    raise TypeError(f"cannot write {type(value).__name__} as source")
-
-
-def _is_installed(value: Any) -> bool:
-    module = sys.modules.get(getattr(value, "__module__", None) or "")
-    file = getattr(module, "__file__", None) or sys.base_prefix
-    return (
-        module is not None
-        and module.__name__ != "__main__"
-        and getattr(module, getattr(value, "__name__", ""), None) is value
-        and (file.startswith(sys.base_prefix) or "-packages" in file)
-    )
-
-
-def _definition(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda:
-    code = function.__code__
-    tree = ast.parse("".join(linecache.getlines(code.co_filename, function.__globals__)))
-    (node,) = (
-        node
-        for node in ast.walk(tree)
-        if isinstance(node, ast.FunctionDef | ast.Lambda)
-        and getattr(node, "name", "<lambda>") == code.co_name
-        and min(part.lineno for part in [node, *getattr(node, "decorator_list", [])])
-        == code.co_firstlineno
-    )
-    return node
-
-
-def _write(name: str, value: Any, written: dict[str, str]) -> None:
-    if name in written:
-        return
-    function = value if _is_installed(value) else inspect.unwrap(value)
-    if not isinstance(function, types.FunctionType) or _is_installed(function):
-        written[name] = f"{name} = {_expression(value)}"
-        return
-    written[name] = ""
-    node = _definition(function)
-    cells = (cell.cell_contents for cell in function.__closure__ or ())
-    scope = function.__globals__ | dict(zip(function.__code__.co_freevars, cells, strict=True))
-    for argument in ast.walk(node.args):
-        if isinstance(argument, ast.arg):
-            argument.annotation = None
-    node.args.defaults = [
-        ast.parse(_expression(default), mode="eval").body for default in function.__defaults__ or ()
-    ]
-    if isinstance(node, ast.FunctionDef):
-        node.name, node.decorator_list, node.returns = name, [], None
-    used = {part.id for part in ast.walk(node) if isinstance(part, ast.Name)}
-    for other in sorted(used & scope.keys() - set(function.__code__.co_varnames)):
-        _write(other, scope[other], written)
-    written[name] = ("" if isinstance(node, ast.FunctionDef) else f"{name} = ") + ast.unparse(node)
-
-
-def of_function(function: Callable[..., Any]) -> Source | None:
-    """The function with all that it refers to, or None if that cannot be written as source."""
-    written: dict[str, str] = {}
-    try:
-        _write("_simulator", function, written)
-    except (TypeError, ValueError, SyntaxError):
-        return None
-    return Source(name="_simulator", text="\n".join(written.values()), siblings={})
+        function = FileFunction(source["text"], folder / "simulator.py", source["name"])
+    function.source = source
+    return function
 
 
 def export(

@@ -33,7 +33,7 @@ def read_runs(code: RunsCode, context: Context, outputs: Sequence[str] | None) -
         for element in element_names(name, shape_of(given))
     ]
     names = free if outputs is None else [*code.inputs, *free, *outputs]
-    file = TableFile(code.path, code, names)
+    file = TableFile(code.path, code, names, "simulator")
     fixed = [name for name in parameters if isinstance(parameters[name], float) and file.has(name)]
     table = file.read([*names, *fixed], timed=False, others=outputs is None)
     table.drop("missing", table.values[[*names, *fixed]].isna().any(axis=1))

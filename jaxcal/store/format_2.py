@@ -124,6 +124,9 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
     settings = {
         key: priors.as_plain(getattr(problem, key), lost) for key in ("emulator", "inference")
     }
+    is_called = problem.emulator is None or problem.has_whole_runs
+    if is_called and (message := problem.simulator.storage_warning(problem.data.inputs)):
+        workspace.warn(Topic.SIMULATOR, message)
     if lost:
         message = f"A prior of type {lost[0]} cannot be stored, so once this result is loaded"
         workspace.warn(Topic.PRIOR, f"{message} it can predict, but not validate or screen.")
@@ -165,9 +168,14 @@ def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
 
 
 def fit_of(
-    stored: Manifest, groups: dict[str, Columns], path: Path, function: Function | None
+    stored: Manifest,
+    groups: dict[str, Columns],
+    path: Path,
+    function: Function | None,
+    refusal: str,
 ) -> Fit:
-    """`groups` holds ArviZ's groups. `function` replaces a stored Python simulator."""
+    """`groups` holds ArviZ's groups. `function` replaces a stored Python simulator. With a
+    `refusal`, no stored code is run, and work that needs it fails with that message."""
     data, summary = _data(stored["data"], groups["observed_data"]["observed"]), stored["summary"]
     emulation: Emulation | None = None
     if isinstance(stored["emulation"], dict):
@@ -175,10 +183,13 @@ def fit_of(
     elif stored["emulation"]:
         summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]
         emulation = RowEmulation(tuple(map(_emulation, stored["emulation"], summaries)))
-    restoring = Restoring(path, data, not emulation, function)
+    restoring = Restoring(path, data, not emulation, function, refusal)
     simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
     problem = _problem(stored, simulator, data)
-    solvers = [SOLVERS[own.pop("kind")](**own) for own in stored["solvers"]]
+    solvers = [
+        SOLVERS[own["kind"]](**{key: own[key] for key in own.keys() - {"kind"}})
+        for own in stored["solvers"]
+    ]
     code = emulation.code if emulation else direct_code(problem)
     reference = Reference(*(stored["reference"][key] for key in ("theta", "outputs", "slopes")))
     draws, prior = (

@@ -5,9 +5,8 @@ The manifest is JSON, whose arrays are kept beside it. tests/fixtures holds resu
 
 import io
 import json
-from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import numpy as np
@@ -18,6 +17,7 @@ from jaxcal.errors import InputError
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Function
 from jaxcal.store import format_1, format_2
+from jaxcal.store.replicates import GROUPS, Groups, Variables, output_variable
 from jaxcal.version import __version__
 
 FORMAT_VERSION = 2
@@ -26,7 +26,17 @@ FILE_NAME = "posterior.nc"
 _ARRAY = "$array"
 
 
-Variables = Mapping[str, tuple[Sequence[str], Array]]  # each one's dimensions, and its values
+class Stored(NamedTuple):
+    """A result as it was read, of which no code has been run."""
+
+    path: Path
+    manifest: dict[str, Any]
+    arrays: dict[str, Columns]  # by group
+    checks: Groups  # those of ArviZ's groups that only pass through
+
+    def fit(self, function: Function | None = None, refusal: str = "") -> Fit:
+        """`function` replaces a stored Python simulator. A `refusal` forbids stored code."""
+        return format_2.fit_of(self.manifest, self.arrays, self.path, function, refusal)
 
 
 def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: Any) -> None:
@@ -53,7 +63,7 @@ def _write_draws(file: h5netcdf.File, name: str, draws: Columns) -> None:
     _write(file, name, variables, inference_library="jaxcal", inference_library_version=__version__)
 
 
-def to_netcdf(fit: Fit, reading: dict[str, Any], workspace: Workspace) -> bytes:
+def to_netcdf(fit: Fit, reading: dict[str, Any], checks: Groups, workspace: Workspace) -> bytes:
     arrays: dict[str, tuple[list[str], Array]] = {}
 
     def set_aside(value: Array | np.generic) -> Any:
@@ -69,12 +79,18 @@ def to_netcdf(fit: Fit, reading: dict[str, Any], workspace: Workspace) -> bytes:
     with h5netcdf.File(buffer, "w") as file:
         _write_draws(file, "posterior", fit.draws)
         _write_draws(file, "prior", fit.prior_draws)
-        _write(file, "observed_data", {"observed": (["row"], fit.data.observed)})
+        observed: Variables = {"observed": (["row"], fit.data.observed)}
+        for number, span in fit.data.spans.items() if len(fit.data.spans) > 1 else ():
+            name = output_variable(fit.data.names[number])
+            observed[name] = ([f"row_{number}"], fit.data.observed[span])
+        _write(file, "observed_data", observed)
+        for name, variables in checks.items():
+            _write(file, name, variables)
         _write(file, "jaxcal", arrays, format_version=FORMAT_VERSION)
     return buffer.getvalue()
 
 
-def _read(path: Path) -> tuple[int, dict[str, Any], dict[str, Columns]]:
+def read(path: Path) -> Stored:
     import xarray as xr
 
     if not path.is_file():
@@ -85,21 +101,23 @@ def _read(path: Path) -> tuple[int, dict[str, Any], dict[str, Columns]]:
                 key: {str(name): values.to_numpy() for name, values in group.data_vars.items()}
                 for key, group in tree.children.items()
             }
+            checks: Groups = {
+                key: {
+                    str(k): (list(map(str, v.dims)), v.to_numpy())
+                    for k, v in tree[key].variables.items()
+                }
+                for key in GROUPS
+                if key in tree.children
+            }
             version, own = int(tree["jaxcal"].attrs["format_version"]), groups["jaxcal"]
         if version <= FORMAT_VERSION:
             text = own["manifest"].tobytes()
             manifest = json.loads(text, object_hook=lambda o: own[o[_ARRAY]] if _ARRAY in o else o)
-            return version, manifest, groups
+            if version == 1:
+                manifest = format_1.migrated(manifest, len(groups["observed_data"]["observed"]))
+            return Stored(path, manifest, groups, checks)
     except (OSError, KeyError, ValueError) as error:
         raise InputError(
             f"{path}: damaged, or not a jaxcal result ({error}). Run it again."
         ) from None
     raise InputError(f"{path}: format {version} is from a later jaxcal than this. Upgrade jaxcal.")
-
-
-def from_netcdf(path: Path, function: Function | None = None) -> tuple[Fit, dict[str, Any]]:
-    """The fit, and how its data file was read. `function` replaces a stored Python simulator."""
-    version, manifest, groups = _read(path)
-    if version == 1:
-        manifest = format_1.migrated(manifest, len(groups["observed_data"]["observed"]))
-    return format_2.fit_of(manifest, groups, path, function), manifest["reading"]
