@@ -60,7 +60,8 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
     spreads = {own.population[1] for own in posterior.problem.layout.blocks if own.population}
     far = _FAR_OUT / max(len(draws) / _FEW, 1)
     for name, values in draws.items():
-        if name in posterior.space.tied:
+        # What persists for longer than the fast drift's prior allows is the slow drift's to take.
+        if name in posterior.space.tied or name.startswith("noise_correlated_hours"):
             continue
         prior, is_theta = posterior.space.priors[name], name in posterior.theta_names
         probability = float(prior.cdf(np.median(values)))

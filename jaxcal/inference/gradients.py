@@ -92,7 +92,9 @@ def find_mode(climb: Climb, point: Floats, covariance: Floats) -> Mode:
         sizes, axes = np.linalg.eigh((curvature + curvature.T) / 2)
         axes /= np.sqrt(np.maximum(np.abs(sizes), 1e-12))
         directions, spreads, _ = np.linalg.svd(root @ axes)
-        root = directions * np.minimum(spreads, WIDEST)
+        # Groups that can all move together make a direction far wider than any one coordinate.
+        widest = WIDEST * (len(point) if sizes.min() > 0 else 1)
+        root = directions * np.minimum(spreads, widest)
         is_level = np.linalg.norm(slope @ axes) < 10 * _SLOPE
         mode = Mode(point, float(value), root @ root.T, bool(is_level and sizes.min() > -1e-3))
         if is_level:

@@ -134,6 +134,19 @@ class Proposal:
             np.concatenate([self.covariances, other.covariances]),
         )
 
+    def with_margin(self, points: Floats, log_weights: Floats) -> "Proposal":
+        """One component, whose first coordinates are fitted to these weighted `points` of them.
+        The others depend on those as before."""
+        (centre, root), size, weights = self.moments(), points.shape[1], normalised(log_weights)
+        white = np.linalg.solve(root[:size, :size], (points - centre[:size]).T).T
+        mean, spread, effective = weights @ white, np.eye(len(centre)), 1 / (weights @ weights)
+        trust = effective / (effective + size + 2)
+        spread[:size, :size] *= 1 - trust
+        spread[:size, :size] += trust * ((white - mean).T * weights) @ (white - mean)
+        return Proposal.evenly(
+            (centre + trust * root[:, :size] @ mean)[None], root @ spread @ root.T
+        )
+
     def widened(self, factor: float) -> "Proposal":
         return Proposal(self.weights, self.centres, factor**2 * self.covariances)
 

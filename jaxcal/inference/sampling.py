@@ -12,7 +12,8 @@ from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import has_converged
 from jaxcal.inference.hamiltonian import Kernel, sample_hamiltonian
 from jaxcal.inference.hmc import Hmc
-from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, tuned
+from jaxcal.inference.importance import effective_size
+from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, offers_from, tuned
 from jaxcal.inference.learning import Learner, Lesson
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
@@ -35,6 +36,7 @@ _ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of th
 _MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
 _PILOT = 4096  # draws that judge a proposal: enough to see its heaviest 2 % of weight
 _MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
+_LEAST_NEAR_NORMAL = 0.06  # of proposals: a step of NUTS costs some fifty likelihoods
 _AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
 
 
@@ -138,6 +140,21 @@ class _Routes:
             raise UnsafeRouteError("θ cannot be surveyed alone")
         return self.learnt(thetas, is_exact)
 
+    def near_the_mode(self) -> Draws:
+        """With very many rows, even a posterior of many unknowns is close to normal."""
+        core, pilot = Proposal.at_modes(self.modes), self._pilot // 2
+        for rounds_left in reversed(range(_ATTEMPTS)):
+            points, _, log_weights = offers_from(self.target, core, self.rng)(pilot)
+            if (efficiency := effective_size(log_weights) / pilot) < _LEAST_NEAR_NORMAL / 4:
+                break
+            if rounds_left:  # the hyperparameters are the least normal, and are few
+                core = core.with_margin(points[:, : self.target.shared], log_weights)
+        if efficiency < _LEAST_NEAR_NORMAL:
+            raise UnsafeRouteError(f"only {efficiency:.1%} of the proposals near its mode count")
+        chains = Chains(self.target, core, self.rng, int(np.ceil(1 / efficiency)))
+        draws = chains.run(self.goal)
+        return replace(draws, warnings=_unsafe(chains.doubt()))
+
     def smc(self) -> Draws:
         proposal = self._proposal()[0]
         return self._checked(sample_smc(self.target, self.survey, proposal, self.goal, self.rng))
@@ -171,7 +188,8 @@ class _Routes:
             return [*learning, self.tempered, self.by_local_steps]
         hamiltonian = partial(self.nuts, Hmc if target.differenced else Nuts)
         if size > MOST_LEARNT_DIMENSIONS:
-            return [hamiltonian]
+            is_vast = target.costly and target.is_compiled and len(self.modes) == 1
+            return [self.near_the_mode, hamiltonian] if is_vast else [hamiltonian]
         return [*learning, hamiltonian, *([] if target.costly else [self.smc])]
 
 

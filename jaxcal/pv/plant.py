@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area", "kwp")
 _BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any clear noon does
-# These two were chosen on the backtest's tuning years.
+# These three were chosen on the backtest's tuning years. A longer spell would carry a passing
+# fault into the months ahead.
+_SPELL = NamedPrior(prior="lognormal", median=12, sigma=1, bounds=(0, 48))
 _DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.025, sigma=0.2)
 _METER_SD = 0.01  # each device's own: with less, a fleet would be ranked more finely than is real
 # A season of about what the light's spectrum leaves unexplained; and a slow drift whose size a
@@ -61,7 +63,7 @@ class Plant(Domain):
         return {role: name for role, name in roles.items() if name in setup.parameters}
 
     def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
-        defaults: dict[str, Any] = {"slow_sd": _SLOW_SD}
+        defaults: dict[str, Any] = {"slow_sd": _SLOW_SD, "correlated_hours": _SPELL}
         defaults |= {} if self.simulator.setup.hours else {"daily_sd": _DAILY_SD}
         defaults |= _OVER_YEARS if "trend" in self.roles else {}
         return defaults | ({"relative_sd": _METER_SD} if is_fleet else {})

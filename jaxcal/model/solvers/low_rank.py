@@ -31,7 +31,7 @@ from jaxcal.model.terms.base import Features, Weights
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
-_SHORT_RECORD = 10_000
+_SHORT_RECORD, _LONG_RECORD = 10_000, 200_000
 _MOST_FOLD_ROWS = 1500  # a fold's block is dense, and beyond this a refit is quicker
 
 
@@ -97,6 +97,8 @@ class LowRank(Solver):
         return sum(map(len, self.inducing.values()))
 
     def shared(self, model: Model) -> int:
+        if not model.low_rank and len(model.observed) > _LONG_RECORD:
+            return 1  # the code then costs more than the filter
         is_dear = model.low_rank and not model.varies and len(model.observed) < 200_000
         return 16 if is_dear else 4
 
