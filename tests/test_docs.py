@@ -3,11 +3,12 @@
 import re
 import runpy
 import shlex
-import shutil
+from pathlib import Path
 from typing import get_args
 
 import pytest
 
+import jaxcal
 from jaxcal.config import schema
 from jaxcal.config.loading import load_config
 from jaxcal.config.safe_yaml import parse
@@ -35,12 +36,16 @@ def test_python_examples(page, tmp_path, monkeypatch):
 
 @having("sh")
 def test_commands(page, cli):
-    shutil.copytree(ROOT / "examples", "examples")
-    lines = "".join(blocks(page, "sh")).splitlines()
-    assert all(line.startswith("jaxcal ") for line in lines)
-    for line in lines:
-        done = cli(*shlex.split(line, comments=True)[1:])
-        assert done.status == 0, done.err
+    text, printed = page.read_text(encoding="utf-8"), ""
+    for name, content in re.findall(r'```yaml title="(.*?)"\n(.*?)```', text, re.DOTALL):
+        Path(name).write_text(content, encoding="utf-8")
+    for line in "".join(blocks(page, "sh")).splitlines():
+        program, *words = shlex.split(line, comments=True)
+        done = cli(*words)
+        assert (program, done.status) == ("jaxcal", 0), done.err
+        printed += done.out + done.err
+    for block in blocks(page, "text"):
+        assert block.strip() in printed
 
 
 @having("yaml")
@@ -50,25 +55,58 @@ def test_configs(page, monkeypatch):
         assert load_config("config.yaml", parse(block, page.name)[0]).parameters
 
 
-def keys_of(annotation):
+READING = ("config.md", "Reading a file")
+# The headings under which each section's keys are listed, in the first column of a table.
+HOMES = {
+    "Config": [("config.md", "Config and commands")],
+    "Data": [("config.md", "`data`"), READING],
+    "Source": [READING],
+    "Time": [("config.md", "Time")],
+    "Quality": [("pv.md", "Screening")],
+    "Workers": [("config.md", "`executor`")],
+    **{
+        name: [("config.md", f"`{name.lower()}`")]
+        for name in ("Noise", "Discrepancy", "Emulator", "Inference", "Validation")
+    },
+    "PVCode": [("pv.md", "The plant")],
+    "Tracker": [("pv.md", "Trackers")],
+    "PythonCode": [("your-own-code.md", "A Python function")],
+    "CommandCode": [("your-own-code.md", "An external program")],
+    "RunsCode": [("your-own-code.md", "A table of runs"), READING],
+}
+PARTS_OF_OTHERS = {"Output": "Config", "PVArray": "PVCode"}
+
+
+def sections_of(annotation):
     if isinstance(annotation, type) and issubclass(annotation, Settings):
-        for name, field in annotation.model_fields.items():
-            yield name
-            yield from keys_of(field.annotation)
+        yield annotation
+        for field in annotation.model_fields.values():
+            yield from sections_of(field.annotation)
     for part in get_args(annotation):
-        yield from keys_of(part)
+        yield from sections_of(part)
 
 
-def test_every_config_key_is_documented_and_every_link_leads_somewhere():
-    texts = {page: page.read_text(encoding="utf-8") for page in PAGES}
-    words = set(
-        re.findall(
-            r"\w+", " ".join(re.findall(r"`([^`]+)`", " ".join(texts.values()).replace("```", "`")))
-        )
-    )
-    assert {
-        key for kind in (schema.Config, *schema.CODES.values()) for key in keys_of(kind)
-    } <= words
-    for page, text in texts.items():
-        for target in re.findall(r"\]\(([^):#]+)[)#]", text):
-            assert (page.parent / target).exists(), (page.name, target)
+def listed(name):
+    for page, heading in HOMES[name]:
+        text = (ROOT / "docs" / page).read_text(encoding="utf-8")
+        section = re.search(rf"(?ms)^#+ {re.escape(heading)}$(.*?)(?=^#+ |\Z)", text)[1]
+        table = re.search(r"(?m)^\|---.*\n((?:\|.*\n)+)", section)[1]
+        for line in table.splitlines():
+            yield from re.findall(r"`(\w+)`", line.split("|")[1])
+
+
+def test_each_sections_table_lists_exactly_its_keys():
+    for kind in {
+        own for top in (schema.Config, *schema.CODES.values()) for own in sections_of(top)
+    }:
+        if whole := PARTS_OF_OTHERS.get(kind.__name__):
+            assert kind.model_fields.keys() <= set(listed(whole))
+        else:
+            assert set(listed(kind.__name__)) == kind.model_fields.keys(), kind
+
+
+def test_the_reference_has_every_public_name_and_the_readmes_links_lead_somewhere():
+    reference = (ROOT / "docs/reference.md").read_text(encoding="utf-8")
+    assert {*re.findall(r"(?m)^:::.*\.(\w+)$", reference), "__version__"} == set(jaxcal.__all__)
+    for target in re.findall(r"\]\(([^):#]+)[)#]", PAGES[0].read_text(encoding="utf-8")):
+        assert (ROOT / target).exists(), target
