@@ -15,35 +15,26 @@ import pandas as pd
 from jaxcal.analysis import prior_band, ranking, residuals
 from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
-from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.noise_check import check_noise
 from jaxcal.analysis.screening import screen
-from jaxcal.analysis.totals import totals
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation
 from jaxcal.calibration.fit import Fit
-from jaxcal.data import has_time, wanted_labels
-from jaxcal.datasets.new_data import read_new
-from jaxcal.datasets.resampling import over_years
-from jaxcal.errors import InputError, Topic
+from jaxcal.errors import InputError
+from jaxcal.forecasting import Request, by_output, forecaster
 from jaxcal.io import files
-from jaxcal.io.frames import as_table
 from jaxcal.model.problem import Problem
 from jaxcal.report.labels import parameter_table, with_unit
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.workspace import Workspace, working
-from jaxcal.settings.data import Selection
 from jaxcal.settings.model import Validation
 from jaxcal.store import netcdf
 from jaxcal.store.replicates import Groups, arviz_groups
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-_MOST_YEARS = 60
 
 
 class Findings(dict[str, Any]):
@@ -64,27 +55,6 @@ def screened(problem: Problem, emulation: Emulation | None, workspace: Workspace
     pairs = zip(problem.parts, outputs, strict=True)
     bands = {with_unit(p.data.name, p.data.unit): prior_band.band(own, p.data) for p, own in pairs}
     return Findings(findings, "screening", bands)
-
-
-def _by_output(fit: Fit, tables: list[pd.DataFrame]) -> pd.DataFrame:
-    """The tables of the outputs, one after another. If there are several, a column names them."""
-    if len(tables) > 1:
-        for name, table in zip(fit.data.names, tables, strict=True):
-            table.insert(0, "output", name)
-    return pd.concat(tables, ignore_index="period" in tables[0])
-
-
-def _calendar_years(fit: Fit, years: int | Sequence[int]) -> list[int]:
-    if (
-        isinstance(years, int | np.integer)
-        and has_time(fit.data.inputs)
-        and 0 < years <= _MOST_YEARS
-    ):
-        return [fit.data.inputs.index.max().year + 1 + number for number in range(years)]
-    listed = sorted(set(np.atleast_1d(years).astype(int).tolist()))
-    if not (0 < len(listed) <= _MOST_YEARS and listed[0] >= 1900 and listed[-1] <= 2200):
-        raise InputError(f"years: give their number or the years themselves, up to {_MOST_YEARS}.")
-    return listed
 
 
 def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
@@ -188,7 +158,7 @@ class Result:
                 never measured, to predict in place of the measured ones.
         """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws, history, output=output)(None)
+            return self._forecast(x, Request(plant, draws, history, output=output), workspace)(None)
 
     def totals(
         self,
@@ -214,84 +184,20 @@ class Result:
                 calibration. Totals by year then end with a line `lifetime`.
         """
         with working(self._device) as workspace:
-            return self._forecast(x, workspace, plant, draws, history, observed, years=years)(
-                period
-            )
+            return self._forecast(
+                x, Request(plant, draws, history, observed, years=years), workspace
+            )(period)
 
     def _forecast(
-        self,
-        x: Any,
-        workspace: Workspace,
-        plant: Mapping[str, float] | None = None,
-        draws: int | None = None,
-        history: bool | None = None,
-        observed: bool = True,
-        selection: Selection | None = None,
-        output: str | None = None,
-        years: int | Sequence[int] | None = None,
+        self, x: Any, request: Request, workspace: Workspace
     ) -> Callable[[str | None], pd.DataFrame]:
-        """A function from a period to its totals, or from None to the rows' predictions."""
-        fit, changes, simulator = self._fit, dict(plant or {}), self._fit.problem.simulator
-        if draws is not None and draws < 1:
-            raise InputError(f"draws must be at least 1, not {draws}.")
-        if output is not None and not fit.problem.has_whole_runs:
-            raise InputError(
-                "output: only an emulator of whole runs keeps outputs that were not measured."
-            )
+        fit = self._fit
         if fit.problem.has_whole_runs:
             is_kept = self._work and os.access(self._work.parent, os.W_OK)
             workspace.runs = Journal(
                 self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs
             )
-        if isinstance(x, str | os.PathLike | list | tuple):
-            paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]
-            table = read_new(paths, fit, self._reading, selection or Selection(), changes)
-        else:
-            labels = wanted_labels(
-                fit.data.series, (*fit.problem.layout.columns, *simulator.labels)
-            )
-            table = as_table(x, simulator.domain.needs_zone, labels)
-        if years is not None:
-            over_years(table, _calendar_years(fit, years))
-            observed = False
-        own_simulator, table = simulator.domain.for_prediction(table, fit.data.names[0])
-        workspace.warn(Topic.DATA, *table.warnings)
-        if simulator.is_series:
-            table.require(needed_columns(fit, simulator))
-        values = table.values.mask(table.missing())
-        step, forecasts = table.step_seconds or fit.data.step_seconds, []
-        for part in fit.parts[: 1 if output else None]:
-            is_measured = observed and part.data.name in values
-            measured = values[part.data.name].to_numpy() if is_measured else None
-            new = NewData(values, measured, step, own_simulator)
-            forecasts.append(Forecast(part, new, changes, draws, history, workspace))
-
-        def answer(period: str | None) -> pd.DataFrame:
-            if output is None:
-                each = [
-                    own.of_rows() if period is None else totals(own, period, years is not None)
-                    for own in forecasts
-                ]
-            elif period is None:
-                each = [forecasts[0].of_other_output(output)]
-            else:
-                raise InputError(
-                    "An output that was not measured has no totals. Sum it in the code."
-                )
-            frame = _by_output(fit, each)
-            if period is None and table.to_centre:
-                frame.index -= table.to_centre  # the file's own stamps
-            frame.attrs = {"name": output or fit.data.name, "unit": "" if output else fit.data.unit}
-            frame.attrs |= {
-                "new_runs": workspace.effort.new_runs,
-                "warnings": workspace.warnings,
-                "notes": list(dict.fromkeys(workspace.notes)),
-            }
-            if len(each) > 1:
-                frame.attrs["units"] = dict(zip(fit.data.names, fit.data.units, strict=True))
-            return frame
-
-        return answer
+        return forecaster(fit, self._reading, x, request, workspace)
 
     def emulate(self, thetas: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What the emulator says that the code would give, with no noise and no discrepancy.
@@ -308,7 +214,7 @@ class Result:
 
     def prior_band(self) -> pd.DataFrame:
         """The code's central 90 % under the priors alone, at the calibration rows."""
-        return _by_output(self._fit, self._prior_bands())
+        return by_output(self._fit, self._prior_bands())
 
     def _prior_bands(self) -> list[pd.DataFrame]:
         with working(self._device) as workspace:

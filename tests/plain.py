@@ -56,7 +56,7 @@ def term(model, name):
     return next((each for each in model.terms if each.name == name), None)
 
 
-def drifting_noise(days, output, values):
+def drifting_noise(days, output, values, field_rows):
     """The covariance of correlated noise, its white parts included."""
     lag, white = abs(days[:, None] - days), np.eye(len(days))
     relative = (
@@ -65,7 +65,9 @@ def drifting_noise(days, output, values):
         + values["noise_slow_sd"] ** 2 * np.exp(-lag / values["noise_slow_days"])
     )
     for name, wave in (("noise_daily_sd", DailyShape), ("noise_season_sd", Season)):
-        shape = np.exp(-lag / wave.lasting_days) * np.cos(2 * np.pi * lag / wave.period_days)
+        turns = np.exp(2j * np.pi * days / wave.period_days)
+        turns -= np.average(turns[:field_rows], weights=output[:field_rows])
+        shape = np.exp(-lag / wave.lasting_days) * np.outer(turns, turns.conj()).real
         relative += values.get(name, 0.0) ** 2 * shape
     return np.outer(output, output) * relative + values["noise_sd"] ** 2 * white
 
@@ -74,7 +76,7 @@ def errors(model, rows, values):
     """The covariance of discrepancy and noise over `rows`, which begin with the field's."""
     n, total = len(model.observed), values["noise_sd"] ** 2 * np.eye(len(rows))
     if "noise_slow_sd" in values:
-        total = drifting_noise(*rows.sites["noise_slow"], values)
+        total = drifting_noise(*rows.sites["noise_slow"], values, n)
     if delta := term(model, "discrepancy"):
         x, lengths = rows.sites["discrepancy"].points, [values[k] for k in delta.lengthscales]
         r = kernel(delta.kernel, x, x, np.array(lengths))

@@ -26,6 +26,7 @@ def test_folds_hold_out_whole_days_or_whole_sets_of_replicates():
     assert all(len(set(fold % 12)) == 3 for fold in folds)
 
 
+@cases.expects("times as large")
 @pytest.mark.usefixtures("float64")
 def test_held_out_outputs_do_not_inform_their_own_prediction():
     y = 1 + 0.5 * X["u"].to_numpy() + np.random.default_rng(3).normal(0, 0.2, len(X))

@@ -58,6 +58,7 @@ def test_an_unconverged_run_is_saved_and_says_so(cli, tmp_path):
         jaxcal.load("out").predict(tmp_path / "data.csv")
 
 
+@pytest.mark.slow
 def test_validate_and_compare(cli, tmp_path):
     m1 = write_project(tmp_path, validation={"repeats": 6, "days": 1})
     (tmp_path / "other.yaml").write_text(m1.read_text().replace("m1", "m3"))

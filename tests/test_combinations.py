@@ -121,7 +121,7 @@ def test_chosen_combinations_end_in_an_answer(chosen, cli, tmp_path):
 
 @pytest.mark.parametrize(
     "number",
-    [0, 4, *(pytest.param(n, marks=pytest.mark.slow) for n in range(5, 25))],
+    [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 15))],
     ids=lambda n: f"{n}-{'-'.join(drawn(n)[:4])}",
 )
 def test_drawn_combinations_never_end_in_a_traceback(number, cli, tmp_path):

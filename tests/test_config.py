@@ -10,7 +10,7 @@ import pytest
 from jaxcal.config.build import build_problem
 from jaxcal.config.loading import as_yaml, load_config
 from jaxcal.runtime.workspace import working
-from tests.cases import ROOT, write_project
+from tests.cases import ROOT, expects, write_project
 
 M1 = ROOT / "configs/m1.yaml"
 
@@ -103,6 +103,7 @@ def test_every_row_read_is_used_or_counted():
     assert account["dropped"]["outside_dates"] == 7320 - 86 * 24
 
 
+@expects("clock offset")
 def test_two_files_and_averaging_give_the_rows_of_one(tmp_path):
     hourly = pd.read_csv(ROOT / "jaxcal/example/nicosia.csv", index_col=0, parse_dates=True)[:240]
     hourly = hourly.shift(30, freq="min")

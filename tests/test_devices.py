@@ -81,6 +81,7 @@ def test_refits_and_comparisons_stay_on_a_numbered_device():
     assert with_two_devices("on_second_device()").split() == ["cpu:1"] * 3
 
 
+@pytest.mark.slow
 def test_workers_do_not_claim_the_gpu(monkeypatch):
     monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE", raising=False)
     monkeypatch.delenv("JAX_PLATFORMS", raising=False)

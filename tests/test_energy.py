@@ -10,7 +10,7 @@ import pytest
 import jaxcal
 from jaxcal.runtime.workspace import working
 from tests import plain
-from tests.cases import ROOT
+from tests.cases import ROOT, expects
 from tests.test_ordinary_files import epw
 
 WINDOW = {"data.end": "2015-08-20", "inference.min_ess": 100}
@@ -34,6 +34,7 @@ def october():
     ]
 
 
+@expects("calibrated range")
 def test_totals_come_from_the_joint_distribution(plant, october):
     rows, total = plant.predict(october), plant.totals(october, "month").iloc[0]
     assert total["mean"] == pytest.approx(rows["mean"].sum() / 1000, rel=1e-3)
@@ -44,6 +45,7 @@ def test_totals_come_from_the_joint_distribution(plant, october):
     assert (rows.between_time("22:00", "03:00")[["mean", "q05", "q95"]] == 0).all(axis=None)
 
 
+@expects("calibrated range", "have gaps")
 def test_the_shares_of_a_totals_variance_match_dense_algebra(plant, october):
     """By the law of total variance, over the same draws, with plain normal conditioning."""
     new = october[:"2015-10-03"].query("poa_global > 20")
@@ -58,7 +60,7 @@ def test_the_shares_of_a_totals_variance_match_dense_algebra(plant, october):
     days, count, moments = both.index.as_unit("s").asi8 / 86400, len(fit.data.observed), []
     for draw, output in enumerate(outputs):
         covariance = plain.drifting_noise(
-            days, scale, {k: v[draw] for k, v in predictor.hyper.items()}
+            days, scale, {k: v[draw] for k, v in predictor.hyper.items()}, count
         )
         cross = covariance[count:, :count].sum(axis=0)
         weights = np.linalg.solve(covariance[:count, :count], cross)
@@ -72,6 +74,7 @@ def test_the_shares_of_a_totals_variance_match_dense_algebra(plant, october):
     assert 1000 * total["sd"] == pytest.approx(parts.sum() ** 0.5)
 
 
+@expects("calibrated range", "too certain", "missing input")
 def test_gaps_are_reported_and_observed_covers_the_same_rows(white, october):
     whole = white.totals(october).iloc[0]
     october.loc["2015-10-05":"2015-10-07", "power"] = np.nan
@@ -90,12 +93,14 @@ def test_gaps_are_reported_and_observed_covers_the_same_rows(white, october):
     assert white.predict(october)["mean"].isna().sum() == 1
 
 
+@expects("too certain", "have gaps")
 def test_night_alone_totals_zero(white, october):
     assert (white.totals(october.between_time("00:00", "02:00"), "day")[["mean", "q95"]] == 0).all(
         axis=None
     )
 
 
+@expects("calibrated range")
 def test_another_plant_scales_with_area_and_forgets_the_present_soiling(plant, october):
     own, twin, double = (
         plant.totals(october, plant=change) for change in (None, {"area": 7}, {"area": 14})
@@ -104,6 +109,7 @@ def test_another_plant_scales_with_area_and_forgets_the_present_soiling(plant, o
     assert twin["sd"][0] > own["sd"][0] and "carried over" in twin.attrs["notes"][0]
 
 
+@expects("calibrated range", "too certain")
 def test_several_weather_years_add_their_spread(white, october):
     times = pd.date_range("2021-01-01", "2023-12-31 23:00", freq="h", tz="+02:00")
     light = np.resize(october["poa_global"][:720], len(times)) * (0.9 + 0.1 * (times.year - 2021))
@@ -127,6 +133,7 @@ def _pvgis(weather):
     return "\n".join([*head, *rows, "", "T2m: air temperature"])
 
 
+@expects("but predicts from", "calibrated range", "too certain")
 def test_weather_files_give_the_energy_of_the_same_plain_table(white, tmp_path):
     tmy3 = PVLIB_DATA / "723170TYA.CSV"
     weather = pvlib.iotools.read_tmy3(tmy3)[0][["ghi", "dhi", "temp_air"]]

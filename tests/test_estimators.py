@@ -122,6 +122,7 @@ def test_an_emulated_model_calls_the_code_once_for_each_run_and_never_again(tmp_
     assert_recovers(fit)
 
 
+@cases.expects("emulator is poor", "piles up", "beyond the runs")
 def test_a_poor_emulator_is_flagged():
     rough = lambda x, t: np.sin(90 * x["u"] * t["a"] + 70 * t["b"])  # noqa: E731
     fit = jaxcal.calibrate(rough, X, Y, cases.PRIORS, emulator=RUNS, inference={"method": "map"})

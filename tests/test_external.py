@@ -88,6 +88,7 @@ def test_arguments_reach_the_program_as_text(tmp_path):
     assert simulator.run(pd.DataFrame({"u": [1.0]}), {}, Workspace()).tolist() == [8]
 
 
+@pytest.mark.slow
 def test_a_job_killed_twice_resumes_to_the_uninterrupted_result(tmp_path):
     simulator = {"kind": "command", "command": list(COMMAND), "inputs": ["u", "v"]}
     emulator = {"runs": 24, "mean": "interactions"}
@@ -136,6 +137,7 @@ def test_changed_data_is_noticed_after_an_interruption(tmp_path, monkeypatch):
     np.testing.assert_array_equal(again.draws["a"], jaxcal.run(config).draws["a"])
 
 
+@pytest.mark.slow
 def test_dask_finishes_the_runs_when_a_worker_is_killed(tmp_path):
     from distributed import LocalCluster
 
@@ -161,12 +163,14 @@ def test_dask_finishes_the_runs_when_a_worker_is_killed(tmp_path):
     np.testing.assert_allclose(outputs, 2 * np.exp(-np.linspace(0, 1, 12)))
 
 
+@pytest.mark.slow
 def test_the_external_program_example():
     table = jaxcal.run(cases.ROOT / "examples/cooling/config.yaml").summary()
     for name, truth in (("h", 12), ("emissivity", 0.7)):
         assert abs(table.loc[name, "mean"] - truth) < 3 * table.loc[name, "sd"] < 0.3 * truth
 
 
+@pytest.mark.slow
 def test_the_table_of_runs_example_and_its_designs(cli, tmp_path):
     shutil.copytree(cases.ROOT / "examples/beam", "beam")
     assert cli("run", "beam/config.yaml", "--output", "out").status == 0

@@ -103,6 +103,7 @@ def test_compare_chooses_the_family_that_made_the_data():
     assert found["crps"].max() < 1.2 * found["crps"].min()
 
 
+@cases.expects("missing or infinite")
 def test_a_known_covariance_gives_generalised_least_squares(tmp_path):
     x, rng = cases.inputs(20).iloc[::-1], np.random.default_rng(0)
     matrix = 0.04 * np.exp(-abs(x["v"].to_numpy() - x[["v"]].to_numpy())) + 0.01 * np.eye(20)

@@ -6,6 +6,7 @@ import pytest
 from scipy import optimize
 
 import jaxcal
+from tests.cases import expects
 
 
 def peak(x, p, xp):
@@ -87,6 +88,7 @@ def estimated(kind, seed, xp=jnp, **inference):
     return fit, len(x) / 2 * np.log(squares / (2 * best.cost))
 
 
+@expects("not identified")
 @pytest.mark.parametrize("kind", KINDS)
 def test_each_kind_is_solved(kind):
     fit, shortfall = estimated(kind, 0, np)
@@ -123,6 +125,7 @@ def test_outputs_that_are_rounded_below_the_noise_give_the_same_estimate(method,
     np.testing.assert_allclose(table["sd"], sds, rtol=0.25)
 
 
+@expects("Not converged")
 @pytest.mark.parametrize("method", ["mle", "least_squares"])
 @pytest.mark.parametrize(
     ("code", "named"),
@@ -137,12 +140,14 @@ def test_a_flat_optimum_is_named(code, named, method):
     assert not fit.converged and f"flat along {named}," in fit.warnings[0]
 
 
+@expects("Not converged")
 def test_rounding_near_the_size_of_the_noise_is_flagged():
     rounded = lambda x, p: np.round(p["a"] * np.exp(-p["k"] * x["x"]), 1)  # noqa: E731
     fit = jaxcal.calibrate(rounded, {"x": X}, Y, BOX, inference={"method": "mle"})
     assert not fit.converged and "Not converged" in fit.warnings[0]
 
 
+@expects("not identified")
 def test_two_optima_that_fit_alike_are_reported():
     priors = BOX | {"a": {"prior": "uniform", "bounds": (-4, 4)}}
     code = lambda x, p: p["a"] ** 2 * np.exp(-p["k"] * x["x"])  # noqa: E731

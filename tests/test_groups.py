@@ -75,6 +75,7 @@ def test_a_population_samples_well_on_weak_and_on_strong_data(code, noise, sampl
     assert rows["mean"][0] == pytest.approx(expected["mean"].iloc[1], abs=0.1 * noise)
 
 
+@pytest.mark.slow
 def test_differenced_gradients_are_those_of_the_traced_code():
     def code(xp):
         return lambda x, t: t["level"] * xp.exp(-t["k"][0] * x["u"]) + t["k"][1] * t["c"]
@@ -97,6 +98,7 @@ def test_differenced_gradients_are_those_of_the_traced_code():
     np.testing.assert_allclose(gradient, expected, rtol=1e-4, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_series_code_gets_its_own_series_value():
     def filling(x, theta):
         assert np.ndim(theta["rate"]) == 0

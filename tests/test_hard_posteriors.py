@@ -7,12 +7,14 @@ import pytest
 
 import jaxcal
 from tests import hard_posteriors as hard
+from tests.cases import expects
 
 SEEDS = 8
 # Each shape once, and each kind of code at least once.
 QUICK = list(zip(hard.SHAPES, [*hard.KINDS, *hard.KINDS], strict=False))
 
 
+@expects("piles up")
 @pytest.mark.parametrize(("shape", "kind"), QUICK)
 def test_each_shape_is_found(shape, kind):
     outcome = hard.run(shape, kind, 0)
@@ -36,6 +38,7 @@ def test_no_run_is_wrong_and_converged(shape):
 TIMES = hard.times(60)
 
 
+@expects("Not converged")
 def test_a_mode_too_narrow_to_find_is_not_called_converged():
     y = np.sin(7.3 * TIMES) + np.random.default_rng(1).normal(0, 0.2, 60)
     code = lambda x, theta: jnp.sin(theta["w"] * x["t"])  # noqa: E731
@@ -45,6 +48,7 @@ def test_a_mode_too_narrow_to_find_is_not_called_converged():
     assert not fit.converged and any("explains nothing" in warning for warning in fit.warnings)
 
 
+@expects("explains nothing")
 @pytest.mark.parametrize("is_constant", [False, True])
 def test_data_with_no_signal_converge_and_only_a_code_that_varies_is_blamed(is_constant):
     y = np.random.default_rng(1).normal(3, 0.2, 60)

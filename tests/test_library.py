@@ -114,6 +114,7 @@ def test_wrong_arguments(changes, message):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rank", [None, 4])
 def test_many_rows_choose_the_linear_solver_say_so_and_agree(rank, monkeypatch, tmp_path):
     y = cases.observations(X, bias=0.15)
@@ -142,6 +143,7 @@ class Opaque:
         return self.function(x, theta)
 
 
+@cases.expects("stored for good")
 def test_a_function_without_source_is_exported_or_asked_for(tmp_path):
     fit = jaxcal.calibrate(Opaque(cases.curve), X, Y, cases.PRIORS)
     pd.testing.assert_frame_equal(

@@ -16,6 +16,7 @@ def power(x, theta):
     return theta["a"] * x["x"] ** theta["n"]
 
 
+@cases.expects("times as large", "reaches below 0")
 def test_a_power_law_over_six_decades_is_flagged_and_the_advice_mends_it():
     x, priors = {"x": np.logspace(0, 3, 60)}, {"a": dist.LogNormal(0, 2), "n": dist.Uniform(1, 3)}
     y = 2 * x["x"] ** 2 * np.random.default_rng(0).lognormal(0, 0.1, 60)
@@ -24,6 +25,7 @@ def test_a_power_law_over_six_decades_is_flagged_and_the_advice_mends_it():
     assert not fit.warnings and fit.summary().loc["n", "mean"] == pytest.approx(2, abs=0.02)
 
 
+@cases.expects("explains nothing", "has outliers")
 @pytest.mark.parametrize(
     ("errors", "noise", "words"),
     [

@@ -259,18 +259,22 @@ def test_energy_by_the_day_or_month_is_the_sum_of_its_hours(period, year, tmp_pa
     np.testing.assert_allclose(totals["mean"], year["power"].resample("MS").sum() / 1e3, rtol=0.005)
 
 
-@expects("gaps")
+@expects("gaps", EXTRAPOLATES, "apart")
 def test_ageing_is_found_and_carried_into_future_years(tmp_path):
     table, rate = made_plants.ageing(1, years=4)
     priors, options = PRIORS | {"ageing": plant_scale.AGEING}, {"inference": {"min_ess": 100}}
     fit = jaxcal.calibrate(
-        PVSimulator(kwp=10), table[::2], "power", priors, noise={"kind": "correlated"}, **options
+        PVSimulator(kwp=10),
+        table[table.index.day % 4 == 1],
+        "power",
+        priors,
+        noise={"kind": "correlated"},
+        **options,
     )
     found, weather = fit.summary(), weather_year()[["poa_global", "temp_module"]]
     assert abs(found.loc["ageing", "mean"] - rate) < 2.5 * found.loc["ageing", "sd"] < 2
     assert "trend" in fit.figures()
-    with pytest.warns(jaxcal.JaxcalWarning, match="apart|calibrated range"):
-        totals = fit.totals(weather, "year", years=[2026, 2046], draws=32)
+    totals = fit.totals(weather, "year", years=[2026, 2046], draws=32)
     assert totals["period"].tolist() == ["2026", "2046", "lifetime"]
     draws = {name: own.ravel() for name, own in fit.draws.items()}
     new = (10 * weather["poa_global"] * (1 - 0.004 * (weather["temp_module"] - 25))).sum() / 1e3

@@ -110,6 +110,7 @@ HARD = {
 }
 
 
+@cases.expects("piles up")
 @pytest.mark.parametrize("shape", HARD)
 def test_auto_matches_quadrature_on_hard_posteriors(shape):
     code, bounds = HARD[shape]

@@ -54,6 +54,7 @@ def reservoir(request):
     return jaxcal.calibrate(request.param, record(300), "flow", PRIORS, **QUICK)
 
 
+@cases.expects("missing or infinite")
 def test_missing_observations_keep_their_inputs(reservoir):
     assert_recovers(reservoir)
     assert "series code" in reservoir.info["simulator"] and reservoir.info["rows"]["is_series"]
@@ -62,6 +63,7 @@ def test_missing_observations_keep_their_inputs(reservoir):
     assert reservoir.screen()["parameters"]["k"]["influential"]
 
 
+@cases.expects("calibrated range")
 def test_a_prediction_of_any_length_keeps_its_state(reservoir):
     rain = record(40_000, seed=5)[["rain"]]
     flow = tank(rain, TRUTH)
@@ -88,6 +90,7 @@ def test_folds_of_one_series_are_stretches_and_refits_agree(reservoir):
     assert fast["rmse"] == pytest.approx(true["rmse"], rel=0.02) and true["rmse"] < 0.06
 
 
+@cases.expects("missing or infinite")
 @pytest.mark.parametrize("code", [tank, traced_tank])
 def test_several_series_differ_in_length_and_interleave(code):
     parts = [record(rows, seed).assign(site=f"s{seed}") for seed, rows in enumerate([70, 50, 70])]
@@ -103,6 +106,7 @@ def test_several_series_differ_in_length_and_interleave(code):
         fit.predict({"rain": [0.0]}, history=True)
 
 
+@cases.expects("missing or infinite")
 def test_the_linear_solver_simulates_the_whole_series(monkeypatch):
     monkeypatch.setattr(solver_choice, "EXACT_ROWS", 40)
     delta = {"sd": 0.01, "lengthscale": 0.5}
@@ -111,6 +115,7 @@ def test_the_linear_solver_simulates_the_whole_series(monkeypatch):
     assert_recovers(fit)
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(0, 0.999), st.integers(0, 25), st.floats(0, 0.8))
 def test_any_linear_filter_with_any_mask_matches_the_closed_form(seed, pole, delay, masked):
@@ -165,6 +170,7 @@ def test_a_memory_that_shows_only_at_the_best_fit_is_an_error():
         jaxcal.calibrate(code, table, "flow", {"c": {"prior": "uniform", "bounds": [0.1, 0.5]}})
 
 
+@pytest.mark.slow
 def test_a_function_of_one_row_at_a_time_still_serves_an_emulator():
     def one_row(x, theta):
         return theta["a"] * np.exp(-theta["b"] * x["u"][0]) + 0.5 * x["v"][0]
@@ -175,6 +181,7 @@ def test_a_function_of_one_row_at_a_time_still_serves_an_emulator():
     assert fit.summary().loc["a", "mean"] == pytest.approx(2, abs=0.1)
 
 
+@pytest.mark.slow
 def test_theta_can_be_passed_to_odeint():
     def growth(x, theta):
         return odeint(lambda u, t, p: p["c"] * u * (1 - p["k"] * u), 0.5, x["t"], theta)
@@ -189,6 +196,7 @@ def test_theta_can_be_passed_to_odeint():
         fit.predict({"t": [2.0, 4.0]}, history=True)
 
 
+@cases.expects("is random", "Not converged")
 @pytest.mark.parametrize("xp", [jnp, np], ids=["traced", "untraced"])
 def test_a_random_code_is_named_and_never_converged(xp):
     rng, x = np.random.default_rng(0), cases.inputs()
@@ -222,6 +230,7 @@ def daily(table):
     return table.set_axis(pd.date_range("2020-01-01", periods=len(table), tz="UTC", name="time"))
 
 
+@pytest.mark.slow
 def test_days_without_a_gauge_reading_take_their_rain_from_the_weather_file(cli, tmp_path):
     table = daily(record(310))
     table[:300][["flow"]].dropna().to_csv("flow.csv")

@@ -19,6 +19,7 @@ X = cases.inputs()
 Y = cases.observations(X)
 
 
+@cases.expects("calibrated range", "did not converge")
 @pytest.mark.parametrize("name", ["pv", "python"])
 def test_format_version_1_opens_whole(name, tmp_path):
     folder = FIXTURES / "format_1" / name
@@ -35,6 +36,7 @@ def test_format_version_1_opens_whole(name, tmp_path):
             loaded.validate()
 
 
+@cases.expects("calibrated range", "did not converge", "had no part", "starts afresh")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_each_fixture_predicts_and_gives_its_likelihood_as_recorded(folder, tmp_path):
     first = jaxcal.load(folder)

@@ -34,7 +34,7 @@ def read(tmp_path, content, names=NAMES, **settings):
     if content is not None:
         path.write_bytes(content.encode() if isinstance(content, str) else content)
     file = TableFile(path, Reading(**settings), names)
-    return file.read(names, timed=True, needs_zone=True, targets={"power": "W"})
+    return file.read(names, timed=True, needs_zone=True, repeated="error", targets={"power": "W"})
 
 
 FORMS = {

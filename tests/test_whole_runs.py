@@ -111,6 +111,7 @@ def test_the_likelihood_is_the_plain_normal_with_the_emulators_covariance(option
     assert found == pytest.approx(expected, abs=1e-6)
 
 
+@cases.expects("wider than the code", "calibrated range")
 def test_noisy_runs_that_lack_outputs_are_emulated_with_honest_intervals():
     runs, new = table_of_runs(40, scatter=0.01), table_of_runs(200, seed=5, scatter=0.01)
     runs.loc[::7, KEYS[-4:]] = np.nan
@@ -126,6 +127,9 @@ def test_noisy_runs_that_lack_outputs_are_emulated_with_honest_intervals():
         fit.predict(field()[:1].assign(output="t99"))
 
 
+@cases.expects(
+    "Not converged", "piles up", "far out in its prior", "beyond the runs", "outside all that"
+)
 def test_data_beyond_the_runs_reach_draw_a_warning():
     assert any(
         "outside all that the runs" in own

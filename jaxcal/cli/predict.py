@@ -11,6 +11,7 @@ from jaxcal.api import load, plot
 from jaxcal.cli import tables
 from jaxcal.config.loading import overridden
 from jaxcal.errors import InputError, suggestion
+from jaxcal.forecasting import Request
 from jaxcal.io import files
 from jaxcal.report.canvas import as_pngs
 from jaxcal.runtime.workspace import working
@@ -61,17 +62,9 @@ def predict_files(
     with working(device, progress=progress) as workspace:
         answers = {}
         with workspace.progress.stage("prediction"):
-            answer = result._forecast(
-                paths,
-                workspace,
-                changes.simulator,
-                draws,
-                history,
-                observed,
-                changes.data,
-                unmeasured,
-                _years(years),
-            )
+            options = (observed, changes.data, unmeasured, _years(years))
+            request = Request(changes.simulator, draws, history, *options)
+            answer = result._forecast(paths, request, workspace)
             if period is not None:
                 answers["totals"] = answer(period)
             answers["predictions"] = answer(None)

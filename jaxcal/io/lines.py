@@ -9,7 +9,7 @@ from jaxcal.arrays import Mask
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.sheet import Sheet
 
-_LINES_A_LABEL = 3  # with fewer, a column is a reading and not a device's name
+_COME_AND_GO = 2  # times the lines of one stamp: with more values, a column is a reading
 
 
 def as_labels(cells: pd.Series) -> pd.Series:
@@ -40,11 +40,10 @@ def wanted_lines(sheet: Sheet, where: Mapping[str, Sequence[str]]) -> Mask:
 
 def telling_column(sheet: Sheet, keys: pd.DataFrame, read: Container[int]) -> str | None:
     """Advice, if a column that was not `read` tells apart the lines that share their `keys`."""
+    most = _COME_AND_GO * keys.value_counts().max()
     for position in (at for at in sheet.cells if at not in read):
         labels = as_labels(sheet.cells[position][keys.index])
-        is_name = (
-            1 < labels.nunique() <= max(len(labels) / _LINES_A_LABEL, 2) and labels.notna().all()
-        )
+        is_name = 1 < labels.nunique() <= most and labels.notna().all()
         if is_name and not keys.assign(**{"\0": labels}).duplicated().any():
             name, values = sheet.name(position), labels.unique()
             return (

@@ -26,7 +26,7 @@ _BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any
 # These three were chosen on the backtest's tuning years. A longer spell would carry a passing
 # fault into the months ahead.
 _SPELL = NamedPrior(prior="lognormal", median=12, sigma=1, bounds=(0, 48))
-_DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.025, sigma=0.2)
+_DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.028, sigma=0.2)
 _METER_SD = 0.01  # each device's own: with less, a fleet would be ranked more finely than is real
 # A season of about what the light's spectrum leaves unexplained; and a slow drift whose size a
 # record of years can learn.
@@ -122,7 +122,8 @@ class Plant(Domain):
         origin = values[periods.START] if is_summed else epoch_seconds(values.index)
         plant = self.simulator.with_setup(origin=float(origin.min()), clipping=rules.clipping)
         plant = plant if is_summed else plant.with_setup(hours=None)
-        plant.check_parameters(plant.setup.parameters)
+        if plant.setup.parameters:
+            plant.check_parameters(plant.setup.parameters)
         if unknown := {"tilt", "azimuth"} & set(plant.calibrated_geometry):
             # Screening needs a plane, and a wrong one would drop the very rows that tell it.
             own = values.iloc[max(devices(values), key=len)]

@@ -27,35 +27,15 @@ from jaxcal.simulators.examination import Behaviour
 from jaxcal.simulators.isolation import Isolated, guarded
 from jaxcal.simulators.run_tables import RunTable
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
+from jaxcal.simulators.snapshot import NOT_STORED, deferred, unusable
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
-_NOT_STORED = "it could not be written as source"
 _KNOWN_ROWS = 50  # by whose outputs a stored function is known again
 
 
 def _in_words(theta: Point) -> str:
     return shortlist((f"{name} = {value:.6g}" for name, value in flattened(theta).items()), 12)
-
-
-def _deferred(source: snapshot.Source | None, path: Path) -> Function:
-    def load() -> Function:
-        reason = _NOT_STORED
-        try:
-            if source is not None:
-                return snapshot.from_source(source)
-        except Exception as error:
-            reason = f"{type(error).__name__}: {error}"
-        raise InputError(_unusable(path, reason))
-
-    return calling.Deferred(load)
-
-
-def _unusable(path: Path, reason: str) -> str:
-    return (
-        f"{path}: its Python simulator cannot be used ({reason}). Pass the original "
-        "function: jaxcal.load(folder, simulator=f)."
-    )
 
 
 class FunctionSimulator(Simulator):
@@ -292,7 +272,7 @@ class FunctionSimulator(Simulator):
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         if self._is_restored:
             return None
-        reason = _NOT_STORED if self.source is None else ""
+        reason = NOT_STORED if self.source is None else ""
         if self.source is not None and self.fingerprint is not None:
             found, reason = self._first_that_works(
                 [partial(snapshot.from_source, self.source)], table
@@ -318,7 +298,7 @@ class FunctionSimulator(Simulator):
         self, loaders: Iterable[Callable[[], Function]], table: pd.DataFrame
     ) -> tuple["FunctionSimulator | None", str]:
         """With a function that still gives the same outputs, or else why there is none."""
-        reason = _NOT_STORED
+        reason = NOT_STORED
         for load in loaders:
             try:
                 if (code := self._with_function(load()))._is_unchanged(table):
@@ -339,12 +319,12 @@ class FunctionSimulator(Simulator):
         if stored.refusal and stored.function is None:
             return code
         if not stored.is_called:
-            return code._with_function(stored.function or _deferred(code.source, stored.path))
+            return code._with_function(stored.function or deferred(code.source, stored.path))
         loaders = snapshot.loaders(stored.function, code.source, code._program)
         working, reason = code._first_that_works(loaders, stored.data.inputs)
         if working is None and stored.function is not None:
-            raise InputError(_unusable(stored.path, reason))
-        return working or code._with_function(calling.Refusal(_unusable(stored.path, reason)))
+            raise InputError(unusable(stored.path, reason))
+        return working or code._with_function(calling.Refusal(unusable(stored.path, reason)))
 
     def _is_unchanged(self, table: pd.DataFrame) -> bool:
         assert self.fingerprint is not None

@@ -19,7 +19,7 @@ from jaxcal.runtime.executors import exit_with
 
 _ENDINGS = {"_exit", "abort", "kill", "killpg", "raise_signal", "ctypes", "cffi"}
 # Packages that raise an exception where others would stop.
-_SAFE = {"numpy", "scipy", "jax", "jaxlib", "jaxcal", "pandas", "pvlib", "numpyro", "pytest"}
+_SAFE = {"numpy", "scipy", "jax", "jaxlib", "jaxcal", "pandas", "pvlib", "numpyro"}
 _SAFE |= sys.stdlib_module_names - {"ctypes", "_ctypes"}
 _helpers = threading.local()
 
@@ -39,15 +39,37 @@ def _names(code: types.CodeType) -> Iterator[str]:
             yield from _names(inner)
 
 
+def _is_own(module: types.ModuleType | None) -> bool:
+    file = getattr(module, "__file__", None) or ".py"
+    is_safe = getattr(module, "__name__", "").partition(".")[0] in _SAFE
+    return file.endswith(".py") and not (is_installed_file(file) or is_safe)
+
+
 def _parts(value: Any) -> list[Any]:
     """What calling or using a user's own `value` may reach."""
     if isinstance(value, types.FunctionType):
         names = set(_names(value.__code__))
-        used = [own for name, own in value.__globals__.items() if name in names]
+        used = [
+            own for name, own in value.__globals__.items() if name in names and name.isidentifier()
+        ]
         used += [sys.modules[name] for name in names & sys.modules.keys() - _SAFE]
         with contextlib.suppress(ValueError):
             used += [cell.cell_contents for cell in value.__closure__ or ()]
+        for module in used:  # of the user's own modules, only what the function names
+            if isinstance(module, types.ModuleType) and _is_own(module):
+                used += [
+                    v
+                    for k, v in vars(module).items()
+                    if k in names and not any(v is u for u in used)
+                ]
         return [*used, *(value.__defaults__ or ())]
+    if isinstance(value, types.ModuleType):
+        return []
+    if hasattr(value, "beside"):
+        return [
+            value.function,
+            *(v for own in value.beside.values() for v in vars(own).values() if callable(v)),
+        ]
     attributes = {k: v for k, v in getattr(value, "__dict__", {}).items() if k != "__builtins__"}
     return [*attributes.values(), type(value)]
 
@@ -71,8 +93,7 @@ def reaches_foreign_code(value: Any, seen: set[int] | None = None) -> bool:
         home = value.__name__ if is_module else getattr(value, "__module__", type(value).__module__)
         if str(home).partition(".")[0] in _SAFE and not hasattr(value, "beside"):
             return False
-        file = getattr(value if is_module else sys.modules.get(home), "__file__", None) or ".py"
-        if not hasattr(value, "beside") and (is_installed_file(file) or not file.endswith(".py")):
+        if not (hasattr(value, "beside") or _is_own(value if is_module else sys.modules.get(home))):
             return True
         if isinstance(value, types.FunctionType) and _ENDINGS & set(_names(value.__code__)):
             return True
@@ -108,6 +129,7 @@ def serve() -> None:
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)
     (owner, pickled), busy = pickle.load(requests), mmap.mmap(-1, 1)
+    _send(replies, None)  # a request that came before this would be read again by every fork
     while True:
         if not (child := os.fork()):
             exit_with(owner)
@@ -132,6 +154,7 @@ class _Helper:
             words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
         )
         _send(cast(IO[bytes], self.process.stdin), (os.getpid(), pickled))
+        pickle.load(cast(IO[bytes], self.process.stdout))
 
     def __del__(self) -> None:
         with contextlib.suppress(OSError, subprocess.TimeoutExpired):

@@ -25,7 +25,10 @@ import jax
 import numpy as np
 
 from jaxcal.errors import InputError, suggestion
+from jaxcal.simulators.base import Function
+from jaxcal.simulators.calling import Deferred
 
+NOT_STORED = "it could not be written as source"
 _IMPORTING = threading.RLock()
 
 
@@ -193,3 +196,23 @@ def loaders(
         yield lambda: from_source(source)
     if program is not None:
         yield lambda: from_program(program)
+
+
+def deferred(source: Source | None, path: Path) -> Function:
+    def load() -> Function:
+        reason = NOT_STORED
+        try:
+            if source is not None:
+                return from_source(source)
+        except Exception as error:
+            reason = f"{type(error).__name__}: {error}"
+        raise InputError(unusable(path, reason))
+
+    return Deferred(load)
+
+
+def unusable(path: Path, reason: str) -> str:
+    return (
+        f"{path}: its Python simulator cannot be used ({reason}). Pass the original "
+        "function: jaxcal.load(folder, simulator=f)."
+    )

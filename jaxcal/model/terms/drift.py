@@ -1,5 +1,6 @@
 """Errors that persist in time, in proportion to the output."""
 
+from dataclasses import field, replace
 from typing import ClassVar, Self
 
 import jax.numpy as jnp
@@ -86,8 +87,29 @@ class SlowDrift(_Drift):
 class _Wave(_Drift):
     """Of a known period, but with an unknown size and phase that change only slowly."""
 
+    centre: Floats = field(default_factory=lambda: np.zeros(2))
+
     period_days: ClassVar[float]
     lasting_days: ClassVar[float]
+
+    @classmethod
+    def of(cls, problem: Problem, reference: Reference) -> Self:
+        """Centred on the calibration's rows, so that it takes nothing from the code's level."""
+        wave = super().of(problem, reference)
+        days, weights = wave.sites(problem.prepared, reference.outputs)
+        angle = 2 * np.pi * days / cls.period_days
+        centre = np.array([np.cos(angle), np.sin(angle)]) @ weights / (weights.sum() + 1e-300)
+        return replace(wave, centre=centre)
+
+    def _waves(self, days: Array) -> Array:
+        angle = 2 * jnp.pi * days / self.period_days
+        return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1) - self.centre
+
+    def variance(self, hyper: Values, sites: Sites) -> Array:
+        return super().variance(hyper, sites) * (self._waves(sites.points) ** 2).sum(axis=-1)
+
+    def elsewhere(self, sites: Sites) -> Sites:
+        return Sites(super().elsewhere(sites).points, 0 * sites.weights)
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
         name = f"{self.name}_sd"
@@ -99,9 +121,7 @@ class _Wave(_Drift):
 
     def process(self, hyper: Values, sites: Sites) -> markov.Process:
         days, loading, timescales = super().process(hyper, sites)
-        angle = 2 * jnp.pi * days / self.period_days
-        waves = jnp.column_stack([jnp.cos(angle), jnp.sin(angle)])
-        return markov.Process(days, loading * waves, jnp.tile(timescales, 2))
+        return markov.Process(days, loading * self._waves(days), jnp.tile(timescales, 2))
 
 
 @pytree
@@ -109,7 +129,7 @@ class DailyShape(_Wave):
     """An error by the time of day, as shade gives. It would otherwise be taken for an effect of
     temperature or of the sun's angle, and be carried into other seasons."""
 
-    name, period_days, lasting_days = "noise_daily", 1.0, 1000.0
+    name, period_days, lasting_days = "noise_daily", 1.0, 300.0
 
     @staticmethod
     def is_wanted(problem: Problem) -> bool:
