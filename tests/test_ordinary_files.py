@@ -159,7 +159,7 @@ def test_pvgis_epw_hours_are_utc_and_a_wrong_clock_is_found(tmp_path):
     comment = "COMMENTS 2,Irradiance Time Offset (h):-0.5"
     (tmp_path / "pvgis.epw").write_text(epw(weather.tz_convert("UTC"), -5, comment))
     table = plant.read_standard(tmp_path / "pvgis.epw", 0, {}, 0)
-    assert (table.values.index.dayofyear == weather.index.tz_convert("UTC").dayofyear).all()
+    assert (table.values.index.day_of_year == weather.index.tz_convert("UTC").day_of_year).all()
     assert (table.values.index.time == weather.index.tz_convert("UTC").time).all()
     assert not table.warnings
     (tmp_path / "off.epw").write_text(epw(weather, -4))
