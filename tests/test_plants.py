@@ -235,6 +235,7 @@ def test_predictions_and_totals_respect_a_ceiling(options, year, tmp_path):
     fit = jaxcal.run(config(clipped[SPRING], tmp_path, **options))
     found = fit.summary()
     assert abs(found.loc["derate", "mean"] - 1) < 2 * found.loc["derate", "sd"]
+    assert found.loc["noise_relative_sd", "mean"] == pytest.approx(0.01, rel=0.2)
     assert_the_year_is_right(fit, year, clipped["power"].sum())
     bright = year[year["power"] > 7500].drop(columns="power")
     assert fit.predict(bright, draws=32)[["mean", "q95"]].stack().between(6680, 6710).all()

@@ -10,6 +10,7 @@ from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.summary import ResidualSummary
 from jaxcal.data import epoch_seconds, has_time
+from jaxcal.model.ceilings import held_share
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm
@@ -75,7 +76,13 @@ def fitted_rows(fit: Fit, workspace: Workspace) -> Fitted:
         "q95": measured.quantile(0.95),
     }
     table = pd.DataFrame(columns, index=fit.data.table.index[index])
-    return Fitted(table, measured, _scores(fit, predictor, index, smooth))
+    scores, is_held = (
+        _scores(fit, predictor, index, smooth),
+        held_share(fit.problem.prepared)[index],
+    )
+    if scores is not None:  # a row at a ceiling is no evidence against the noise of the others
+        scores = np.where(is_held, fit.problem.random("held").standard_normal(scores.shape), scores)
+    return Fitted(table, measured, scores)
 
 
 def describe_residuals(fitted: pd.DataFrame, step_seconds: float | None) -> ResidualSummary:

@@ -16,6 +16,11 @@ def at_rows(limits: Floats, prepared: Prepared) -> Floats:
     return np.take(limits, groups, axis=-1, mode="clip")
 
 
+def held_share(prepared: Prepared) -> Floats:
+    """Of each row, how much was measured at the ceiling."""
+    return prepared.columns.get(HELD, np.zeros(len(prepared.rows))).clip(min=0)
+
+
 def free_share(outputs: Floats, limits: Floats, prepared: Prepared) -> Floats:
     """Of each row, how much is below the ceiling: as measured, or else as the `outputs` say."""
     held = prepared.columns.get(HELD, np.full(len(outputs), -1.0))

@@ -71,6 +71,7 @@ def _public_home(value: Any) -> str | None:
 
 def _definition(function: types.FunctionType) -> ast.FunctionDef | ast.Lambda:
     code = function.__code__
+    linecache.checkcache(code.co_filename)
     tree = ast.parse("".join(linecache.getlines(code.co_filename, function.__globals__)))
     (node,) = (
         node

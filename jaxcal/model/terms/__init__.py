@@ -4,13 +4,14 @@ from jaxcal.model.terms.base import ErrorTerm
 from jaxcal.model.terms.covariance import KnownCovariance
 from jaxcal.model.terms.discrepancy import Discrepancy, OrthogonalDiscrepancy, ScaledDiscrepancy
 from jaxcal.model.terms.drift import DailyShape, FastDrift, Season, SlowDrift
-from jaxcal.model.terms.white import KnownNoise, RelativeNoise, WhiteNoise
+from jaxcal.model.terms.white import KnownNoise, PlateauNoise, RelativeNoise, WhiteNoise
 
 # A model has each of these that its settings want. The emulator joins it as its code.
 TERMS: tuple[type[ErrorTerm], ...] = (
     WhiteNoise,
     KnownNoise,
     RelativeNoise,
+    PlateauNoise,
     FastDrift,
     SlowDrift,
     DailyShape,
