@@ -198,6 +198,16 @@ def test_sound_plants_and_mended_ones_draw_no_warning(year, tmp_path):
     assert len(kept.observed) > 700
 
 
+@pytest.mark.parametrize(("share", "most"), [(1.0, 250), (0.5, np.inf)])
+def test_a_lasting_fault_is_dropped_in_weak_light_too(share, most, year, tmp_path):
+    table, fault = year[SPRING].copy(), slice("2021-05-02", "2021-05-09")
+    sound = problem_of(table, tmp_path).data.table.index
+    table.loc[fault, "power"] = np.minimum(share * table["power"][fault], most)
+    kept = problem_of(table, tmp_path).data.table
+    assert kept["2021-05-02 12:00":"2021-05-09 12:00"].empty
+    assert sound.difference(kept.index).isin(table[fault].index).all()
+
+
 def test_a_counter_is_named_and_then_read_as_its_steps(year, tmp_path):
     energy, spring = year["power"][SPRING] / 1e3, year[SPRING]
     options = {"units": {"power": "kWh"}, "time": {"label": "center"}}

@@ -30,6 +30,7 @@ _POSSIBLE = {
     "temp_air": (-70, 65),
 }
 _ABERRANT_FLOOR = 100.0  # W/m²: in weak light, large ratios are ordinary
+_TELLING_LIGHT = 3 * _ABERRANT_FLOOR  # from here, the loss of a third passes that floor
 _LEAST_STUCK_ROWS = 4
 _FAULTS = ("outage", "aberrant", "stuck", "impossible_light")
 _STILL_AIR = 8  # times `stuck_hours`: rounded to whole degrees, real air can be level all night
@@ -73,6 +74,16 @@ def impossible_light(table: pd.DataFrame, plant: "PVSimulator", columns: Columns
     return is_wrong
 
 
+def _light_scale(table: pd.DataFrame) -> float:
+    return _DAYLIGHT_SHARE if periods.START in table else 1.0
+
+
+def _through_weak_light(is_faulty: Mask, plane: Floats, table: pd.DataFrame) -> Mask:
+    """Weak light hides a fault. One that the bright rows show on both sides has lasted."""
+    seen = pd.Series(is_faulty, dtype=float).where(plane > _light_scale(table) * _TELLING_LIGHT)
+    return is_faulty | (seen.ffill() + seen.bfill() == 2).to_numpy()
+
+
 def _at_the_limit(power: Floats, columns: Columns) -> Mask:
     """Such power is level and falls short of the light, and yet is sound."""
     top = plateaus.ceiling(power, usual_output(columns))
@@ -92,7 +103,9 @@ def faulty_readings(
         verdicts["impossible_light"] = impossible_light(table, plant, columns) & is_hourly
     if rules.outage is not None:
         usual = typical_yield(power[~is_held], plane[~is_held])
-        verdicts["outage"] = day & (power <= rules.outage * usual * plane)
+        verdicts["outage"] = day & _through_weak_light(
+            power <= rules.outage * usual * plane, plane, table
+        )
     if rules.clipping is not None:
         verdicts["clipping"] = power >= rules.clipping
     if rules.curtailment and is_hourly:
@@ -111,12 +124,13 @@ def unfit_rows(
 ) -> Verdicts:
     """For the rows as they will be fitted."""
     power, columns = table[observed].to_numpy(), plant.prepare(table)
-    plane, scale = columns["plane"], _DAYLIGHT_SHARE if periods.START in table else 1.0
+    plane, scale = columns["plane"], _light_scale(table)
     verdicts, is_free = {"night": plane <= scale * rules.night}, ~_at_the_limit(power, columns)
     if rules.aberrant is not None and (usual := typical_yield(power[is_free], plane[is_free])) > 0:
         implied = power / usual
         off = (implied > rules.aberrant * plane) | (is_free & (plane > rules.aberrant * implied))
-        verdicts["aberrant"] = off & (np.abs(implied - plane) > scale * _ABERRANT_FLOOR)
+        off &= np.abs(implied - plane) > scale * _ABERRANT_FLOOR
+        verdicts["aberrant"] = _through_weak_light(off, plane, table)
     return verdicts
 
 
