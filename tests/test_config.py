@@ -70,6 +70,7 @@ def test_a_wrong_config_names_the_file_the_line_and_the_cause(addition, message,
     ("override", "message"),
     [
         ("data.observed=powr", "Did you mean 'power'?"),
+        ("data.observed=null", "data.observed: it has no value"),
         ("data.path=nowhere.csv", "nowhere.csv"),
         ("data.end=2015-07-01", "is after end"),
         ("data.time.zone=Mars", "is not a zone"),

@@ -34,6 +34,12 @@ def test_a_file_with_no_header_keeps_its_first_row(text, tmp_path):
         file.read(["g"], timed=False)
 
 
+def test_a_unit_in_full_width_brackets_is_read(tmp_path):
+    (tmp_path / "a.csv").write_text("depth \uff08m\uff09,t\n5,1\n6,2\n", encoding="utf-8")
+    table = TableFile(tmp_path / "a.csv", Reading(), ["depth"]).read(["depth"], timed=False)
+    assert table.values["depth"].tolist() == [5, 6] and table.units["depth"] == "m"
+
+
 def test_where_keeps_one_device_and_is_suggested(tmp_path):
     both = pd.concat([EXPECTED.assign(device="a"), (2 * EXPECTED).assign(device="B")]).to_csv()
     with pytest.raises(InputError, match=r"'device' tells them apart.*data.where: \{device: a"):

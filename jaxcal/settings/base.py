@@ -60,6 +60,10 @@ def first_fault(error: ValidationError) -> tuple[str, str]:
         path.append(cause.key)
     if fault["type"] == "missing":
         return ".".join(path), "this key is required. Add it."
+    if fault["input"] is None:
+        return ".".join(path), "it has no value. Give one, or leave the key out."
+    if fault["type"] == "tuple_type":
+        return ".".join(path), f"expected a list, as in [a, b], not {fault['input']!r:.60}."
     if fault["type"] == "model_type":
         return ".".join(path), f"expected a mapping of keys to values, not {fault['input']!r:.60}."
     if not isinstance(cause, Exception):
