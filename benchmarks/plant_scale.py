@@ -66,14 +66,16 @@ def _ageing_of(seed: int, device: str) -> dict[str, float]:
         peer = _year_on_year(table) if find_spec("rdtools") else np.nan
     found = fit.summary().loc["ageing"]
     row = {"inside": found["q05"] < rate < found["q95"], "converged": fit.converged}
-    return row | {"error": found["mean"] - rate, "RdTools' error": peer - rate}
+    row |= {"sd": found["sd"], "error": found["mean"] - rate, "RdTools' error": peer - rate}
+    print(seed, row, flush=True)
+    return row
 
 
 def ageing(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     with LocalProcesses() as pool:
         tasks = [(seed, device) for seed in range(2 if quick else 40)]
         rows = pd.DataFrame([own for _, own in each_finished(pool, _ageing_of, tasks)])
-    errors = np.sqrt((rows.filter(like="error") ** 2).mean()).add_prefix("RMS ")
+    errors = np.sqrt((rows.filter(regex="error|sd") ** 2).mean()).add_prefix("RMS ")
     found = {"plants": len(rows), **rows[["inside", "converged"]].sum(), **errors}
     return {"ageing of simulated plants, % a year": pd.DataFrame([found])}
 

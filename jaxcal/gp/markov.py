@@ -20,6 +20,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcal.arrays import Array
+from jaxcal.runtime.compute import as_one_kernel
 
 
 class Process(NamedTuple):
@@ -82,6 +83,7 @@ def _update(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
     return means + gain[:, None] * innovation, innovation
 
 
+@as_one_kernel
 def whiten(
     process: Process, noise: Array, columns: Array, start: Filter
 ) -> tuple[Array, Array, Filter]:

@@ -29,11 +29,11 @@ _SPELL = NamedPrior(prior="lognormal", median=12, sigma=1, bounds=(0, 48))
 _DAILY_SD, _SLOW_SD = 0.05, NamedPrior(prior="lognormal", median=0.028, sigma=0.2)
 _METER_SD = 0.01  # each device's own: with less, a fleet would be ranked more finely than is real
 # A season of about what the light's spectrum leaves unexplained; and a slow drift whose size and
-# time scale a record of years can learn.
+# time scale a record of years can learn. Beyond its bounds it would pass for a spell or a trend.
 _OVER_YEARS = {
     "season_sd": 0.02,
     "slow_sd": _SLOW_SD.model_copy(update={"sigma": 0.7}),
-    "slow_days": NamedPrior(prior="lognormal", median=60, sigma=1),
+    "slow_days": NamedPrior(prior="lognormal", median=60, sigma=1, bounds=(7, 180)),
 }
 _DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time

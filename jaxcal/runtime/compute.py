@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import psutil
 import scipy.linalg  # noqa: F401  (loads the BLAS that JAX calls, so that it can be limited)
+from jax.experimental.xla_metadata import set_xla_metadata
 from loky import cpu_count
 from threadpoolctl import threadpool_limits
 
@@ -27,6 +28,20 @@ def jit(function: Callable[..., Any], **options: Any) -> Any:
     """`jax.jit` for outermost functions. On JAX 0.10 the older emitters compile twice as fast."""
     quicker = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
     return jax.jit(function, compiler_options=quicker, **options)
+
+
+def as_one_kernel(function: Callable[..., Value]) -> Callable[..., Value]:
+    """For a long loop of tiny steps. On a CPU, XLA otherwise launches each operation of each step
+    apart once the loop's state passes a few hundred bytes, which takes most of the time."""
+    compiled = jax.jit(function)
+
+    def call(*arguments: Any) -> Value:
+        found = compiled(*arguments)
+        if not on_cpu():
+            return found
+        return set_xla_metadata(found, xla_cpu_small_call="true", inlineable="false")
+
+    return call
 
 
 def map_skipping_repeats(function: Callable[[Any], Any], rows: Any) -> Any:
