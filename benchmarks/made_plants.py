@@ -61,11 +61,11 @@ def _persistent(rng: np.random.Generator, count: int, steps: float) -> np.ndarra
     return lfilter([(1 - decay**2) ** 0.5], [1, -decay], rng.standard_normal(count))
 
 
-def ageing(seed: int, years: int = 5) -> tuple[pd.DataFrame, float]:
-    """Three readings a day, with soiling that rain washes off and a season; and the true rate."""
+def ageing(seed: int) -> tuple[pd.DataFrame, float]:
+    """Five years of three readings a day, with soiling and a season; and the true rate."""
     rng, year = np.random.default_rng(seed), weather_year()[["poa_global", "temp_module"]]
     year = year[year.index.hour.isin([9, 12, 15])]
-    table = pd.concat([year.set_axis(year.index + pd.DateOffset(years=n)) for n in range(years)])
+    table = pd.concat([year.set_axis(year.index + pd.DateOffset(years=n)) for n in range(5)])
     days, rate = np.asarray((table.index - table.index[0]).days), rng.uniform(-2, 0)
     every = np.arange(days.max() + 1)
     last_rain = np.maximum.accumulate(every * (rng.random(len(every)) < 1 / rng.uniform(15, 50)))

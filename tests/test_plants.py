@@ -272,7 +272,7 @@ def test_energy_by_the_day_or_month_is_the_sum_of_its_hours(period, year, tmp_pa
 
 @expects("gaps", EXTRAPOLATES, "apart")
 def test_ageing_is_found_and_carried_into_future_years(tmp_path):
-    table, rate = made_plants.ageing(1, years=4)
+    table, rate = made_plants.ageing(1)
     priors, options = PRIORS | {"ageing": plant_scale.AGEING}, {"inference": {"min_ess": 100}}
     fit = jaxcal.calibrate(
         PVSimulator(kwp=10),
@@ -283,7 +283,7 @@ def test_ageing_is_found_and_carried_into_future_years(tmp_path):
         **options,
     )
     found, weather = fit.summary(), weather_year()[["poa_global", "temp_module"]]
-    assert abs(found.loc["ageing", "mean"] - rate) < 2.5 * found.loc["ageing", "sd"] < 2
+    assert abs(found.loc["ageing", "mean"] - rate) < 2.5 * found.loc["ageing", "sd"] < abs(rate)
     assert "trend" in fit.figures()
     totals = fit.totals(weather, "year", years=[2026, 2046], draws=32)
     assert totals["period"].tolist() == ["2026", "2046", "lifetime"]
