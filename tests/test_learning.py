@@ -60,3 +60,18 @@ def test_a_fit_that_is_used_alone_has_its_bias_allowed_for():
     draws = drawn(lambda p: -0.5 * (p**2).sum(axis=1) + 0.01 * np.sin(300 * p[:, 0]))
     assert draws.surrogate["use"] == "alone" and 0 < draws.bias < 0.02
     assert draws.surrogate["error"] == pytest.approx(0.01 / 2**0.5, rel=0.5)
+
+
+@pytest.mark.usefixtures("float64")
+def test_many_costly_unknowns_are_drawn_from_near_their_mode():
+    """The first coordinate is the log of a gamma variable, and so is skewed as a scale is."""
+    target = replace(
+        gaussian(40, costly=True, shared=1),
+        log_likelihood=lambda p: 4 * (p[:, 0] - np.exp(p[:, 0])) - (p[:, 1:] ** 2).sum(axis=1) / 2,
+        traced=lambda: "a gradient that this route must not need",
+    )
+    mode = Mode(np.zeros(40), 0.0, np.diag([0.25] + [1.0] * 39), True)
+    draws = sample(target, [mode], "auto", Goal(1000, 100_000), np.random.default_rng(0))
+    scales, others = np.exp(draws.points[..., 0]), draws.points[..., 1:]
+    assert not draws.warnings and not draws.notes
+    np.testing.assert_allclose([scales.mean(), scales.std(), others.std()], [1, 0.5, 1], atol=0.05)

@@ -10,7 +10,7 @@ from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_near
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
-from jaxcal.inference.tempering import Survey, jump, step
+from jaxcal.inference.tempering import Particles, Survey, jump, step
 
 
 def sample_smc(
@@ -21,9 +21,11 @@ def sample_smc(
 
     def extend(length: int) -> Floats:
         nonlocal held
-        draws = []
-        for _ in range(length):
-            held = step(target, jump(target, held, 1.0, proposal, rng), 1.0, archive, rng)
+        draws, offered = [], Particles.at(target, proposal.sample(rng, length * CHAINS))
+        for own in np.arange(length * CHAINS).reshape(length, CHAINS):
+            held = step(
+                target, jump(held, offered.take(own), 1.0, proposal, rng), 1.0, archive, rng
+            )
             draws.append(held.points)
         return np.stack(draws, axis=1)
 

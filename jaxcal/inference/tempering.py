@@ -63,10 +63,9 @@ class Particles(NamedTuple):
 
 
 def jump(
-    target: Target, held: Particles, power: float, proposal: Proposal, rng: np.random.Generator
+    held: Particles, offered: Particles, power: float, proposal: Proposal, rng: np.random.Generator
 ) -> Particles:
-    """A Metropolis-Hastings step to independent proposals."""
-    offered = Particles.at(target, proposal.sample(rng, len(held.points)))
+    """A Metropolis-Hastings step to points that were `offered` by an independent proposal."""
     new, old = (
         own.log_density(power) - proposal.log_density(own.points) for own in (offered, held)
     )
@@ -109,7 +108,8 @@ class Population:
     def move(self, proposal: Proposal, archive: Floats) -> float:
         """Returns the share of the particles that jumped."""
         before = self.particles
-        jumped = jump(self.target, before, self.power, proposal, self.rng)
+        offered = Particles.at(self.target, proposal.sample(self.rng, len(before.points)))
+        jumped = jump(before, offered, self.power, proposal, self.rng)
         self.particles = step(self.target, jumped, self.power, archive, self.rng)
         return float((jumped.points != before.points).any(axis=1).mean())
 

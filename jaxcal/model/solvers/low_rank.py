@@ -32,6 +32,7 @@ from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
 _SHORT_RECORD, _LONG_RECORD = 10_000, 200_000
+_MOST_PADDING = 8  # of a fleet's table of moments: with more, one step a row is as quick
 _MOST_FOLD_ROWS = 1500  # a fold's block is dense, and beyond this a refit is quicker
 
 
@@ -112,8 +113,12 @@ class LowRank(Solver):
     def for_likelihood(self, model: Model) -> Solver:
         if model.low_rank or not model.markov:
             return self
-        days, slots = np.unique(model.rows.sites[model.markov[0].name].points, return_inverse=True)
-        return _Simultaneous({}, days, slots) if len(slots) >= 1.5 * len(days) else self
+        times = model.rows.sites[model.markov[0].name].points
+        days, first, counts = np.unique(times, return_index=True, return_counts=True)
+        places = np.arange(counts.max())
+        if len(times) < max(1.5, len(places) / _MOST_PADDING) * len(days):
+            return self
+        return _Simultaneous({}, days, first[:, None] + places, places < counts[:, None])
 
     def _by_chunks(self, model: Model, hyper: Values, data: Array) -> Products:
         basis, count, all_sites = Basis(model, hyper, self.inducing), len(data), model.rows.sites
@@ -269,25 +274,26 @@ class _Simultaneous(LowRank):
     only through their weighted sum, so the filter takes one step a moment, not one a row."""
 
     days: Array = field(default_factory=lambda: np.zeros(0))
-    slots: Array = field(default_factory=lambda: np.zeros(0, int))  # each row's place in `days`
+    # Moment × place. Summing along a table is far quicker than scattering rows to their moments.
+    members: Array = field(default_factory=lambda: np.zeros((0, 0), int))
+    is_real: Array = field(default_factory=lambda: np.zeros((0, 0), bool))
 
     def for_likelihood(self, model: Model) -> Solver:
         return self
 
     def products(self, model: Model, hyper: Values, data: Array) -> Products:
         sites, variance = model.rows.sites, model.white_variance(hyper, model.rows.sites)
-        weights = sites[model.markov[0].name].weights
-
-        def summed(values: Array) -> Array:
-            return jax.ops.segment_sum(values, self.slots, len(self.days), indices_are_sorted=True)
-
-        loading = jnp.sqrt(summed(weights**2 / variance) + 1e-200)
-        shared = summed(data * (weights / variance)[:, None]) / loading[:, None]
+        scale = jax.lax.rsqrt(variance)
+        weights, columns = sites[model.markov[0].name].weights * scale, data.T * scale
+        weights = jnp.take(weights, self.members, mode="clip") * self.is_real
+        loading = jnp.sqrt(jnp.einsum("mp,mp->m", weights, weights) + 1e-200)
+        table = jnp.take(columns, self.members, axis=1, mode="clip")
+        shared = jnp.einsum("cmp,mp->mc", table, weights) / loading[:, None]
         drift = model.drift(hyper, {own.name: Sites(self.days, loading) for own in model.markov})
         assert drift is not None
         start = markov.Filter.before(drift, data.shape[1])
         white, steps, _ = markov.whiten(drift, jnp.ones(len(self.days)), shared, start)
-        gram = data.T @ (data / variance[:, None]) - shared.T @ shared + white.T @ white
+        gram = columns @ columns.T - shared.T @ shared + white.T @ white
         return Products(gram, jnp.log(variance).sum() + jnp.log(steps).sum(), {})
 
 
