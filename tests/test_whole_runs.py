@@ -65,6 +65,15 @@ def test_thirty_runs_of_a_series_code_give_the_codes_own_posterior(tank):
     assert {"runs", "waves", "left_out"} <= tank.figures().keys()
 
 
+def test_too_few_runs_widen_the_posterior_and_do_not_converge():
+    """Taken at its word, this emulator puts k at 0.88 ± 0.016, where the truth is 0.1."""
+    with pytest.warns(jaxcal.JaxcalWarning):
+        fit = jaxcal.calibrate(**TANK, emulator={"runs": 6}, inference={"min_ess": 100})
+    k = fit.summary().loc["k"]
+    assert not fit.converged and any("6 runs are too few" in own for own in fit.warnings)
+    assert abs(k["mean"] - 0.1) < 3 * k["sd"] and fit.info["emulator"]["more_runs_help"]
+
+
 def test_new_inputs_take_a_few_runs_which_are_counted_and_kept(tank, tmp_path):
     new, loaded = (
         problems.reservoir(60, seed=3)["x"],
@@ -106,7 +115,7 @@ def test_the_likelihood_is_the_plain_normal_with_the_emulators_covariance(option
         np.outer(sds, sds) * np.array(fit.emulation.fit.surface.correlation),
     )
     covariance = plain.errors(model, model.rows, numbers) + np.diag(truncation**2)
-    covariance += basis.T @ scores @ basis
+    covariance += basis.T @ scores @ basis + options.get("noise", {}).get("covariance", 0)
     expected = stats.multivariate_normal(centre + means @ basis, covariance).logpdf(model.observed)
     assert found == pytest.approx(expected, abs=1e-6)
 
@@ -213,11 +222,10 @@ def test_the_reservoir_in_ten_seeds_and_with_too_few_runs():
         )
         print("30 runs", seed, gaps.max(), abs(ratios - 1).max())
         assert gaps.max() < 0.25 and abs(ratios - 1).max() < 0.2
-    for seed in range(10):
-        few = jaxcal.calibrate(**TANK, emulator={"runs": 6}, seed=seed)
+    for seed, count in enumerate([6, 10, 16] * 3):
+        few = jaxcal.calibrate(**TANK, emulator={"runs": count}, seed=seed)
         gaps, ratios = gaps_and_ratios(few, reference)
-        print("6 runs", seed, (gaps / ratios).max(), ratios.min())
-        assert (gaps / ratios).max() < 3.5 and few.info["emulator"]["more_runs_help"]
+        assert (gaps / ratios).max() < 3.5 or not few.converged
 
 
 @pytest.mark.slow
@@ -233,11 +241,11 @@ def test_pv_from_thirty_whole_runs_in_ten_seeds():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
-def test_lynx_and_hare_from_150_runs_is_right_or_says_that_it_is_wide(seed, reference_data):
+def test_lynx_and_hare_from_150_runs_is_right_or_says_that_they_are_too_few(seed, reference_data):
     reference = pd.read_csv(reference_data("lynx_hare/reference.csv"), index_col=0)[:6]
     emulator = {"runs": 50, "sequential_runs": 100}
     fit = jaxcal.calibrate(**textbook.lynx_hare(np), emulator=emulator, seed=seed)
     gaps, ratios = gaps_and_ratios(fit, reference)
     print("lynx", seed, gaps.max(), ratios.min(), ratios.max(), (gaps / ratios).max())
     is_right = gaps.max() < 0.5 and abs(ratios - 1).max() < 0.3
-    assert is_right or (fit.info["emulator"]["more_runs_help"] and (gaps / ratios).max() < 3.5)
+    assert is_right or (fit.info["emulator"]["more_runs_help"] and not fit.converged)

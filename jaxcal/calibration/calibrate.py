@@ -8,7 +8,7 @@ from jaxcal.arrays import Columns, Floats
 from jaxcal.calibration import checks, estimators, solver_choice
 from jaxcal.calibration.assembly import Assembly, assemble
 from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
-from jaxcal.calibration.emulator_checks import assess
+from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
@@ -18,6 +18,7 @@ from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.errors import Topic
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.sampling import sample
 from jaxcal.inference.target import Goal, SurrogateSummary
 from jaxcal.model.problem import Problem
@@ -124,6 +125,7 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     """A refit passes the `emulation` it already has, and so makes no new runs."""
     _resume(problem, workspace)
     simulator, data, progress = problem.simulator, problem.data, workspace.progress
+    is_refit = emulation is not None
     code, emulation = code_of(problem, emulation, workspace)
     with progress.stage("mode search"):
         assembly = assemble(problem, code, workspace)
@@ -132,6 +134,13 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
             simulator.confirm(data.inputs, best)
             workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))
         found = find_modes(assembly, workspace)
+        if isinstance(emulation, WholeEmulation) and not is_refit:
+            near = Proposal.at_modes(found.modes).sample(problem.random("near the modes"), 256)
+            if has_too_few_runs(emulation, found.posterior, near):
+                emulation = emulation.doubted(DISTRUST)
+                found = find_modes(
+                    assembly := assemble(problem, emulation.code, workspace), workspace
+                )
         at_mode = found.posterior.space.values(found.modes[0].point)
         if problem.inference.variances == "virtual_residuals":
             found = _with_virtual_residuals(problem, found.posterior, found.modes)

@@ -17,6 +17,9 @@ from jaxcal.model.problem import Problem
 from jaxcal.model.terms.whole_runs import WholeRunCode
 
 MATTERS = 0.2  # of a parameter's variance: without it, the interval would be a tenth narrower
+# Beyond this share, or with so few runs that matter, θ rests on the assumed shape of the emulator's
+# error, which a few runs cannot show. Its misses then reach several times its claimed sd.
+_DOMINATES, _RUNS_A_PARAMETER, DISTRUST = 0.9, 5, 5.0
 _POINTS = 128
 _STEP = 1e-5  # in prior widths: far below any posterior's, and far above rounding
 _BEYOND_SDS, _BEYOND_SHARE = 3.0, 0.1  # noise alone takes under 1 % of the data so far out
@@ -90,11 +93,31 @@ def _beyond_reach(part: Problem, values: Floats) -> Iterator[str]:
         )
 
 
+def _shares_at(posterior: Posterior, points: Floats) -> Floats:
+    hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
+    return variance_shares(posterior, np.median(hyper, axis=0), thetas)
+
+
+def has_too_few_runs(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> bool:
+    """Whether the posterior at these `points` cannot be trusted. If so, it warns."""
+    shares, scatter = _shares_at(posterior, points)
+    count, size = emulation.runs.theta.shape
+    if (shares - scatter).max() <= (MATTERS if count <= _RUNS_A_PARAMETER * size else _DOMINATES):
+        return False
+    posterior.workspace.warn(
+        Topic.CONVERGENCE,
+        f"Not converged: {count} runs are too few. The emulator's error outweighs that of the "
+        "data, so even these wide intervals may miss. Add runs near the answer, with "
+        "emulator.sequential_runs or `jaxcal design`, or narrow the priors.",
+    )
+    return True
+
+
 def assess(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> EmulatorSummary:
     """Say whether more runs would help, given the posterior's draws at these `points`."""
     problem, workspace = posterior.problem, posterior.workspace
-    hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
-    shares, scatter = variance_shares(posterior, np.median(hyper, axis=0), thetas)
+    has_too_few_runs(emulation, posterior, points)
+    shares, scatter = _shares_at(posterior, points)
     names, worst = problem.theta_space.names, int(shares.argmax())
     helps = bool(shares[worst] > MATTERS and (shares - scatter).max() > MATTERS / 2)
     story = f"{shares[worst]:.0%} of the variance of {names[worst]} is due to the emulator"

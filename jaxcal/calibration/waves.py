@@ -64,11 +64,6 @@ def _spread_out(known: Floats, best: Floats, clouds: list[Floats], count: int) -
     return np.array(chosen)
 
 
-def _doubted(code: WholeRunCode) -> WholeRunCode:
-    (surface,) = code.surfaces
-    return replace(code, surfaces=(replace(surface, sizes=_CAUTION**2 * surface.sizes),))
-
-
 def _surest_best(posterior: Posterior, hyper: Floats, known: Floats) -> Floats:
     """The θ near the best of the `known` ones at which the code's own log-posterior is expected
     to be highest. The emulator's doubt counts against a θ here, which bounds the step."""
@@ -98,7 +93,7 @@ def next_wave(problem: Problem, emulation: WholeEmulation, count: int) -> tuple[
         space.points(emulation.theta),
     )
     posterior, modes, _ = find_modes(
-        assemble(problem, _doubted(emulation.code), scratch), scratch, False
+        assemble(problem, emulation.doubted(_CAUTION).code, scratch), scratch, False
     )
     hyper = modes[0].point[: posterior.target.shared]
     target = replace(posterior.target, conditional=posterior.conditional).given(hyper)

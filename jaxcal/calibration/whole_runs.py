@@ -78,6 +78,11 @@ class WholeEmulation:
     def theta(self) -> Columns:
         return dict(zip(self.parameters.names, self.runs.theta.T, strict=True))
 
+    def doubted(self, factor: float) -> "WholeEmulation":
+        """With errors that are `factor` times as large."""
+        surface = replace(self.fit.surface, sizes=factor**2 * self.fit.surface.sizes)
+        return replace(self, fit=self.fit._replace(surface=surface))
+
     def of_output(self, number: int) -> "WholeEmulation":
         return self
 
