@@ -18,7 +18,8 @@ from jaxcal.runtime.workspace import Workspace
 
 # The quantiles of their priors that searches start from.
 _LENGTHSCALES, _ROUGH = (0.1, 0.5, 0.9), (0.01,)
-_TIMESCALES = (0.1, 0.97)  # errors often persist both over hours and over days: two modes
+# Errors often persist both over hours and over days. A climb can pass the shorter mode by.
+_TIMESCALES = (0.02, 0.1, 0.97)
 _SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
 
 
