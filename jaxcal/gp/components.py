@@ -11,6 +11,7 @@ from jaxcal.arrays import Floats, Indices
 MOST_COMPONENTS = 40
 _NEGLIGIBLE = 1e-9  # of the first component's size: less is rounding
 _LEAST_SCALE = 0.1  # of its output's: an observation that hardly varies must not be magnified
+_LEAST_TRUNCATION = 1e-5  # with less, rounding swamps the likelihood as the noise nears zero
 _RIDGES = np.geomspace(0.3, 1e-4, 16)  # in units of an observation's variance, falling
 
 
@@ -74,5 +75,5 @@ def components(
     axes = axes[sizes > _NEGLIGIBLE * sizes[0]][:count]
     axes = np.pad(axes, ((0, count - len(axes)), (0, 0)))
     scores, basis = standard @ axes.T, axes * scales
-    truncation = scales * (standard - scores @ axes).std(axis=0)
+    truncation = scales * np.maximum((standard - scores @ axes).std(axis=0), _LEAST_TRUNCATION)
     return Components(mean + scores[focus] @ basis, basis, scores - scores[focus], truncation)
