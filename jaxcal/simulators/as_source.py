@@ -57,7 +57,8 @@ def _recipe(value: Any) -> Recipe | None:
 
 def _public_home(value: Any) -> str | None:
     """The installed module that gives `value`; a public one, since private ones get renamed."""
-    parts = (getattr(value, "__module__", None) or "").split(".")
+    # Before NumPy 2.2, a ufunc did not name its module.
+    parts = (getattr(value, "__module__", None) or "numpy").split(".")
     for name in (".".join(parts[: count + 1]) for count in range(len(parts))):
         module = sys.modules.get(name)
         if name != "__main__" and getattr(module, getattr(value, "__name__", "?"), None) is value:
