@@ -8,7 +8,7 @@ from jaxcal.arrays import Columns, Floats
 from jaxcal.calibration import checks, estimators, solver_choice
 from jaxcal.calibration.assembly import Assembly, assemble
 from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
-from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs
+from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs, shares_at
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
@@ -136,7 +136,7 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         found = find_modes(assembly, workspace)
         if isinstance(emulation, WholeEmulation) and not is_refit:
             near = Proposal.at_modes(found.modes).sample(problem.random("near the modes"), 256)
-            if has_too_few_runs(emulation, found.posterior, near):
+            if has_too_few_runs(emulation, found.posterior, shares_at(found.posterior, near)):
                 emulation = emulation.doubted(DISTRUST)
                 found = find_modes(
                     assembly := assemble(problem, emulation.code, workspace), workspace

@@ -93,14 +93,14 @@ def _beyond_reach(part: Problem, values: Floats) -> Iterator[str]:
         )
 
 
-def _shares_at(posterior: Posterior, points: Floats) -> Floats:
+def shares_at(posterior: Posterior, points: Floats) -> Floats:
     hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
     return variance_shares(posterior, np.median(hyper, axis=0), thetas)
 
 
-def has_too_few_runs(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> bool:
-    """Whether the posterior at these `points` cannot be trusted. If so, it warns."""
-    shares, scatter = _shares_at(posterior, points)
+def has_too_few_runs(emulation: WholeEmulation, posterior: Posterior, found: Floats) -> bool:
+    """Whether a posterior with the shares `found` cannot be trusted. If so, it warns."""
+    shares, scatter = found
     count, size = emulation.runs.theta.shape
     if (shares - scatter).max() <= (MATTERS if count <= _RUNS_A_PARAMETER * size else _DOMINATES):
         return False
@@ -116,8 +116,8 @@ def has_too_few_runs(emulation: WholeEmulation, posterior: Posterior, points: Fl
 def assess(emulation: WholeEmulation, posterior: Posterior, points: Floats) -> EmulatorSummary:
     """Say whether more runs would help, given the posterior's draws at these `points`."""
     problem, workspace = posterior.problem, posterior.workspace
-    has_too_few_runs(emulation, posterior, points)
-    shares, scatter = _shares_at(posterior, points)
+    shares, scatter = found = shares_at(posterior, points)
+    has_too_few_runs(emulation, posterior, found)
     names, worst = problem.theta_space.names, int(shares.argmax())
     helps = bool(shares[worst] > MATTERS and (shares - scatter).max() > MATTERS / 2)
     story = f"{shares[worst]:.0%} of the variance of {names[worst]} is due to the emulator"
