@@ -18,7 +18,8 @@ from jaxcal.calibration.calibrate import calibrate
 from jaxcal.calibration.emulation import Emulation, code_of
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.solver_choice import is_small, rising_ranks, with_neighbours
+from jaxcal.calibration.refinement import rising_ranks, with_neighbours
+from jaxcal.calibration.solver_choice import is_small
 from jaxcal.gp.dense import Factor
 from jaxcal.model.problem import Problem
 from jaxcal.model.solvers import Vecchia

@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats
-from jaxcal.calibration import checks, estimators, solver_choice
+from jaxcal.calibration import checks, estimators, refinement
 from jaxcal.calibration.assembly import Assembly, assemble
 from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
 from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs, shares_at
@@ -163,7 +163,7 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     each = [
         OutputSummary(
             observed={"name": part.data.name, "unit": part.data.unit, "family": part.family.name},
-            solver=solver_choice.describe(model.parts[n], model.own(at_mode, n), workspace),
+            solver=refinement.describe(model.parts[n], model.own(at_mode, n), workspace),
             emulator=emulators[n] if emulation else None,
         )
         for n, part in enumerate(problem.parts)

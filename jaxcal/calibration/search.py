@@ -1,12 +1,12 @@
 """Find the posterior's modes."""
 
 from collections.abc import Sequence
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.calibration import solver_choice
+from jaxcal.arrays import Floats
+from jaxcal.calibration import refinement
 from jaxcal.calibration.assembly import Assembly
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.errors import JaxcalError
@@ -16,8 +16,9 @@ from jaxcal.inference.target import Goal
 from jaxcal.model.model import Model
 from jaxcal.runtime.workspace import Workspace
 
-# The quantiles of their priors that searches start from.
-_LENGTHSCALES, _ROUGH = (0.1, 0.5, 0.9), (0.01,)
+# The quantiles of their priors that searches start from. A small, rough δ and a large, smooth one
+# are often both modes, and the height at a start says nothing of which is the better.
+_ROUGH, _BETWEEN, _SMOOTH = 0.01, 0.3, 0.9
 # Errors often persist both over hours and over days. A climb can pass the shorter mode by.
 _TIMESCALES = (0.02, 0.1, 0.97)
 _SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
@@ -29,16 +30,25 @@ class Found(NamedTuple):
     thetas: tempering.Survey | None = None  # at the best one's hyperparameters
 
 
-def _from_scratch(posterior: Posterior, assembly: Assembly, is_rough: bool) -> list[Mode]:
-    function, modes = posterior.target.log_density, []
+def _over_hyperparameters(
+    posterior: Posterior, assembly: Assembly, fit: Mode, rough_only: bool
+) -> list[Mode]:
+    """The modes above one least-squares `fit`."""
     hyperparameters = assembly.model.hyperparameters(assembly.problem)
     roles = {own.role for name, own in hyperparameters.items() if name in assembly.space.names}
-    lengths = _ROUGH if is_rough else _LENGTHSCALES if "lengthscale" in roles else (0.5,)
-    for fit, time in product(assembly.fits, _TIMESCALES if "timescale" in roles else (0.5,)):
-        starts = [assembly.start(fit, {"lengthscale": at, "timescale": time}) for at in lengths]
-        if posterior.costly and len(starts) > 1:
-            starts = [starts[function(np.array([point for point, _ in starts])).argmax()]]
-        modes += [posterior.climb(point, guess) for point, guess in starts]
+
+    def climb_from(lengthscale: float, timescale: float) -> Mode:
+        quantiles = {"lengthscale": lengthscale, "timescale": timescale}
+        return posterior.climb(*assembly.start(fit, quantiles))
+
+    timescales = _TIMESCALES if "timescale" in roles else (0.5,)
+    rough = {timescale: climb_from(_ROUGH, timescale) for timescale in timescales}
+    modes = list(rough.values())
+    if "lengthscale" in roles and not rough_only:
+        best = max(rough, key=lambda timescale: rough[timescale].log_density)
+        modes.append(climb_from(_SMOOTH, best))
+        if len(distinct([rough[best], modes[-1]])) > 1:
+            modes.append(climb_from(_BETWEEN, best))
     return modes
 
 
@@ -67,26 +77,43 @@ def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
     return Found(posterior, modes, thetas)
 
 
+class _Search:
+    """One problem's posterior under whichever solvers are tried."""
+
+    def __init__(self, assembly: Assembly, workspace: Workspace) -> None:
+        self._assembly, self._workspace = assembly, workspace
+        self._latest: Posterior | None = None
+
+    def posterior(self, model: Model) -> Posterior:
+        if self._latest is None or self._latest.model is not model:
+            problem, space = self._assembly.problem, self._assembly.space
+            self._latest = Posterior(problem, model, space, self._workspace, self._assembly.traits)
+        return self._latest
+
+    def from_scratch(self, model: Model, rough_only: bool = False) -> list[Mode]:
+        posterior, modes = self.posterior(model), []
+        for fit in self._assembly.fits:
+            modes += _over_hyperparameters(posterior, self._assembly, fit, rough_only)
+        return _finite(modes)
+
+    def climb(self, model: Model, starts: Sequence[Mode]) -> list[Mode]:
+        return _finite(climb(self.posterior(model), starts))
+
+    def log_likelihood(self, model: Model, points: Floats) -> Floats:
+        return self.posterior(model).log_likelihood(points)
+
+
+def _finite(modes: list[Mode]) -> list[Mode]:
+    if not (found := distinct(modes)):
+        raise JaxcalError(
+            "The likelihood is not finite at the best least-squares fit. Check the fixed "
+            "hyperparameters: a noise sd far too small for the data does this."
+        )
+    return found
+
+
 def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -> Found:
     """The posterior, with the solver that was chosen for it, and its modes."""
-    tried: list[Posterior] = []
-
-    def posterior_of(model: Model) -> Posterior:
-        if not tried or tried[-1].model is not model:
-            tried.append(
-                Posterior(assembly.problem, model, assembly.space, workspace, assembly.traits)
-            )
-        return tried[-1]
-
-    def search(model: Model, starts: list[Mode], is_rough: bool) -> list[Mode]:
-        posterior = posterior_of(model)
-        found = climb(posterior, starts) if starts else _from_scratch(posterior, assembly, is_rough)
-        if not (found := distinct(found)):
-            raise JaxcalError(
-                "The likelihood is not finite at the best least-squares fit. Check the fixed "
-                "hyperparameters: a noise sd far too small for the data does this."
-            )
-        return found
-
-    model, modes = solver_choice.refined(assembly.problem, assembly.model, assembly.space, search)
-    return (surveyed if surveys else Found)(posterior_of(model), modes)
+    problem, search = assembly.problem, _Search(assembly, workspace)
+    model, modes = refinement.refined(problem, assembly.model, assembly.space, search, workspace)
+    return (surveyed if surveys else Found)(search.posterior(model), modes)

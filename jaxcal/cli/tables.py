@@ -1,6 +1,7 @@
 """The closing tables. Tables go to standard output, and all else to standard error."""
 
 import sys
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -19,15 +20,18 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
+def _cell(value: Any, digits: int) -> Text:
+    is_number = value is None or isinstance(value, Real)
+    return Text(number(value, digits) if is_number else str(value))
+
+
 def show(frame: pd.DataFrame, corner: str, digits: int = 4) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column(Text(corner))
     for name in frame.columns:
         table.add_column(Text(str(name)), justify="right")
     for label, *row in frame.head(_MOST_LINES).itertuples():
-        table.add_row(
-            Text(str(label)), *(Text(v if isinstance(v, str) else number(v, digits)) for v in row)
-        )
+        table.add_row(Text(str(label)), *(_cell(value, digits) for value in row))
     # Wide, so that no number is ever cut short.
     Console(width=400).print(table)
     if len(frame) > _MOST_LINES:
