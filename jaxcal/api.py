@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Collection, Mapping
 from concurrent.futures import Executor
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
@@ -19,7 +20,7 @@ from jaxcal.io.table import Table
 from jaxcal.model.layout import group_columns
 from jaxcal.model.problem import Problem
 from jaxcal.result import Findings, Result
-from jaxcal.runtime.workspace import working
+from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.base import Settings, first_fault
 from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
 from jaxcal.settings.model import Emulator, Inference
@@ -246,24 +247,29 @@ def load(
 
     Args:
         folder: What `run` or `Result.save` wrote, or its `posterior.nc`.
-        simulator: The original function, needed only if it could not be stored.
+        simulator: Your own function, in place of the stored function or program. It is needed
+            if that could not be stored or is not trusted, and must give the same outputs.
         device: Where the result predicts: `auto`, `cpu`, `gpu` or `gpu:0`.
         trust: Whether work that needs the stored function or command, as a prediction from M1
             does, may run it. Set it to False for a stranger's result.
     """
     path = Path(folder)
     stored = netcdf.read(path if path.is_file() else path / netcdf.FILE_NAME)
+    if simulator is not None and not callable(simulator):
+        raise InputError(f"simulator must be a function f(x, theta), not {simulator!r:.60}.")
+    described = stored.manifest["simulator"]
+    own_copy = "" if described.get("key") else "Give a function of your own as simulator=, or "
     refusal = (
-        f"{stored.path}: this needs the result's stored code, which is not trusted. Give your own "
-        "copy as simulator=, or allow it with trust=True (--trust)."
+        f"{stored.path}: this needs the result's stored code, which is not trusted. "
+        f"{own_copy}{'allow' if own_copy else 'Allow'} it with trust=True (--trust)."
     )
-    is_function = stored.manifest["simulator"]["kind"] == "python"
-    with working(device):
-        fit = stored.fit(simulator, refusal if is_function or not trust else "")
+    is_function = described["kind"] == "python"
+    with working(device) as workspace:
+        fit = stored.fit(workspace, simulator, refusal if is_function or not trust else "")
     result = Result(fit, device, stored.manifest["reading"])
     result._checks = stored.checks
     if trust and is_function and simulator is None:
-        result._with_code = stored.fit
+        result._with_code = partial(stored.fit, Workspace())
     if trust:
         result._work = stored.path.parent / "work"
     return result

@@ -16,6 +16,8 @@ SERIES = "\0labels"  # each row's series
 POSITION = "\0position"  # each row's place in the file, where a covariance matrix needs it
 # The share of a row that was measured at the output's ceiling; negative if that is not known.
 HELD = "\0held"
+WARM_UP = "\0warm-up"  # one on rows that a series code runs through unasked, before the chosen ones
+UNREAD = "\0unread "  # before the name of a column that the config does not use
 
 
 def labels_of(column: str) -> str:

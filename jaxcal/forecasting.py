@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxcal.analysis.conditions import ignored_changes
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.totals import totals
 from jaxcal.calibration.fit import Fit
@@ -75,7 +76,7 @@ def forecaster(
         table = read_new(paths, fit, reading, selection or Selection(), changes)
     else:
         labels = wanted_labels(fit.data.series, (*fit.problem.layout.columns, *simulator.labels))
-        table = as_table(x, simulator.domain.needs_zone, labels)
+        table = as_table(x, simulator.domain.needs_zone, labels, unread=simulator.gives_tables)
     if years is not None:
         over_years(table, _calendar_years(fit, years))
         observed = False
@@ -88,8 +89,9 @@ def forecaster(
     for part in fit.parts[: 1 if output else None]:
         is_measured = observed and part.data.name in values
         measured = values[part.data.name].to_numpy() if is_measured else None
-        new = NewData(values, measured, step, own_simulator)
+        new = NewData(values, measured, step, own_simulator, None if years else table.earlier)
         forecasts.append(Forecast(part, new, changes, draws, history, workspace))
+    workspace.warn(Topic.PREDICTION, *ignored_changes(fit, values))
 
     def answer(period: str | None) -> pd.DataFrame:
         if output is None:

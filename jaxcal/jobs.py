@@ -47,7 +47,12 @@ class _Job:
 
 @contextmanager
 def _job(
-    config: Config | None, output: Folder, device: str, executor: Executor | None, progress: bool
+    config: Config | None,
+    output: Folder,
+    device: str,
+    executor: Executor | None,
+    progress: bool,
+    draws_file: str | None = None,
 ) -> Iterator[_Job]:
     if output is not None:
         files.require_writable(Path(output))
@@ -56,9 +61,8 @@ def _job(
             executor = stack.enter_context(dask_cluster(config.executor.address))
         folder = None if output is None else Path(output, "work")
         workers = config.executor.workers if config else None
-        yield _Job(
-            stack.enter_context(working(device, executor, folder, progress, workers)), output
-        )
+        job = working(device, executor, folder, progress, workers, draws_file)
+        yield _Job(stack.enter_context(job), output)
 
 
 def run(
@@ -81,7 +85,7 @@ def run(
         progress: Whether to show progress on standard error.
     """
     settings = load_config(config, overrides)
-    with _job(settings, output, device, executor, progress) as job:
+    with _job(settings, output, device, executor, progress, "draws.sqlite") as job:
         result = Result._of(build_problem(settings, job.workspace), job.workspace, device)
         result._reading = remembered_reading(settings)
         if output is not None:
@@ -115,7 +119,7 @@ def validate(
         progress: Whether to show progress on standard error.
     """
     settings = load_config(config, overrides)
-    with _job(settings, output, device, executor, progress) as job:
+    with _job(settings, output, device, executor, progress, "validation.sqlite") as job:
         problem = build_problem(settings, job.workspace)
         folds = make_folds(problem, settings.validation)  # a refusal must come before the work
         findings = validated(calibrate(problem, job.workspace), folds, job.workspace)

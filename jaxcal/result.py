@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import prior_band, ranking, residuals
+from jaxcal.analysis.assessment import assess_fit
 from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
-from jaxcal.analysis.noise_check import check_noise
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
@@ -90,16 +90,7 @@ class Result:
         result, summary = cls(fit, device), fit.summary
         result._work = workspace.folder
         with workspace.progress.stage("residuals"):
-            result._fitted = [residuals.fitted_rows(part, workspace) for part in fit.parts]
-            for part, fitted in zip(fit.parts, result._fitted, strict=True):
-                own = summary["outputs"][part.data.name] if "outputs" in summary else summary
-                own["residuals"] = residuals.describe_residuals(fitted.table, fit.data.step_seconds)
-                thetas = prior_band.prior_thetas(part)
-                own["prior_total"] = prior_band.prior_total(
-                    part.problem, part.model, thetas, workspace
-                )
-                if summary["converged"]:
-                    check_noise(part, fitted, workspace)
+            result._fitted = assess_fit(fit, workspace)
         if fleet := ranking.ranked_devices(fit):
             summary["fleet"] = fleet
             workspace.notes.append(ranking.low_devices(fleet))

@@ -25,13 +25,6 @@ def pytest_configure(config):
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 
 
-def pytest_collection_modifyitems(items):
-    """Over hundreds of random fits, some draw a warning by chance. Those tests count them."""
-    for item in items:
-        if item.get_closest_marker("slow"):
-            item.add_marker(pytest.mark.filterwarnings("ignore::jaxcal.errors.JaxcalWarning"))
-
-
 @pytest.fixture
 def float64():
     from jaxcal.runtime.compute import computing

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxcal
-from tests import cases
+from tests import cases, plain
 
 X = cases.inputs()
 Y = cases.observations(X)
@@ -127,3 +127,27 @@ def test_a_poor_emulator_is_flagged():
     rough = lambda x, t: np.sin(90 * x["u"] * t["a"] + 70 * t["b"])  # noqa: E731
     fit = jaxcal.calibrate(rough, X, Y, cases.PRIORS, emulator=RUNS, inference={"method": "map"})
     assert any("Q²" in warning for warning in fit.warnings)
+
+
+def known_errors(kind):
+    """The noise's settings, and its covariance."""
+    sds = np.tile([0.05, 5.0], len(X) // 2)
+    if kind == "column":
+        return {"sd_column": "sd"}, np.diag(sds**2), sds
+    if kind == "column and sd":
+        return {"sd_column": "sd", "sd": 0.2}, np.diag(sds**2 + 0.04), sds
+    matrix = 0.2 * np.exp(-abs(X[["v"]].to_numpy() - X["v"].to_numpy())) + 1e-4 * np.eye(len(X))
+    return {"covariance": matrix}, matrix, sds
+
+
+@pytest.mark.parametrize("kind", ["column", "column and sd", "covariance"])
+def test_least_squares_weighs_rows_by_their_known_errors(kind):
+    (noise, covariance, sds), design = known_errors(kind), np.column_stack([X["u"] ** 0, X["u"]])
+    y = np.random.default_rng(0).multivariate_normal(design @ [1, 2], covariance)
+    options = {"noise": noise, "inference": {"method": "least_squares"}}
+    table = jaxcal.calibrate(
+        cases.line, X.assign(sd=sds), y, cases.LINE_PRIORS, **options
+    ).summary()
+    means, spread, _ = plain.linear_posterior(design, y, np.zeros(2), [1e3, 1e3], covariance)
+    np.testing.assert_allclose(table["mean"], means, atol=0.02 * np.diag(spread).min() ** 0.5)
+    np.testing.assert_allclose(table["sd"], np.diag(spread) ** 0.5, rtol=0.15)

@@ -186,3 +186,27 @@ def test_the_table_of_runs_example_and_its_designs(cli, tmp_path):
     assert cli("run", "beam/config.yaml").status == 2
     assert cli("design", "beam/config.yaml", "--output", "first").status == 0
     assert np.ptp(pd.read_csv("first/design.csv")["modulus"]) > 27
+
+
+def test_a_second_job_on_a_folder_in_use_is_refused_and_harms_nothing(cli, tmp_path, monkeypatch):
+    config, out = cases.write_project(tmp_path), tmp_path / "out"
+    report, others = jaxcal.Result._report, []
+
+    def with_other_jobs(result):
+        monkeypatch.setattr(jaxcal.Result, "_report", report)
+        others.extend(cli(name, config, "--output", out) for name in ("run", "screen"))
+        assert (out / "work/draws.sqlite").exists()
+        return report(result)
+
+    monkeypatch.setattr(jaxcal.Result, "_report", with_other_jobs)
+    assert jaxcal.run(config, output=out).converged and not (out / "work").exists()
+    assert [(own.status, "another job is using" in own.err) for own in others] == [(2, True)] * 2
+
+
+def test_a_job_of_another_kind_leaves_an_interrupted_one_its_progress(tmp_path, monkeypatch):
+    config, out = cases.write_project(tmp_path), tmp_path / "out"
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(jaxcal.Result, "_report", lambda self: 1 / 0)
+        jaxcal.run(config, output=out)
+    jaxcal.screen(config, output=out)
+    assert "resumed" in jaxcal.run(config, output=out).info["notes"][0]

@@ -173,3 +173,18 @@ def test_bad_groups_are_named(changes, words):
     arguments = {"simulator": level, "x": units(1), "y": "y", "priors": {"level": LEVEL}}
     with pytest.raises(jaxcal.InputError, match=words):
         jaxcal.calibrate(**arguments | changes)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        {"prior": "normal", "mean": 0, "sd": 1, "size": 5000},
+        dist.Normal(np.zeros(5000), 1),
+        {"by": "unit", "prior": "normal", "mean": 0, "sd": 1},
+    ],
+    ids=["size", "batch", "groups"],
+)
+def test_too_many_unknowns_are_refused_before_any_call(prior):
+    x = {"u": np.zeros(5000), "unit": np.arange(5000)}
+    with pytest.raises(jaxcal.InputError, match="5,000 unknowns are over the limit of 2,000"):
+        jaxcal.calibrate(lambda x, theta: 1 / 0, x, x["u"], {"k": prior})

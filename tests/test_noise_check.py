@@ -1,5 +1,7 @@
 """A wrong model of the noise is named with its setting, and a right one draws no warning."""
 
+import re
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -60,3 +62,36 @@ def test_sound_data_seldom_draw_a_warning(family, rows):
         warned += [text for text in fit.warnings if " y " in f" {text}".replace(":", " ")][:1]
     print(family, rows, len(warned), "of", seeds, warned)
     assert len(warned) <= 0.05 * seeds
+
+
+@cases.expects("reaches below 0")
+def test_a_total_whose_noise_failed_its_check_says_so_even_once_stored(tmp_path):
+    x, rng = {"u": U}, np.random.default_rng(0)
+    y = rng.normal(1 + U, 0.02 + 0.3 * U)
+    with pytest.warns(jaxcal.JaxcalWarning, match="grows with the output"):
+        fit = jaxcal.calibrate(cases.line, x, y, cases.LINE_PRIORS)
+    with pytest.warns(jaxcal.JaxcalWarning, match="cannot be trusted.*grows with the output"):
+        jaxcal.load(fit.save(tmp_path, report=False)).totals(x)
+
+
+@pytest.mark.slow
+@cases.expects("spread of", "heavy tails", "outliers", "reaches below 0")
+@pytest.mark.parametrize("start", ["normal", "lognormal", "student_t"])
+def test_following_the_advice_never_leads_back(start):
+    """Errors that are skewed, heavy-tailed, and neither constant nor in proportion."""
+    rng, x = np.random.default_rng(0), {"x": np.logspace(0, 2, 400)}
+    y = x["x"] * np.exp(0.5 * x["x"] ** -0.4 * rng.standard_t(3, 400).clip(-8, 8))
+    priors, noise, tried = (
+        {"a": dist.LogNormal(0, 1), "n": dist.Uniform(0.5, 2)},
+        {"family": start},
+        [],
+    )
+    while (choice := (noise["family"], "relative_sd" in noise)) not in tried:
+        tried.append(choice)
+        fit = jaxcal.calibrate(power, x, y, priors, noise=noise, inference={"min_ess": 100})
+        if not (advice := re.search(r"Set (noise.*?)(?:[;,]|\.(?: |$))", " ".join(fit.warnings))):
+            return
+        family = next(iter(re.findall(r"family: (\w+)", advice[1])), noise["family"])
+        is_relative = "relative_sd" in advice[1] + str(noise) and family != "lognormal"
+        noise = {"family": family} | ({"relative_sd": dist.HalfNormal(0.5)} if is_relative else {})
+    pytest.fail(f"the advice went round: {tried}")

@@ -37,6 +37,7 @@ def test_format_version_1_opens_whole(name, tmp_path):
 
 
 @cases.expects("calibrated range", "did not converge", "had no part", "starts afresh")
+@cases.expects("cannot be trusted", "have gaps")
 @pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_each_fixture_predicts_and_gives_its_likelihood_as_recorded(folder, tmp_path):
     first = jaxcal.load(folder)
@@ -57,6 +58,13 @@ def test_each_fixture_predicts_and_gives_its_likelihood_as_recorded(folder, tmp_
         arguments = model.code.arguments(fit.problem.simulator, model.rows, theta, workspace)
         found = Likelihood(model)({name: table[name].to_numpy() for name in table}, arguments)
     np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
+@cases.expects("calibrated range")
+def test_a_total_from_format_2_still_knows_that_its_noise_failed_its_check():
+    folder = FIXTURES / "format_2/noise_fault"
+    with pytest.warns(jaxcal.JaxcalWarning, match="cannot be trusted.*times as large"):
+        jaxcal.load(folder).totals(folder / "new.csv")
 
 
 @pytest.mark.parametrize("emulator", [None, {"runs": 24, "mean": "interactions"}], ids=["m1", "m2"])

@@ -31,6 +31,7 @@ class NewData:
     observed: Floats | None = None
     step_seconds: float | None = None
     simulator: Simulator | None = None  # if these rows need another than the fit's
+    warm_up: pd.DataFrame | None = None  # earlier rows, for a series code to run through
 
 
 def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
@@ -82,7 +83,7 @@ class Forecast:
         if len(self.live):
             inputs = self._with_known_sd(table.iloc[self.live])
             if simulator.is_series:
-                inputs = past.joined(fit.problem, inputs, history, workspace)
+                inputs = past.joined(fit.problem, inputs, new.warm_up, history, workspace)
                 layout.require_whole_series(inputs, "as its calibration found")
             wanted = np.arange(len(inputs) - len(self.live), len(inputs))
             outputs = np.full(len(wanted), fit.data.outputs[0]) if len(fit.data.names) > 1 else None
@@ -155,6 +156,13 @@ class Forecast:
     def _warn_of_the_fit(self) -> None:
         if not self.fit.summary["converged"]:
             self.warn("The calibration did not converge, so these intervals are doubtful.")
+        for drift in self.fit.model.markov[:1]:
+            if drift.lacks_labels(self.new.table):
+                self.warn(
+                    "Each series has a drift of its own, but the new data does not say which "
+                    "series its rows are of. They are predicted as one new series. Add the column "
+                    "that labelled the calibration's."
+                )
         if self.simulator.is_series and "rows" not in self.fit.summary:
             self.warn(
                 "This is a series code, but its calibration took its rows to be independent. If "
@@ -191,6 +199,17 @@ class Forecast:
             sd, quantiles = sd * np.ptp(cut, axis=0) / (np.ptp(quantiles, axis=0) + 1e-300), cut
         return np.column_stack([mean, sd, *quantiles])
 
+    def _placed(self, predictions: pd.DataFrame) -> pd.DataFrame:
+        """With the columns that tell which row is which: an axis, a key, or a stamp's group."""
+        new, groups = self.new.table, self.fit.problem.layout.columns
+        labels = [*self.simulator.labels, *(groups if has_time(new) else ())]
+        places = {name: new[name] for name in self.simulator.axes}
+        places |= {name: new[labels_of(name)] for name in labels}
+        for name, column in places.items():
+            is_taken = name in (*predictions, "observed", "output", "period")
+            predictions.insert(0, f"{name}_key" if is_taken else name, column.array)
+        return predictions
+
     def of_rows(self) -> pd.DataFrame:
         """One row for each new row, in their order: a new measurement, noise included."""
         names = ["mean", "sd", *QUANTILES]
@@ -213,9 +232,7 @@ class Forecast:
             done += count
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
         values = np.maximum(values, self.simulator.domain.lowest_output)
-        table = pd.DataFrame(values, index=self.new.table.index, columns=names)
-        for column in self.fit.problem.layout.columns if has_time(table) else ():
-            table.insert(0, column, self.new.table[labels_of(column)].array, allow_duplicates=True)
+        table = self._placed(pd.DataFrame(values, index=self.new.table.index, columns=names))
         return table if self.new.observed is None else table.assign(observed=self.new.observed)
 
     def of_other_output(self, output: str) -> pd.DataFrame:
@@ -228,4 +245,4 @@ class Forecast:
         self.workspace.notes.append(
             f"{output} was not measured, so its interval holds no noise and no discrepancy."
         )
-        return pd.DataFrame(values, self.new.table.index, ["mean", "sd", *QUANTILES])
+        return self._placed(pd.DataFrame(values, self.new.table.index, ["mean", "sd", *QUANTILES]))

@@ -63,11 +63,33 @@ def _earlier_rows(problem: Problem, new: pd.DataFrame, workspace: Workspace) -> 
     return old.iloc[np.sort(np.concatenate([np.zeros(0, int), *kept]))].filter(list(new))
 
 
+def _after_calibration(problem: Problem, rows: pd.DataFrame) -> pd.DataFrame:
+    old, is_new = problem.data.inputs, np.ones(len(rows), bool)
+    if has_time(old):
+        ends = {label: old.index[own[-1]] for label, own in series_of(old).items()}
+        for label, own in series_of(rows).items():
+            if end := ends.get(label, old.index[-1] if SERIES not in rows else None):
+                is_new[own] = rows.index[own] > end
+    return rows[is_new]
+
+
 def joined(
-    problem: Problem, new: pd.DataFrame, history: bool | None, workspace: Workspace
+    problem: Problem,
+    new: pd.DataFrame,
+    warm_up: pd.DataFrame | None,
+    history: bool | None,
+    workspace: Workspace,
 ) -> pd.DataFrame:
-    """All the rows to simulate, which end with the `new` ones."""
-    if history is None:
+    """All the rows to simulate, which end with the `new` ones.
+
+    `warm_up` holds any rows of their file that come before the chosen dates.
+    """
+    if warm_up is not None and history:
+        warm_up = _after_calibration(problem, warm_up)
+    if warm_up is not None and len(warm_up):
+        workspace.notes.append(f"The simulator is warmed up on {len(warm_up):,} earlier rows.")
+        new = pd.concat([warm_up, new])
+    elif history is None:
         workspace.warn(
             Topic.PREDICTION,
             "The simulator is a series code, and starts afresh from the first new row, as if "

@@ -11,12 +11,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from jaxcal.analysis.noise_advice import Choice, better
 from jaxcal.analysis.residuals import Fitted, shown_rows
 from jaxcal.arrays import Floats
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import SERIES, label_columns
 from jaxcal.errors import Topic
 from jaxcal.model.posedness import place_in_words, section
+from jaxcal.model.terms.white import RelativeNoise
 from jaxcal.runtime.workspace import Workspace
 
 _CHANCE = 0.005  # for each of six tests, so that sound data draw a warning in under 3 % of cases
@@ -29,6 +31,11 @@ _MAD_EFFICIENCY = 0.37  # the median deviation knows a normal's sd as well as th
 _FEW = 0.02  # of the rows: more that are far out are a tail, not outliers
 _RANGES = ((0.0, 1.0), (0.0, 100.0), (0.0, np.inf))  # of shares, percentages and amounts
 _LEAVING = 0.05  # of the rows, whose 90 % interval leaves the range
+
+_NO_REMEDY = (
+    "No other noise that works with this model would fit better, so take its intervals as rough. "
+    "Look for what the code lacks, or fit a transformed output"
+)
 
 
 def _rms(scores: Floats) -> float:
@@ -54,12 +61,27 @@ class _Check:
         )
         self.observed = self.table["observed"].to_numpy()
 
+        self.choice = Choice(self.family.name, bool(fit.model.having(RelativeNoise)))
+
+    def _advice(self, *choices: Choice) -> str:
+        """To set those of the `choices` that would suit the residuals better, if any would."""
+        suited = better(choices, self.choice, self.observed, self.table["smooth"].to_numpy())
+        settings = filter(None, (own.setting(self.choice, self.key) for own in suited))
+        return f"Set {text}" if (text := ", or ".join(settings)) else ""
+
     def _relative(self) -> str:
-        """The setting for noise in proportion to the output."""
+        """Advice for noise that grows with the output."""
         if self.family.is_count:
-            return f"{self.key}.family: negative_binomial"
-        options = [f"{self.key}.family: lognormal"] * bool((self.observed > 0).all())
-        return ", or ".join([*options, f"{self.key}.relative_sd"])
+            return self._advice(Choice("negative_binomial"))
+        family = "normal" if self.family.is_log else self.family.name
+        return self._advice(Choice("lognormal"), Choice(family, is_relative=True))
+
+    def _robust(self) -> str:
+        """Advice for heavy tails. Student's errors are independent, so would not mend a drift."""
+        if self.family.is_count or self.fit.model.markov:
+            return self._relative()
+        advice = self._advice(Choice("student_t", self.choice.is_relative or self.family.is_log))
+        return advice + " (under m1)" * bool(advice and not self.fit.model.is_diagonal)
 
     def _known(self) -> str:
         first = f"Set {self.key}.family: normal, and give" if self.family.is_count else "Give"
@@ -75,17 +97,13 @@ class _Check:
             lambda own: stats.spearmanr(abs(own), sizes).pvalue, scores
         ):
             return None
-        if ratio > 1 and not self.family.is_log:
-            mend = f"Set {self._relative()}"
-        elif self.family.is_log:
-            mend = f"Set {self.key}.family: normal, with {self.key}.relative_sd"
-        else:
-            mend = self._known()
+        mend = self._relative() if ratio > 1 or self.family.is_log else self._known()
         return (
             f"The spread of {self.name} {'grows' if ratio > 1 else 'shrinks'} with the output: "
             f"against the noise's model, residuals are {max(ratio, 1 / ratio):.2g} times as large "
-            f"in the {'highest' if ratio > 1 else 'lowest'} third as in the other. {mend}; or if "
-            "the rows are of different quantities, observe them as several outputs."
+            f"in the {'highest' if ratio > 1 else 'lowest'} third as in the other. "
+            f"{mend or _NO_REMEDY}; or if the rows are of different quantities, observe them as "
+            "several outputs."
         )
 
     def between_series(self, scores: Floats) -> str | None:
@@ -129,24 +147,21 @@ class _Check:
                 )
             )
 
-        robust = self._relative() if self.family.is_count else f"{self.key}.family: student_t"
-        if not self.fit.model.is_diagonal:
-            robust += " (under m1, with white noise)"
         is_robust = self.family.name in ("student_t", "negative_binomial")
         if 0 < is_far.sum() <= max(_FEW * count, 2) and not is_heavy(scores[:, ~is_far]):
-            worst = abs(typical).argmax()
+            worst, mend = abs(typical).argmax(), self._robust()
             return (
                 f"{self.name} has outliers ({is_far.sum()}): the worst, "
                 f"{self.observed[worst]:.4g} {place_in_words(self.table.index[worst])}, was "
-                f"expected near {self.table['smooth'].iloc[worst]:.4g}. Check the data"
-                + ("." if is_robust else f", or set {robust}.")
+                f"expected near {self.table['smooth'].iloc[worst]:.4g}. Check the data."
+                + (f" If it is sound: {mend}." if mend else "")
             )
         if is_robust or not (is_far.any() or is_heavy(scores)):
             return None
         return (
             f"The residuals of {self.name} have heavy tails (excess kurtosis "
             f"{np.median(stats.kurtosis(scores, axis=1)):.2g}), so a few rows weigh too much. "
-            f"Set {robust}."
+            f"{self._robust() or _NO_REMEDY}."
         )
 
     def size(self, scores: Floats) -> str | None:
@@ -156,7 +171,7 @@ class _Check:
             return None
         if not _is_beyond_chance(lambda own: stats.chi2.sf(own @ own, count), scores):
             return None
-        mend = f"Set {self._relative()}" if is_poisson else f"Give {self.key}.sd a prior"
+        mend = (self._relative() or self._known()) if is_poisson else f"Give {self.key}.sd a prior"
         return (
             f"The residuals of {self.name} are {_rms(scores):.2g} times as large as its noise "
             f"allows, so the intervals are too narrow. {mend}, or look for a fault in the code."
@@ -176,22 +191,20 @@ class _Check:
             under, over = (table["q05"] < low).mean(), (table["q95"] > high).mean()
             if chance < _CHANCE and max(under, over) > _LEAVING:
                 is_count = (self.observed % 1 == 0).all() and high == np.inf
-                mend = f"{self.key}.family: negative_binomial" if is_count else self._relative()
+                mend = f"Fit its logit, or set {self.key}.sd_column"
+                if under >= over:
+                    for_counts = is_count and self._advice(Choice("negative_binomial"))
+                    mend = for_counts or self._relative() or _NO_REMEDY
                 return (
                     f"The 90 % interval of {self.name} reaches "
                     f"{'below 0' if under >= over else f'above {high:g}'} in "
-                    f"{max(under, over):.0%} of the rows, where no measurement does. "
-                    + (
-                        f"Set {mend}."
-                        if under >= over
-                        else f"Fit its logit, or set {self.key}.sd_column."
-                    )
+                    f"{max(under, over):.0%} of the rows, where no measurement does. {mend}."
                 )
         return None
 
 
-def check_noise(fit: Fit, fitted: Fitted, workspace: Workspace) -> None:
-    """For the fit of one output."""
+def check_noise(fit: Fit, fitted: Fitted, workspace: Workspace) -> list[str]:
+    """The faults of the fit of one output, of which it also warns."""
     check, scores, found = _Check(fit, fitted), fitted.scores, None
     if scores is not None and np.isfinite(scores).all() and np.ptp(scores, axis=1).all():
         # The first fault also shows in the later tests, whose advice would mislead.
@@ -205,4 +218,6 @@ def check_noise(fit: Fit, fitted: Fitted, workspace: Workspace) -> None:
             else:
                 found = found or tails
         found = found or check.size(scores)
-    workspace.warn(Topic.NOISE, *filter(None, [found, check.range()]))
+    faults = list(filter(None, [found, check.range()]))
+    workspace.warn(Topic.NOISE, *faults)
+    return faults

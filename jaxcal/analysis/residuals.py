@@ -9,8 +9,10 @@ from scipy.special import ndtri
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.calibration.summary import ResidualSummary
-from jaxcal.data import epoch_seconds, has_time
+from jaxcal.calibration.whole_runs import WholeEmulation
+from jaxcal.data import Data, devices, epoch_seconds, has_time
 from jaxcal.model.ceilings import held_share
+from jaxcal.model.codes import rho
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm
@@ -18,6 +20,7 @@ from jaxcal.runtime.workspace import Workspace
 
 _MOST_ROWS = 5000
 _STRETCHES = 25
+_ABSORBED = 0.01  # of the mean square: an emulator's error that takes less leaves the RMSE as it is
 _DRAWS = 8  # chosen to match the posterior's moments; each costs several factorisations
 
 
@@ -37,6 +40,7 @@ class Fitted(NamedTuple):
     # Draw × row: residuals that are standard normal if the noise follows its model. There are
     # none under a known covariance.
     scores: Floats | None
+    is_best_run: bool = False  # `code` is that, since the emulator cannot tell the posterior's fit
 
 
 def _scores(fit: Fit, predictor: Predictor, index: Indices, smooth: Mixture) -> Floats | None:
@@ -58,6 +62,26 @@ def _scores(fit: Fit, predictor: Predictor, index: Indices, smooth: Mixture) -> 
     return (model.observed[index] - means) / np.sqrt(np.maximum(white - left, 1e-6 * white))
 
 
+def _as_the_code_gives(
+    fit: Fit, predictor: Predictor, index: Indices, drawn: Floats
+) -> tuple[Floats, bool]:
+    """ρ f on the family's scale, and whether that is of the best run and not of the posterior.
+
+    `drawn` holds its values at the draws. Under whole runs those include the emulator's errors
+    given the measurements, which can bend it towards them in ways that the code cannot.
+    """
+    if not isinstance(emulation := fit.emulation, WholeEmulation):
+        return drawn.mean(axis=0), False
+    observed, factors = fit.model.observed[index], np.reshape(rho(predictor.hyper), (-1, 1))
+    means = factors * emulation.moments(fit.problem, predictor.theta)[0][:, index]
+    misfit = np.mean((observed - means) ** 2)
+    if abs(misfit - np.mean((observed - drawn) ** 2)) <= _ABSORBED * misfit:
+        return means.mean(axis=0), False
+    runs = factors.mean() * emulation.runs.linked(fit.problem)[:, index]
+    runs = np.where(np.isnan(runs), means.mean(axis=0), runs)
+    return runs[((observed - runs) ** 2).sum(axis=1).argmin()], True
+
+
 def fitted_rows(fit: Fit, workspace: Workspace) -> Fitted:
     index, inverse = shown_rows(len(fit.data.observed)), fit.model.family.inverse
     predictor, rows = fit.predictor(_DRAWS, workspace), fit.model.rows.take(index)
@@ -68,10 +92,11 @@ def fitted_rows(fit: Fit, workspace: Workspace) -> Fitted:
     noise = sum(np.asarray(own.variance(hyper, rows.sites[own.name])) for own in terms)
     noise = noise + predictor.white_variance(rows, code)
     measured = predictor.mixture(smooth.means, smooth.variances + noise)
+    own, is_best_run = _as_the_code_gives(fit, predictor, index, code)
     columns = {
         "observed": fit.data.observed[index],
-        "code": inverse(code.mean(axis=0)),
-        "smooth": inverse(smooth.mean()),
+        "code": inverse(own),
+        "smooth": inverse(smooth.mean() if fit.problem.discrepancy else own),
         "q05": measured.quantile(0.05),
         "q95": measured.quantile(0.95),
     }
@@ -82,18 +107,28 @@ def fitted_rows(fit: Fit, workspace: Workspace) -> Fitted:
     )
     if scores is not None:  # a row at a ceiling is no evidence against the noise of the others
         scores = np.where(is_held, fit.problem.random("held").standard_normal(scores.shape), scores)
-    return Fitted(table, measured, scores)
+    return Fitted(table, measured, scores, is_best_run)
 
 
-def describe_residuals(fitted: pd.DataFrame, step_seconds: float | None) -> ResidualSummary:
+def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
+    """Among the rows that are shown, the pairs that are one step apart in the same series."""
+    inputs = data.inputs.iloc[data.rows[shown_rows(len(data.rows))]]
+    if not (has_time(inputs) and data.step_seconds):
+        return np.zeros(0, int), np.zeros(0, int)
+    seconds, series = epoch_seconds(inputs.index), devices(inputs)
+    earlier = np.concatenate([rows[:-1] for rows in series])
+    later = np.concatenate([rows[1:] for rows in series])
+    is_next = seconds[later] - seconds[earlier] < 1.5 * data.step_seconds
+    return earlier[is_next], later[is_next]
+
+
+def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:
     residuals = (fitted["observed"] - fitted["smooth"]).to_numpy()
     autocorrelation, correlated = None, False
-    if has_time(fitted) and step_seconds:
-        next_to = np.diff(epoch_seconds(fitted.index)) < 1.5 * step_seconds
-        if next_to.sum() >= 10 and residuals.std() > 0:
-            pairs = residuals[:-1][next_to], residuals[1:][next_to]
-            autocorrelation = float(np.corrcoef(*pairs)[0, 1])
-            correlated = bool(autocorrelation > max(0.1, 3 / np.sqrt(next_to.sum())))
+    earlier, later = neighbours_in_time(data)
+    if len(earlier) >= 10 and residuals.std() > 0:
+        autocorrelation = float(np.corrcoef(residuals[earlier], residuals[later])[0, 1])
+        correlated = bool(autocorrelation > max(0.1, 3 / np.sqrt(len(earlier))))
     return {
         "rmse": float(np.sqrt(np.mean(residuals**2))),
         "code_rmse": float(np.sqrt(np.mean((fitted["observed"] - fitted["code"]) ** 2))),

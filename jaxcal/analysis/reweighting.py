@@ -68,7 +68,8 @@ class _Cloud:
             return found._replace(**small)
 
         needed = model.solver.deletion_bytes(model, self._padded.shape[1])
-        return across_cores(some, range(0, len(points), _POINTS_A_CALL), needed)
+        starts = range(0, len(points), _POINTS_A_CALL)
+        return across_cores(some, starts, needed, model.code.is_thread_safe)
 
     def add(self, proposal: Proposal, count: int, rng: np.random.Generator) -> None:
         points = proposal.sample(rng, count)

@@ -97,12 +97,19 @@ def _any_year(mixture: Mixture, parts: Floats, whole: Mask) -> tuple[Mixture, Fl
 
 
 def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
-    residuals = forecast.fit.summary["residuals"]
-    if residuals["correlated"] and not forecast.fit.model.markov:
+    fit, residuals = forecast.fit, forecast.fit.summary["residuals"]
+    for fault in fit.noise_faults.get(fit.data.name, [])[:1]:
+        forecast.warn(
+            f"These totals of {fit.data.name} cannot be trusted, since the model of its noise "
+            f"failed its check. {fault}"
+        )
+    if residuals["correlated"] and not fit.model.markov:
+        mend = "Calibrate with noise.kind: correlated."
+        if not fit.model.family.is_gaussian:
+            mend = f"{fit.model.family.name} noise cannot allow for that, so take them as rough."
         forecast.warn(
             "These totals are too certain: the fit assumes white noise, but its residuals are "
-            f"correlated ({residuals['autocorrelation']:.2f} from row to row). Calibrate with "
-            "noise.kind: correlated."
+            f"correlated ({residuals['autocorrelation']:.2f} from row to row). {mend}"
         )
     if forecast.fit.model.family.is_log and not forecast.fit.model.is_diagonal:
         forecast.workspace.notes.append(

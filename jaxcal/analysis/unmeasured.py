@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxcal.analysis.recognition import require_proven
 from jaxcal.arrays import Floats, Indices, UnitBox, length
 from jaxcal.calibration.design import Design
 from jaxcal.calibration.fit import Fit
@@ -27,6 +28,7 @@ def _new_runs(
     fit: Fit, simulator: Simulator, inputs: pd.DataFrame, workspace: Workspace
 ) -> tuple[Axes, Floats, list]:
     """Twice what a plane through them needs. They are the same for every prediction."""
+    require_proven(fit, workspace)
     problem, names = fit.problem, fit.problem.theta_space.names
     draws = np.column_stack([fit.draws[name].ravel() for name in names])
     theta = draws[representative(draws, 2 * len(names) + LEAST_RUNS)]

@@ -31,6 +31,8 @@ from jaxcal.runtime.workspace import Workspace
 SLOW_SECONDS = 0.003  # a call: the thorough route's 40,000 would then take minutes
 _SEARCH_OUTPUTS = 2**22  # θ times rows: a compiled code gives as many in a tenth of a second
 _START_COORDINATES = 512  # starts times parameters: each step takes about that many calls
+# In log-density. A fit with twice the best sum of squares may matter once a discrepancy absorbs it.
+ABSORBED_A_ROW = 0.35
 _MOST_FITS = 8  # each costs a climb of the full posterior
 _MANY_FITS = 5  # a symmetry gives two or four optima; more suggest others that were not found
 
@@ -96,7 +98,7 @@ def _breadth(code: Code, is_slow: bool, rows: int, size: int) -> Breadth:
     return Breadth(max(most, 4096), starts)
 
 
-def _some_observations(data: Data) -> Indices:
+def searched_observations(data: Data) -> Indices:
     """Evenly spread, and as many of each output."""
     most = least_squares.MOST_ROWS // len(data.spans)
     return np.hstack(
@@ -113,7 +115,7 @@ def _outputs(
         return code.means(problem.simulator, rows, thetas, workspace)
 
     def kept(thetas: Columns) -> Floats:
-        key = digest("outputs", *thetas.values())
+        key = digest("outputs", len(problem.data.inputs), *thetas.values())
         return workspace.draws.remember(key, lambda: [outputs(thetas)])[0]
 
     return kept if keep else outputs
@@ -145,7 +147,11 @@ def _require_possible(part: Problem, outputs: Floats) -> None:
 
 
 def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
-    data, rows, some = problem.data, code.rows(problem.prepared), _some_observations(problem.data)
+    data, rows, some = (
+        problem.data,
+        code.rows(problem.prepared),
+        searched_observations(problem.data),
+    )
     observed = np.hstack([part.family.link(part.data.observed) for part in problem.parts])
     some_rows, rng, gauges = rows.take(some), problem.random("starts"), gauges_of(problem, some)
     is_slow = _is_slow(problem, code, _outputs(problem, code, some_rows, workspace), workspace)
@@ -173,8 +179,7 @@ def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
         _require_possible(part, reference.outputs[span])
         sizes.append(part.family.size(observed[span] - reference.outputs[span]))
     model = solver_choice.first_model(problem, code, reference)
-    # A fit with twice the best sum of squares may still matter once a discrepancy absorbs it.
-    margin = 30 + (0.35 * len(some) if model.low_rank else 0)
+    margin = 30 + (ABSORBED_A_ROW * len(some) if model.low_rank else 0)
     fits = [fit for fit in fits[:_MOST_FITS] if fit.log_density > fits[0].log_density - margin]
     traits = CodeTraits(is_slow, min(len(observed) ** 0.5 * scatter, 1.0), step)
     space = space_of(problem, model, misfit.space)

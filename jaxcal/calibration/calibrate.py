@@ -11,9 +11,11 @@ from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
 from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs, shares_at
 from jaxcal.calibration.evidence import describe_evidence
 from jaxcal.calibration.fit import Fit
+from jaxcal.calibration.fresh_start import better_started_afresh
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.calibration.search import Found, climb, find_modes, surveyed
 from jaxcal.calibration.summary import Estimates, OutputSummary, Summary
+from jaxcal.calibration.two_step import two_step
 from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.errors import Topic
 from jaxcal.inference.diagnostics import diagnose
@@ -104,7 +106,7 @@ def _estimated(problem: Problem, found: Found, assembly: Assembly) -> tuple[Floa
     (posterior, modes, _), method = found, problem.inference.method
     workspace = posterior.workspace
     if method == "least_squares":
-        estimate = estimators.two_step(assembly, posterior, modes[0])
+        estimate = two_step(assembly, posterior, modes[0])
         workspace.notes.append("These are point estimates, with bootstrap intervals for θ.")
     else:
         estimate = estimators.maximum(
@@ -130,6 +132,9 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     with progress.stage("mode search"):
         assembly = assemble(problem, code, workspace)
         if emulation is None:
+            if fresh := better_started_afresh(assembly, workspace):
+                problem, data = fresh, fresh.data
+                assembly = assemble(problem, code, workspace)
             best = problem.layout.on_rows(assembly.reference.theta, data.inputs)
             simulator.confirm(data.inputs, best)
             workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))

@@ -13,6 +13,7 @@ from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
 from jaxcal.model.codes import rho
 from jaxcal.model.model import Model
+from jaxcal.simulators.examination import ADVICE_FOR_SCATTER
 
 _HARMLESS_SHIFT = 0.3  # in posterior standard deviations
 # Of the data's spread. The best of many wrong fits still takes a sixth off it by chance.
@@ -98,7 +99,7 @@ def too_random(assembly: Assembly) -> Iterator[str]:
     if behaviour and behaviour.scatter * rows**0.5 > _HARMLESS_SHIFT * max(sizes):
         yield (
             "Not converged: the simulator's random scatter is large enough to move θ, and the "
-            "intervals leave it out. Make the simulator repeatable, or use m2 or m4."
+            f"intervals leave it out. {ADVICE_FOR_SCATTER}"
         )
 
 

@@ -1,6 +1,6 @@
 """Point estimates. Each comes with draws that express its uncertainty, for prediction."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +12,6 @@ from jaxcal.calibration.least_squares import descend
 from jaxcal.calibration.misfit import Gauge, Misfit, gauges_of
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.inference.mode import STEP, WIDEST, Mode, distinct, find_mode
-from jaxcal.model.predictor import Predictor
-from jaxcal.model.problem import Problem
 from jaxcal.model.space import Space
 
 # Keeps an estimate finite in the unconstrained coordinates when it belongs on a bound.
@@ -22,7 +20,6 @@ _FINE_STEP = 1e-3  # in sd: without a factorisation's rounding, it can follow a 
 _FLAT = 0.8 * WIDEST  # in prior widths: an sd so near the cap is the cap's doing
 _AT_BOUND = 0.01  # of the prior's mass: nearer a bound, it is the coordinate that flattens
 _AS_GOOD = 1.0  # in log-density
-_LEAST_BLOCKS = 8  # fewer have too few patterns of signs to give an interval
 
 
 class Estimate(NamedTuple):
@@ -51,7 +48,7 @@ def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
     )
 
 
-def _flat(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ...]:
+def flat_names(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ...]:
     """Those of `names` that some direction of no curvature moves."""
     values, inside = space.values(top.point), []
     for index, (name, prior) in enumerate(space.priors.items()):
@@ -77,21 +74,21 @@ def maximum(
         count = posterior.target.shared
         starts = np.array([mode.point[count:] for mode in modes])
         observed, gauges = posterior.model.observed, gauges_of(posterior.problem)
-        fits = _least_squares(posterior, observed, gauges, starts, assembly.traits.step)
+        fits = least_squares_fits(posterior, observed, gauges, starts, assembly.traits.step)
         point = np.append(modes[0].point[:count], fits[0].point)
         covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
         modes = [Mode(point, 0.0, covariance, False), *modes]
     best, *others = distinct([_maximise(posterior, mode, with_prior) for mode in modes])
     normals = rng.standard_normal((2000, len(best.point)))
     offsets = np.vstack([normals, -normals]) @ np.linalg.cholesky(best.covariance).T
-    flat = _flat(posterior.space, best, posterior.theta_names)
+    flat = flat_names(posterior.space, best, posterior.theta_names)
     rivals = [own.point for own in others if own.log_density > best.log_density - _AS_GOOD]
     return Estimate(
         best.point, best.point + offsets, best.converged, flat, next(iter(rivals), None)
     )
 
 
-def _least_squares(
+def least_squares_fits(
     posterior: Posterior, values: Floats, gauges: tuple[Gauge, ...], starts: Floats, step: float
 ) -> list[Mode]:
     space = posterior.problem.theta_space
@@ -109,46 +106,3 @@ def hyperparameters_at(
     begin = Mode(start.point[:count], 0.0, start.covariance[:count, :count], False)
     point = _maximise(fixed, begin, with_prior=False).point
     return dict(zip(fixed.space.names, map(float, fixed.space.free_values(point)), strict=True))
-
-
-def _resampler(
-    problem: Problem, residuals: Floats, rng: np.random.Generator
-) -> Callable[[], Floats]:
-    """Correlated noise is resampled a day at a time, or in a short record a stretch at a time."""
-    residuals, count = residuals - residuals.mean(), len(residuals)
-    if problem.noise.kind == "white":
-        return lambda: rng.choice(residuals, count)
-    days = problem.simulator.domain.days(problem.data.table.index, _LEAST_BLOCKS)
-    blocks = np.arange(count) * 2 * _LEAST_BLOCKS // count if days is None else days
-    return lambda: residuals * rng.choice([-1.0, 1.0], blocks.max() + 1)[blocks]
-
-
-def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
-    """Wong, Storlie and Lee (2017): θ by least squares, δ by smoothing what is left.
-
-    The intervals come from a bootstrap of the residuals about code plus discrepancy.
-    """
-    problem, model = posterior.problem, posterior.model
-    space, observed, spans = problem.theta_space, model.observed, problem.data.spans.values()
-    gauges = tuple(map(Gauge, spans))
-
-    def solve(values: Floats, starts: list[Mode]) -> Mode:
-        points = np.array([start.point for start in starts])
-        return _least_squares(posterior, values, gauges, points, assembly.traits.step)[0]
-
-    best = solve(observed, assembly.fits)
-    theta = {name: float(value) for name, value in space.values(best.point).items()}
-    point = posterior.space.points(hyperparameters_at(posterior, theta, mode) | theta)
-    hyper, thetas = posterior.separate(posterior.space.values(point[None]))
-    rng, smooth, resamplers = problem.random("bootstrap"), np.zeros(len(observed)), []
-    for number, (part, span) in enumerate(zip(model.parts, spans, strict=True)):
-        own = model.own(hyper, number)
-        predictor = Predictor(part, problem.simulator, theta, own, thetas, posterior.workspace)
-        smooth[span] = np.hstack([means[0] for means, _ in predictor.of_rows(part.rows, False)])
-        resamplers.append(_resampler(problem.parts[number], part.observed - smooth[span], rng))
-    draws = np.tile(point, (problem.inference.bootstrap, 1))
-    for number, draw in enumerate(draws):
-        noise = np.hstack([resample() for resample in resamplers])
-        draw[-len(best.point) :] = solve(smooth + noise, [best]).point
-        posterior.workspace.progress.update(number / len(draws), "bootstrap")
-    return Estimate(point, draws, best.converged, _flat(space, best, space.names))

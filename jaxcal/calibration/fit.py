@@ -1,6 +1,6 @@
 """A finished calibration: everything that prediction and validation need."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import cast
 
@@ -31,6 +31,9 @@ class Fit:
     fixed: dict[str, float]
     prior_draws: Columns
     summary: Summary
+    noise_faults: dict[str, list[str]] = field(
+        default_factory=dict
+    )  # by output: what its check found
     whole: "Fit | None" = None  # of all outputs, if this is of one among several
 
     @property
@@ -55,6 +58,7 @@ class Fit:
             own(self.fixed, number),
             own(self.prior_draws, number),
             cast(Summary, self.summary | self.summary["outputs"][name]),
+            self.noise_faults,
             self,
         )
 

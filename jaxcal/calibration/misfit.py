@@ -25,8 +25,14 @@ class Gauge(NamedTuple):
 
     span: slice = slice(None)
     family: Family = Family()
-    weights: Floats | float = 1.0  # that bring them to one size
+    weights: Floats | float = 1.0  # that bring them to one size; a matrix also decorrelates them
     least: float = 0.0  # their variance, as far as it is known beforehand
+    most: float = np.inf
+
+    def weighted(self, misses: Floats) -> Floats:
+        if np.ndim(self.weights) == 2:
+            return misses @ np.transpose(self.weights)
+        return misses * self.weights
 
 
 def _gauge(part: Problem, span: slice) -> Gauge:
@@ -65,7 +71,7 @@ class Misfit:
 
     def misses(self, outputs: Floats) -> Floats:
         parts = [
-            own.weights * own.family.misses(self.observed[own.span], outputs[..., own.span])
+            own.weighted(own.family.misses(self.observed[own.span], outputs[..., own.span]))
             for own in self.gauges
         ]
         return np.concatenate(parts, axis=-1) if len(parts) > 1 else parts[0]
@@ -91,9 +97,12 @@ class Misfit:
         least = np.array([own.least for own in self.gauges])
         return np.maximum(least, _FINEST**2 * self.mean_squares(self.sizes) + 1e-300)
 
+    def _bounded(self, squares: Floats) -> Floats:
+        return np.clip(squares, self._floors, [own.most for own in self.gauges])
+
     def variances(self, residuals: Floats) -> Floats:
         """The best for each output, along the last axis."""
-        return np.maximum(self.mean_squares(residuals), self._floors)
+        return self._bounded(self.mean_squares(residuals))
 
     def with_least(self, variances: Sequence[float]) -> "Misfit":
         pairs = zip(self.gauges, variances, strict=True)
@@ -108,7 +117,7 @@ class Misfit:
     def of_outputs(self, outputs: Floats) -> Floats:
         """The log-likelihood of each row of `outputs`."""
         squares = self.mean_squares(self.misses(outputs))
-        variances = np.maximum(squares, self._floors)
+        variances = self._bounded(squares)
         return -0.5 * (np.log(variances) + squares / variances) @ self.counts
 
     def __call__(self, points: Floats) -> Floats:

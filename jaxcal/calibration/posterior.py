@@ -138,7 +138,7 @@ class Posterior:
             jax.eval_shape(jax.grad(self._log_density), point, model)
         except (ValueError, TypeError, NotImplementedError):
             return None
-        return Traced(self._log_density, model)
+        return Traced(self._log_density, model, model.code.is_thread_safe)
 
     @cached_property
     def _differenced(self) -> Differenced | None:

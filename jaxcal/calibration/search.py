@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcal.arrays import Floats
 from jaxcal.calibration import refinement
 from jaxcal.calibration.assembly import Assembly
+from jaxcal.calibration.group_optima import other_optima
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.errors import JaxcalError
 from jaxcal.inference import tempering
@@ -21,6 +23,8 @@ from jaxcal.runtime.workspace import Workspace
 _ROUGH, _BETWEEN, _SMOOTH = 0.01, 0.3, 0.9
 # Errors often persist both over hours and over days. A climb can pass the shorter mode by.
 _TIMESCALES = (0.02, 0.1, 0.97)
+_GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
+_CLEARLY_HIGHER = 1.0  # in log-density
 _SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
 
 
@@ -56,6 +60,32 @@ def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
     return [posterior.climb(mode.point, mode.covariance) for mode in modes]
 
 
+def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode]) -> list[Mode]:
+    """With a further mode for each other optimum of a group, in which the rest are as in the first.
+
+    Any of their combinations is a mode too, which a sampler reaches one group at a time.
+    """
+    space, (best, *others) = posterior.space, modes
+
+    def climb_from(changes: dict[str, float]) -> Mode:
+        return posterior.climb(space.points(space.values(best.point) | changes), best.covariance)
+
+    for rounds_left in reversed(range(_GROUP_ROUNDS)):
+        theta = posterior.separate(space.values(best.point))[1]
+        optima = other_optima(assembly, jax.tree.map(float, theta), posterior.workspace)
+        found = list(map(climb_from, optima))
+        improvements: dict[str, float] = {}
+        for mode, changes in sorted(
+            zip(found, optima, strict=True), key=lambda pair: pair[0].log_density
+        ):
+            if mode.log_density > best.log_density + _CLEARLY_HIGHER:
+                improvements |= changes
+        if not (improvements and rounds_left):
+            break
+        best = distinct([climb_from(improvements), *found])[0]
+    return distinct([*found, *others], first=best)
+
+
 def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
     """Search θ again by tempering, on the best mode's one factorisation.
 
@@ -70,7 +100,7 @@ def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
         if (thetas := tempering.survey_theta(target, modes, goal, rng)) is None:
             break
         heights = thetas.core.log_density()
-        if heights.max() < best.log_density + 1:
+        if heights.max() < best.log_density + _CLEARLY_HIGHER:
             break
         higher = np.append(hyper, thetas.core.points[heights.argmax()])
         modes = distinct([posterior.climb(higher, best.covariance), *modes])
@@ -116,4 +146,7 @@ def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -
     """The posterior, with the solver that was chosen for it, and its modes."""
     problem, search = assembly.problem, _Search(assembly, workspace)
     model, modes = refinement.refined(problem, assembly.model, assembly.space, search, workspace)
-    return (surveyed if surveys else Found)(search.posterior(model), modes)
+    posterior = search.posterior(model)
+    if problem.layout.grouped:
+        modes = _with_group_modes(posterior, assembly, modes)
+    return (surveyed if surveys else Found)(posterior, modes)

@@ -130,7 +130,8 @@ def forecast(table: pd.DataFrame) -> None:
         return
     if "period" not in table:
         print(f"Predicted {table.attrs['name']} at {len(table):,} rows.")
-        show(table.drop(columns="sd").agg(["min", "mean", "max"]), table.attrs["unit"])
+        values = table.filter(["mean", "q05", "q50", "q95", "observed"])
+        show(values.agg(["min", "mean", "max"]), table.attrs["unit"])
         return
     wanted = ["mean", "q05", "q95", "p50", "p90", "p99", "observed", "complete"]
     shown = table.set_index("period").filter(wanted)

@@ -86,6 +86,8 @@ def remembered_reading(config: Config) -> dict[str, Any]:
         reading[key] = getattr(config.data, key) | getattr(source, key)
     if config.data.cumulative:
         reading["cumulative"] = True
+    if config.data.warm_up is not None:
+        reading["warm_up"] = config.data.warm_up
     for key in ("shift_minutes", "step"):
         reading.get("time", {}).pop(key, None)
     return reading

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import Data, has_time, label_columns
+from jaxcal.data import UNREAD, Data, has_time, label_columns
 from jaxcal.datasets.resampling import average, join, keep_dates
+from jaxcal.datasets.warm_up import back_to, warm_up_rows
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table, TableFile, in_section
 from jaxcal.settings.data import Data as DataSettings
-from jaxcal.settings.data import Quality
+from jaxcal.settings.data import Quality, Selection
 from jaxcal.settings.errors import Errors
 from jaxcal.simulators.base import Simulator
 
@@ -26,7 +27,7 @@ class Field:
     observed: tuple[str, ...]
     series: str | None = None
     rules: Quality = field(default_factory=Quality)
-    average_seconds: float | None = None
+    selection: Selection = field(default_factory=Selection)
     weather: Table | None = None
     sd_columns: Mapping[str, str] = field(default_factory=dict)  # of the outputs that have one
 
@@ -49,7 +50,7 @@ class Field:
         return in_section("data.weather", message) if is_its_own else message
 
     def _average(self, table: Table) -> int:
-        seconds = self.average_seconds
+        seconds = self.selection.average
         return average(table, seconds) if seconds and len(table.values) else 0
 
     def _mask_unusable(self, table: Table) -> None:
@@ -131,6 +132,23 @@ class Field:
         self._average(table)
         return replace(complete, **self._observations(table.values))
 
+    def warm_up(self, chosen: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+        """The rows of either file that lead up to the `chosen` inputs; and any warnings."""
+        if self.table.earlier is None and self.weather is None:
+            return chosen[:0], []
+        longer = replace(self.table, values=pd.concat([self.table.earlier, self.table.values]))
+        if self.weather:
+            longer.values = back_to(self.weather, longer)
+        longer = replace(self, table=longer)._joined(True)[0]
+        return warm_up_rows(longer, chosen, self.simulator, self.selection)
+
+
+def unread_columns(simulator: Simulator) -> Literal["numbers", "all"] | None:
+    """Which to keep, so as to tell when new data asks for a change that the code cannot make."""
+    if simulator.domain.columns:
+        return None  # it knows every column that could matter
+    return "all" if simulator.gives_tables else "numbers"
+
 
 def sd_columns(errors: Mapping[str, Errors]) -> dict[str, str]:
     return {name: own.noise.sd_column for name, own in errors.items() if own.noise.sd_column}
@@ -184,6 +202,7 @@ def read_field(
         targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
         labels=labels,
         numbered=any(own.noise.covariance is not None for own in errors.values()),
+        unread=unread_columns(simulator),
     )
     weather = None
     if has_time(table.values):
@@ -197,5 +216,12 @@ def read_field(
                 repeated="error",
                 labels=its_own,
             )
-    rules = (settings.quality, settings.average)
+    if not simulator.gives_tables:  # of any other code, only a setting that never changed is kept
+        varying = [
+            k for k in table.values if k.startswith(UNREAD) and table.values[k].nunique() > 1
+        ]
+        table.values = table.values.drop(columns=varying)
+        if table.earlier is not None:
+            table.earlier = table.earlier.drop(columns=varying)
+    rules = (settings.quality, settings)
     return Field(simulator, table, observed, settings.series, *rules, weather, sds)

@@ -8,7 +8,9 @@ import pandas as pd
 from jaxcal.analysis.forecast import needed_columns
 from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, label_columns, wanted_labels
+from jaxcal.datasets.field import unread_columns
 from jaxcal.datasets.resampling import average, keep_dates
+from jaxcal.datasets.warm_up import warm_up_rows
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table, TableFile
 from jaxcal.io.times import find_time, time_names
@@ -65,6 +67,7 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
         labels=wanted_labels(
             series if series and (settings.series or file.has(series)) else None, groups
         ),
+        unread=unread_columns(simulator),
     )
     if table.values.empty:
         raise InputError(f"{path}: there are no data rows. Check the file.")
@@ -85,9 +88,10 @@ def read_new(
     changes = overridden.model_dump(exclude_unset=True)
     nested = {k: (remembered.get(k) or {}) | v for k, v in changes.items() if isinstance(v, dict)}
     settings = Selection.model_validate(remembered | changes | nested)
+    simulator = fit.problem.simulator
     minutes = settings.time.shift_minutes if settings.time else 0.0
     table, *others = (
-        fit.problem.simulator.domain.read_standard(path, number, plant, minutes)
+        simulator.domain.read_standard(path, number, plant, minutes)
         or _plain_table(path, fit, settings, overridden)
         for number, path in enumerate(files_named(paths))
     )
@@ -95,8 +99,13 @@ def read_new(
         _append(table, other)
     if has_time(table.values):
         keep_dates(table, settings)
+        longer = table.copy()
         if settings.average:
             average(table, settings.average)
+        if table.earlier is not None and simulator.is_series:
+            longer.values = pd.concat([longer.earlier, longer.values])
+            table.earlier, warnings = warm_up_rows(longer, table.values, simulator, settings)
+            table.warnings += warnings
     for reason in table.dropped.keys() & {"no_time", "repeated"}:
         table.warnings.append(f"{table.dropped[reason]} rows were left out ({reason}).")
     return table

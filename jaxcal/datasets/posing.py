@@ -5,26 +5,27 @@ from dataclasses import replace
 
 from jaxcal.analysis.history import warn_of_uneven_steps
 from jaxcal.calibration import solver_choice
-from jaxcal.data import labels_of
+from jaxcal.data import Data, labels_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
+from jaxcal.datasets.warm_up import with_warm_up
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Noise
-from jaxcal.simulators.examination import SINGLE_PRECISION, Behaviour
+from jaxcal.simulators.clocks import advice_for_restart
+from jaxcal.simulators.examination import ADVICE_FOR_SCATTER, SINGLE_PRECISION, Behaviour
 
 # The priors' quantiles at which a code is tried: the centre, and two points well away from it.
 _TRIALS = ((0.5,), (0.2, 0.85), (0.65, 0.35))
 
 
-def _warnings(found: Behaviour, has_whole_runs: bool) -> Iterator[str]:
-    if found.scatter and not has_whole_runs:
+def _warnings(found: Behaviour, is_emulated: bool) -> Iterator[str]:
+    if found.scatter and not is_emulated:
         yield (
             "The simulator is random: it gives different outputs for the same arguments, by up to "
-            f"{found.scatter:.3g}. Fix its seed inside it, or average its runs. Only an emulator "
-            "(m2, m4) allows for such scatter."
+            f"{found.scatter:.3g}. {ADVICE_FOR_SCATTER}"
         )
     if not found.is_series and found.dependence > SINGLE_PRECISION:
         yield (
@@ -80,6 +81,18 @@ def _with_noise_defaults(problem: Problem) -> Problem:
     return replace(problem, errors=errors)
 
 
+def _warmed_up(data: Data, field: Field, workspace: Workspace) -> Data:
+    rows, warnings = field.warm_up(data.inputs)
+    workspace.warn(Topic.DATA, *warnings)
+    if not len(rows):
+        return data
+    workspace.notes.append(
+        f"The simulator is warmed up on {len(rows):,} earlier rows, from "
+        f"{rows.index[0]:%Y-%m-%d}. Set data.warm_up to shorten that."
+    )
+    return with_warm_up(data, rows, is_asked=field.selection.warm_up is not None)
+
+
 def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
 
@@ -96,7 +109,7 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
         simulator.examine(inputs, thetas, emulated, workspace)
     assert simulator.behaviour is not None
     problem = _with_emulator_settled(problem)
-    workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, problem.has_whole_runs))
+    workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, emulated))
     workspace.notes += _unobserved_groups(whole)
     trend = simulator.domain.roles.get("trend")
     if trend and not isinstance(problem.parameters[trend], float) and problem.noise.kind == "white":
@@ -108,8 +121,13 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     if not simulator.is_series:
         # A short trial can miss a memory, which a whole run keeps if it is given every row.
         is_tried = problem.has_whole_runs and simulator.behaviour.calls
-        return with_covariances(replace(problem, data=whole.data) if is_tried else problem, field)
-    problem = replace(problem, data=field.whole_record(problem.data, True))
+        if is_tried:
+            problem = replace(problem, data=_warmed_up(whole.data, field, Workspace()))
+        return with_covariances(problem, field)
+    data = _warmed_up(field.whole_record(problem.data, True), field, workspace)
+    problem = replace(problem, data=data)
+    if name := simulator.behaviour.restarting_clock:
+        workspace.warn(Topic.CONVERGENCE, f"Not converged: {advice_for_restart(name)}")
     warn_of_uneven_steps(problem, problem.data.inputs, workspace)
     problem.layout.require_whole_series(problem.data.inputs, simulator.behaviour.evidence)
     return with_covariances(problem, field)

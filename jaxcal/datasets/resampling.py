@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from jaxcal.arrays import Floats
 from jaxcal.data import epoch_seconds, has_time, label_columns
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table
@@ -26,7 +27,14 @@ def keep_dates(table: Table, selection: Selection) -> None:
             f"{table.account['file']}: its rows run from {days.min():%Y-%m-%d} to "
             f"{days.max():%Y-%m-%d}, so none lies between data.start and data.end. Change those."
         )
+    table.earlier = table.values[days < first]
     table.drop("outside_dates", outside)
+
+
+def step_numbers(index: pd.Index, seconds: float) -> Floats:
+    """Of each stamp, in steps of `seconds` from the local midnight."""
+    offset = index[0].utcoffset().total_seconds() if len(index) else 0
+    return (epoch_seconds(index) + offset) // seconds
 
 
 def average(table: Table, seconds: float) -> int:
@@ -37,7 +45,7 @@ def average(table: Table, seconds: float) -> int:
         )
     index = table.values.index
     clock = epoch_seconds(index)
-    bins = (clock + (index[0].utcoffset().total_seconds() if len(index) else 0)) // seconds
+    bins = step_numbers(index, seconds)
     labels = label_columns(table.values)
     keys = [bins, *(table.values[name].array for name in labels)]
     groups = table.values.assign(**{"\0": clock}).groupby(keys)

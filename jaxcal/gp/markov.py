@@ -1,7 +1,8 @@
 """Sums of Ornstein-Uhlenbeck processes in time, exactly and in linear time.
 
 Row i sees `loading[i] @ state(time[i])`, where each state has unit variance and its own
-time scale. Times must be sorted, except in `covariance`.
+time scale. Rows must be in order of time, except in `covariance`. If they have a `series`, each
+has states of its own, and the order is that of series and then of time.
 
 Over a step Δt the states decay by a = exp(−Δt / τ), and gain independent variance 1 − a². With
 loading h and white noise of variance v, Kalman's filter (Särkkä and Solin 2019, chapter 10) is
@@ -27,34 +28,59 @@ class Process(NamedTuple):
     time: Array
     loading: Array
     timescales: Array
+    series: Array | None = None  # a number for each row
 
     @classmethod
     def sum_of(cls, parts: Sequence["Process"]) -> "Process":
         """Of independent processes at the same times."""
-        _, loadings, timescales = zip(*parts, strict=True)
-        return cls(parts[0].time, jnp.hstack(loadings), jnp.hstack(timescales))
+        _, loadings, timescales, _ = zip(*parts, strict=True)
+        return cls(parts[0].time, jnp.hstack(loadings), jnp.hstack(timescales), parts[0].series)
 
-    def decay(self, previous: Array) -> Array:
-        return jnp.exp(-jnp.diff(self.time, prepend=previous)[:, None] / self.timescales)
+    def take(self, rows: Array | slice) -> "Process":
+        series = None if self.series is None else self.series[rows]
+        return Process(self.time[rows], self.loading[rows], self.timescales, series)
+
+    def followed_by(self, other: "Process") -> "Process":
+        both = jax.tree.map(lambda *parts: jnp.concatenate(parts), self, other)
+        return both._replace(timescales=self.timescales)
+
+    def order(self) -> Array:
+        """That in which a filter must take the rows."""
+        if self.series is None:
+            return jnp.argsort(self.time, stable=True)
+        return jnp.lexsort((self.time, self.series))
+
+    def correlation(self, other: "Process") -> Array:
+        """Row × state: between each row's states and those in the same row of the `other`."""
+        fading = jnp.exp(-jnp.abs(self.time - other.time)[:, None] / self.timescales)
+        if self.series is None or other.series is None:
+            return fading
+        return fading * jnp.equal(self.series, other.series)[:, None]
+
+    def decay(self, before: "Process | None" = None) -> Array:
+        """From the row before each. `before` is the one row that precedes them all, if any."""
+        first = self.take(slice(1)) if before is None else before
+        return self.correlation(first.followed_by(self.take(slice(-1))))
 
 
 class Filter(NamedTuple):
     """Where a Kalman filter stands, with one column of means for each data column."""
 
-    time: Array
+    row: Process
     covariance: Array
     means: Array
 
     @classmethod
     def before(cls, process: Process, columns: int) -> "Filter":
         states = len(process.timescales)
-        return cls(process.time[0], jnp.eye(states), jnp.zeros((states, columns)))
+        return cls(process.take(slice(1)), jnp.eye(states), jnp.zeros((states, columns)))
 
 
 def covariance(process: Process) -> Array:
     lag = jnp.abs(process.time[:, None] - process.time[None, :])
     pairs = zip(process.loading.T, process.timescales, strict=True)
-    return jnp.asarray(sum(jnp.outer(own, own) * jnp.exp(-lag / scale) for own, scale in pairs))
+    total = jnp.asarray(sum(jnp.outer(own, own) * jnp.exp(-lag / scale) for own, scale in pairs))
+    return total if process.series is None else total * (process.series[:, None] == process.series)
 
 
 def _advance(spread: Array, decay: Array) -> Array:
@@ -84,15 +110,32 @@ def _update(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
 
 
 @as_one_kernel
+def _filtered(
+    decay: Array, loading: Array, noise: Array, columns: Array, spread: Array, means: Array
+) -> tuple[Array, Array, Array, Array]:
+    """It returns none of its arguments as they are, on which XLA would abort."""
+    gain, variance, filtered = _gains(decay, loading, noise, spread)
+    means, innovations = lax.scan(_update, means, (decay, loading, gain, columns))
+    return innovations / jnp.sqrt(variance)[:, None], variance, filtered[-1], means
+
+
 def whiten(
     process: Process, noise: Array, columns: Array, start: Filter
 ) -> tuple[Array, Array, Filter]:
     """The whitened columns, each row's innovation variance, and the filter to go on from."""
-    decay = process.decay(start.time)
-    gain, variance, filtered = _gains(decay, process.loading, noise, start.covariance)
-    means, innovations = lax.scan(_update, start.means, (decay, process.loading, gain, columns))
-    end = Filter(process.time[-1], filtered[-1], means)
-    return innovations / jnp.sqrt(variance)[:, None], variance, end
+    white, variance, spread, means = _filtered(
+        process.decay(start.row), process.loading, noise, columns, start.covariance, start.means
+    )
+    return white, variance, Filter(process.take(slice(-1, None)), spread, means)
+
+
+def _sort_keys(first: Process, second: Process) -> tuple[Array, Array]:
+    """For the rows of each, numbers that rise in the filter's order."""
+    if first.series is None or second.series is None:
+        return first.time, second.time
+    times = jnp.concatenate([first.time, second.time])
+    start, span = times.min(), 2 * jnp.ptp(times) + 1e-300
+    return first.series + (first.time - start) / span, second.series + (second.time - start) / span
 
 
 def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
@@ -103,16 +146,18 @@ def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
         total = total * decay + loading
         return total, total
 
+    if process.series is not None:
+        process = process.take(process.order())
     time, loading = process.time, process.loading
-    decay, zero = process.decay(time[0]), jnp.zeros(loading.shape[1])
+    decay, zero = process.decay(), jnp.zeros(loading.shape[1])
     earlier = lax.scan(accumulate, zero, (decay, loading))[1]
     later = lax.scan(accumulate, zero, (jnp.roll(decay, -1, axis=0), loading), reverse=True)[1]
     method = "compare_all" if len(time) < 32 else "scan"
-    following = jnp.searchsorted(time, field.time, side="right", method=method)
+    following = jnp.searchsorted(*_sort_keys(process, field), side="right", method=method)
 
     def reach(sums: Array, index: Array) -> Array:
         inside = jnp.clip(index, 0, len(time) - 1)
-        fading = jnp.exp(-jnp.abs(field.time - time[inside])[:, None] / process.timescales)
+        fading = field.correlation(process.take(inside))
         return jnp.where((index == inside)[:, None], sums[inside] * fading, 0.0)
 
     cross = (field.loading * (reach(earlier, following - 1) + reach(later, following))).sum(axis=1)
@@ -134,19 +179,17 @@ def smooth_sums(
 ) -> tuple[Array, Array]:
     """Condition sums of new rows on each field column: their means, and their variance.
 
-    `group` says which sum each new row joins; groups must not interleave in time. The
+    `group` says which sum each new row joins; groups must not interleave within a series. The
     filter runs forwards through both kinds of row, and Rauch, Tung and Striebel's smoother back.
     """
     known = len(field.time)
-    time = jnp.concatenate([field.time, new.time])
-    order = jnp.argsort(time, stable=True)
-    is_new = order >= known
-    loading = jnp.concatenate([field.loading, new.loading])
-    merged = Process(time[order], loading[order], new.timescales)
+    merged = field.followed_by(new)
+    order = merged.order()
+    merged, is_new = merged.take(order), order >= known
     source = jnp.minimum(order, known - 1)
     target = jnp.where(is_new, group[jnp.maximum(order - known, 0)], groups)
     states = merged.loading.shape[1]
-    decay = merged.decay(merged.time[0])
+    decay = merged.decay()
     gain, _, filtered = _gains(
         decay, merged.loading, jnp.where(is_new, jnp.inf, noise[source]), jnp.eye(states)
     )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.arrays import Floats
-from jaxcal.inference.hamiltonian import BLOCK, Block, Frame
+from jaxcal.inference.hamiltonian import Block, Frame
 from jaxcal.inference.target import Target
 
 _ACCEPTANCE = 0.9  # as for NUTS
@@ -38,7 +38,7 @@ class Hmc:
         self._differenced, self._frame, self._warmup = target.differenced, frame, warmup
 
     def _with_slopes(self, positions: Floats) -> tuple[Floats, Floats]:
-        values, slopes = self._differenced(self._frame.centre + positions @ self._frame.root.T)
+        values, slopes = self._differenced(self._frame.points(positions))
         return values, slopes @ self._frame.root
 
     def begin(self, starts: Floats, rng: np.random.Generator) -> list[Floats]:
@@ -46,11 +46,14 @@ class Hmc:
         step = np.array(size**-0.25)
         return list(_State(starts, np.ones(size), step, np.zeros((3, size)), clock))
 
-    def advance(self, state: list[Floats]) -> tuple[Block, list[Floats]]:
+    def placed(self, state: list[Floats], positions: Floats) -> list[Floats]:
+        return list(_State(*state)._replace(positions=positions))
+
+    def advance(self, state: list[Floats], steps: int) -> tuple[Block, list[Floats]]:
         positions, scales, step, moments, clock = state
         rng, trace = np.random.default_rng(clock.tolist()), []
         values, slopes = self._with_slopes(positions)
-        for number in range(clock[1], clock[1] + BLOCK):
+        for number in range(clock[1], clock[1] + steps):
             # A shorter step now and then frees a chain from a narrow place.
             size = step * rng.uniform(0.6, 1.0)
             count = min(int(rng.uniform(*_LENGTHS) / size) + 1, _MOST_STEPS)
@@ -79,4 +82,4 @@ class Hmc:
             seen, total, squares = moments
             scales = np.sqrt((squares - total**2 / seen + _TRUSTED) / (seen + _TRUSTED))
         block = Block(*(np.stack(own, axis=1) for own in zip(*trace, strict=True)))
-        return block, list(_State(positions, scales, step, moments, clock + np.array([0, BLOCK])))
+        return block, list(_State(positions, scales, step, moments, clock + np.array([0, steps])))

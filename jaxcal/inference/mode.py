@@ -112,9 +112,12 @@ def _search(
     return None
 
 
-def distinct(modes: Sequence[Mode]) -> list[Mode]:
-    """The finite ones, highest first, without those that lie inside a higher one."""
-    kept: list[Mode] = []
+def distinct(modes: Sequence[Mode], first: Mode | None = None) -> list[Mode]:
+    """The finite ones, highest first, without those that lie inside an earlier one.
+
+    `first` comes before them all, however high it is.
+    """
+    kept = [first] if first else []
     for mode in sorted(modes, key=lambda mode: -mode.log_density):
         gaps = ((mode.point - other.point, other.covariance) for other in kept)
         if np.isfinite(mode.log_density) and all(

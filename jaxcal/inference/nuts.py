@@ -1,11 +1,13 @@
 """NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), compiled, with a chain to a core."""
 
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Array, Floats
 from jaxcal.errors import InputError
 from jaxcal.inference.hamiltonian import BLOCK, Block, Frame
 from jaxcal.inference.target import Target
@@ -29,11 +31,12 @@ class Nuts:
                 "inference.method: nuts needs gradients, but JAX cannot trace or differentiate "
                 "this simulator. Use method auto, or an emulator (m2, m4)."
             )
+
+        def potential(white: Array, data: object) -> Array:
+            return -traced.log_density(frame.centre + frame.root @ white, data)
+
         initialise, kernel = hmc(
-            potential_fn_gen=lambda data: (
-                lambda white: -traced.log_density(frame.centre + frame.root @ white, data)
-            ),
-            algo="NUTS",
+            potential_fn_gen=lambda data: partial(potential, data=data), algo="NUTS"
         )
 
         def begin(start: Floats, seed: Floats, data: object) -> Any:
@@ -41,24 +44,40 @@ class Nuts:
             steps = {"step_size": 0.5, "target_accept_prob": _ACCEPTANCE, "trajectory_length": None}
             return initialise(start, warmup, model_args=(data,), rng_key=key, **steps)
 
-        def advance(state: Any, data: object) -> tuple[Any, Any]:
-            def step(state: Any, _: None) -> tuple[Any, Block]:
-                state = kernel(state, model_args=(data,))
-                return state, Block(state.z, state.diverging, state.num_steps)
+        def advance(state: Any, data: object, steps: Array) -> tuple[Any, Any]:
+            def step(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
+                state = kernel(carry[0], model_args=(data,))
+                new = Block(state.z, state.diverging, state.num_steps)
+                return state, jax.tree.map(lambda old, own: old.at[number].set(own), carry[1], new)
 
-            return jax.lax.scan(step, state, length=BLOCK)
+            positions = jnp.zeros((BLOCK, len(state.z)))
+            empty = (positions, jnp.zeros(BLOCK, bool), jnp.zeros(BLOCK, int))
+            return jax.lax.fori_loop(0, steps, step, (state, Block._make(empty)))
 
-        self._begin, self._advance, self._data = jit(begin), jit(advance), traced.data
+        def place(state: Any, position: Array, data: object) -> Any:
+            energy, gradient = jax.value_and_grad(potential)(position, data)
+            return state._replace(z=position, potential_energy=energy, z_grad=gradient)
+
+        self._begin, self._advance, self._place = jit(begin), jit(advance), jit(place)
+        self._data = traced.data
+        self._is_thread_safe = traced.is_thread_safe
 
     def begin(self, starts: Floats, rng: np.random.Generator) -> list[Floats]:
         states = [self._begin(start, rng.integers(2**31), self._data) for start in starts]
         self._structure = jax.tree.structure(states[0])
         return _stacked(states)
 
-    def advance(self, state: list[Floats]) -> tuple[Block, list[Floats]]:
-        def of_chain(leaves: tuple[Floats, ...]) -> Any:
-            own = jax.tree.unflatten(self._structure, leaves)
-            return jax.device_get(self._advance(own, self._data))
+    def _chains(self, state: list[Floats]) -> list[Any]:
+        return [jax.tree.unflatten(self._structure, own) for own in zip(*state, strict=True)]
 
-        states, blocks = zip(*across_cores(of_chain, list(zip(*state, strict=True))), strict=True)
-        return Block(*_stacked(list(blocks))), _stacked(list(states))
+    def placed(self, state: list[Floats], positions: Floats) -> list[Floats]:
+        pairs = zip(self._chains(state), positions, strict=True)
+        return _stacked([jax.device_get(self._place(*pair, self._data)) for pair in pairs])
+
+    def advance(self, state: list[Floats], steps: int) -> tuple[Block, list[Floats]]:
+        def of_chain(own: Any) -> Any:
+            return jax.device_get(self._advance(own, self._data, steps))
+
+        chains = across_cores(of_chain, self._chains(state), 0, self._is_thread_safe)
+        states, blocks = map(list, zip(*chains, strict=True))
+        return Block(*(part[:, :steps] for part in _stacked(blocks))), _stacked(states)

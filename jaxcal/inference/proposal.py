@@ -17,7 +17,7 @@ from jaxcal.inference.mode import Mode
 
 # Tails heavier than a posterior's, at a loss of a tenth of the proposals in six dimensions.
 _FREEDOM = 8.0
-_NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not that rough
+NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not that rough
 _LEAST_SHARE = 0.02  # so that no component is proposed too rarely to be weighed
 _POINTS_A_COORDINATE = 6  # that a component needs, for its covariance to mean something
 _SPANNING_SHARE = 0.1  # for one component over all the points, which fills the others' gaps
@@ -61,8 +61,8 @@ class Proposal:
     def at_modes(cls, modes: Sequence[Mode]) -> "Proposal":
         """Laplace's approximation at each mode that has some mass."""
         masses = normalised(np.array([mode.log_mass for mode in modes]))
-        kept = [mode for mode, mass in zip(modes, masses, strict=True) if mass > _NEGLIGIBLE_MASS]
-        weights = np.maximum(masses[masses > _NEGLIGIBLE_MASS], _LEAST_SHARE)
+        kept = [mode for mode, mass in zip(modes, masses, strict=True) if mass > NEGLIGIBLE_MASS]
+        weights = np.maximum(masses[masses > NEGLIGIBLE_MASS], _LEAST_SHARE)
         return cls(
             weights / weights.sum(),
             np.array([mode.point for mode in kept]),

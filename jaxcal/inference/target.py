@@ -25,6 +25,7 @@ class Traced(NamedTuple):
 
     log_density: Callable[[Array, object], Array]
     data: object
+    is_thread_safe: bool = True
 
 
 @dataclass(frozen=True)

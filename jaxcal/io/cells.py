@@ -1,6 +1,5 @@
 """A file as a grid of cells, numbered by line: delimited text, a workbook, or Parquet."""
 
-import csv
 import datetime as dt
 import io
 import re
@@ -14,6 +13,7 @@ import pandas as pd
 
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.archives import unpacked
+from jaxcal.io.headers import split, with_plain_header, with_units_attached
 from jaxcal.io.names import matches
 from jaxcal.settings.data import Reading
 from jaxcal.text import decode
@@ -47,19 +47,12 @@ def most_matches(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[
     return max(counts), counts.index(max(counts))
 
 
-def _split(line: str, separator: str) -> list[str]:
-    try:
-        return next(csv.reader([line.strip(" ")], delimiter=separator, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-
-
 def _separator(lines: list[str], wanted: Sequence[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         return declared[1]
 
     def merit(separator: str) -> tuple[int, bool, bool, bool]:
-        rows = [_split(line, separator) for line in lines if line.strip()]
+        rows = [split(line, separator) for line in lines]
         width = sorted(map(len, rows))[len(rows) // 2]
         found, at = most_matches(rows, wanted)
         has_fields = width > 1 and separator != " "
@@ -78,7 +71,12 @@ def _delimited(path: Path, raw: bytes, reading: Reading, wanted: Sequence[str]) 
     _check_rows(path, text.count("\n"))
     lines = text.split("\n")
     leading = next(number for number, line in enumerate(lines) if line.strip())
-    separator = _separator(lines[leading : leading + HEADER_LINES], wanted)
+    top = slice(leading, leading + HEADER_LINES)
+    lines[top] = with_plain_header(lines[top], wanted)
+    separator = _separator([line for line in lines[top] if line.strip()], wanted)
+    if separator == " ":
+        lines[top] = with_units_attached(lines[top], wanted)
+    text = "\n".join(lines)
     width = 1 + max(line.count(separator) for line in lines)
     if width * len(lines) > 20 * len(text) + 10_000:
         raise InputError(

@@ -12,6 +12,22 @@ from jaxcal.errors import InputError
 from jaxcal.io.lines import as_labels
 from jaxcal.io.table import Table
 from jaxcal.io.times import typical_step
+from jaxcal.io.unread import hidden_columns
+
+
+def _unmasked(values: Any) -> Any:
+    """What is masked is missing."""
+    return pd.Series(np.ma.ravel(values)).to_numpy() if np.ma.is_masked(values) else values
+
+
+def require_real(frame: pd.DataFrame, subject: str) -> None:
+    """Raise InputError if a column of the `frame`, which is the user's `subject`, is complex."""
+    for name, column in frame.select_dtypes("complex").items():
+        if np.nan_to_num(column.to_numpy().imag).any():
+            raise InputError(
+                f"{subject}: '{name}' holds complex numbers. Give its real and imaginary parts, or "
+                "its modulus and phase, as two columns."
+            )
 
 
 def _as_frame(x: Any) -> pd.DataFrame:
@@ -22,7 +38,7 @@ def _as_frame(x: Any) -> pd.DataFrame:
     columns = {
         str(name): column.array
         if isinstance(column, pd.Series | pd.Index)
-        else np.atleast_1d(column)
+        else np.atleast_1d(_unmasked(column))
         for name, column in x.items()
     }
     shapes = {name: column.shape for name, column in columns.items()}
@@ -31,10 +47,11 @@ def _as_frame(x: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
+def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str], unread: bool = False) -> Table:
     """Its numeric columns, in the caller's order. Time is the index, or a column named `time`.
 
     `labels` maps hidden columns to those of `x` that fill them with text, if it has them.
+    With `unread`, its other text is kept in hidden columns too.
     """
     frame = _as_frame(x)
     if frame.columns.has_duplicates:
@@ -50,10 +67,16 @@ def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
             raise InputError(
                 "x['time'] must hold datetimes, or ISO stamps with one offset."
             ) from None
+    require_real(frame, "x")
     values = frame.select_dtypes(["number", "bool"]).astype(float)
     for hidden, name in labels.items():
         if name in frame:
             values[hidden] = as_labels(frame[name]).array
+    if unread:
+        text = frame.select_dtypes(["str", "object", "category"]).reset_index(drop=True)
+        text = text.drop(columns=["time", *labels.values()], errors="ignore")
+        for name, column in hidden_columns(dict(text.items()), with_text=True).items():
+            values[name] = column.to_numpy()
     if not has_time(values):
         return Table(values)
     if values.index.hasnans:
@@ -67,8 +90,10 @@ def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
 
 
 def as_observations(y: Any, rows: int, name: str = "y") -> Floats:
+    if np.iscomplexobj(y):
+        require_real(pd.DataFrame({name: np.ravel(y)}), "y")
     try:
-        values = np.asarray(y, float)
+        values = np.asarray(_unmasked(y), float)
     except (TypeError, ValueError):
         raise InputError(f"{name} must hold numbers.") from None
     if values.shape not in ((rows,), (rows, 1)):

@@ -1,5 +1,6 @@
 """Numbers from cells, in whichever way they were written."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ MISSING_WORDS = (
 MISSING_CODES = (-999.0, -999.9, -6999.0, -7999.0, -9999.0, -9999.9, -99999.0, -999999.0)
 
 _PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+# Fortran writes D or Q for the E, and no letter at all before three digits: 1.5D+03, 9.17-100.
+_FORTRAN_EXPONENT = r"(\d\.?)[dq]([-+]?\d+)$|(\d[.,]\d*|[.,]\d+)([-+]\d{3})$"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
 
 
@@ -40,7 +43,12 @@ def _tidied(text: pd.Series) -> pd.Series:
     text = text.str.replace(r"(\d)[ '’](\d{3})", r"\1\2", regex=True)
     text = text.str.replace(r"^\((.*)\)$", r"-\1", regex=True)
     text = text.str.replace(r"^(.*\d)-$", r"-\1", regex=True)
-    return text.str.replace(r"(\d)d([-+]?\d)", r"\1e\2", regex=True)
+    return text.str.replace(_FORTRAN_EXPONENT, r"\1\3e\2\4", regex=True)
+
+
+def from_word(word: str) -> float:
+    """The number that a program printed. Raises ValueError if it is none."""
+    return float(re.sub(_FORTRAN_EXPONENT, r"\1\3e\2\4", word.lower()))
 
 
 def _with_point(text: pd.Series, place: str, given: str | None, suggested: str | None) -> pd.Series:

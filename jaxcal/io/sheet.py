@@ -3,7 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +19,7 @@ DATE = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:^|[^.,\d])\d{8}[:T ]?\d{4}"
     r"|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
 )
-_NUMBER = r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdD][-+]?\d+)?[-)]?"
+_NUMBER = r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdDqQ][-+]?\d+|[-+]\d{3})?[-)]?"
 _SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
 _MOST_UNIT_ROWS = 4
 
@@ -60,6 +60,14 @@ class Sheet:
         return next(
             (row[position] for row in self.headers if row[position]), f"column {position + 1}"
         )
+
+    def ragged_lines(self, read: Iterable[int]) -> list[int | str]:
+        """Where spaces separate the fields, the lines that may lack a number among those `read`."""
+        if self.separator != " ":
+            return []
+        later = self.cells.iloc[:, min(read, default=0) + 1 :]
+        numeric = [at for at, cells in later.items() if cells.str.fullmatch(_NUMBER).any()]
+        return later.index[(later[numeric] == "").any(axis=1)].tolist()
 
     def unit_texts(self, position: int) -> list[str]:
         below = [row[position].strip("()[] ") for row in self.headers[1:]]
@@ -102,7 +110,9 @@ def _first_data_row(rows: list[list[str]], header: int, used: list[int]) -> int:
 def _not_data(body: pd.DataFrame, header: list[str]) -> pd.Series:
     """Comments, repeated headers, and words or totals below the table."""
     first = body[0]
-    other = first.str.match(r"#(?:\s|#|$|[A-Za-z][a-z])|```|//") | (body == header).all(axis=1)
+    other = first.str.match(r"[#%](?:\s|[#%]|$|[A-Za-z][a-z])|```|//") | (body == header).all(
+        axis=1
+    )
     for line, *row in body.iloc[:-HEADER_LINES:-1].itertuples():
         filled = [cell for cell in row if cell]
         if any(re.search(DATE, cell) for cell in row[:1]):
@@ -140,6 +150,12 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
             f"{path}, line {spilled.idxmax()}: more fields than the header on line "
             f"{cells.index[at]} has names. Name every column; with decimal commas, separate "
             "the fields by semicolons."
+        )
+    fields = (body != "").sum(axis=1).max()
+    if grid.separator == " " and used and fields < (names := sum(map(bool, top[at]))):
+        raise InputError(
+            f"{path}, line {cells.index[at]}: the header has {names} words, but no line has more "
+            f"than {fields} values. Write names without spaces, or separate fields by commas."
         )
     return Sheet(path, headers, body, grid.form, grid.separator, other.index[other].tolist())
 

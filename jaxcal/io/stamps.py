@@ -1,7 +1,7 @@
 """Parse time stamps as they were written: the clock's reading, and its offset if there is one."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import pandas as pd
 
 from jaxcal.errors import InputError
 from jaxcal.io.numbers import MISSING_WORDS
-from jaxcal.io.zones import SUFFIX, offsets_of
+from jaxcal.io.zones import SUFFIX, UNIVERSAL, offsets_of
 from jaxcal.settings.data import Time, time_zone
 
 _CLOCK = r"\d{1,2}[:h]\d\d(?::\d\d(?:[.,]\d+)?)?(?:\s?[AaPp]\.?[Mm]\.?)?"
@@ -22,6 +22,7 @@ _THREE_NUMBERS = re.compile(r"(\d{1,4})([-/. ])\s?(\d{1,2})[-/. ]\s?(\d{1,4})\.?
 class Stamps(NamedTuple):
     clock: pd.Series  # naive; NaT where the cell is empty
     offset: pd.Series | None = None
+    warnings: Sequence[str] = ()
 
 
 def _each_distinct(text: pd.Series, place: str, parse: Callable[[str], Any]) -> pd.Series:
@@ -128,18 +129,20 @@ def parse_stamps(cells: pd.Series, place: str, heading: str, settings: Time) -> 
     if (
         ":" in text.iloc[0]
         and text.str.contains(r"[A-Z]{3}\)?$").any()
-        and (named := text.str.extract(SUFFIX, expand=False)).notna().any()
+        and not (named := text.str.extract(SUFFIX, expand=False)).dropna().isin(UNIVERSAL).all()
     ):
         bare = settings.format and re.sub(r"\s*\(?(?:%Z|(?<!%)[A-Z]{3,5})\)?$", "", settings.format)
-        clock, offset = parse_stamps(
+        stamps = parse_stamps(
             text.str.replace(SUFFIX, "", regex=True),
             place,
             heading,
             settings.model_copy(update={"format": bare}),
         )
-        if offset is None:
-            offset = offsets_of(named.fillna(""), clock, settings.zone, place)
-        return Stamps(clock, offset)
+        if stamps.offset is not None:
+            return stamps
+        return Stamps(
+            stamps.clock, *offsets_of(named.fillna(""), stamps.clock, settings.zone, place)
+        )
     if settings.format:
         return _formatted(text, place, settings.format)
     is_date = text.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d(?:[0-2]\d(?:\d\d){0,2})?").all()

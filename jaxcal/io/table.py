@@ -2,11 +2,11 @@
 
 import copy
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from jaxcal.io.meters import counted
 from jaxcal.io.numbers import decimal_mark, to_numbers
 from jaxcal.io.sheet import Sheet, lay_out, stacked
 from jaxcal.io.times import find_time, read_times, time_names, typical_step
+from jaxcal.io.unread import hidden_columns
 from jaxcal.settings.data import Reading, Time
 from jaxcal.text import files_named
 
@@ -39,6 +40,7 @@ class Table:
     gaps: dict[str, tuple[Path, pd.Series]] = field(default_factory=dict)
     label: str = "instant"  # the point of its interval that a stamp marked
     sums: set[str] = field(default_factory=set)  # the columns that were sums over each step
+    earlier: pd.DataFrame | None = None  # the values before the first date that was chosen
 
     def copy(self) -> "Table":
         return Table(**{name: copy.copy(part) for name, part in vars(self).items()})
@@ -136,10 +138,12 @@ class TableFile:
         labels: Mapping[str, str] = {},
         numbered: bool = False,
         others: bool = False,
+        unread: Literal["numbers", "all"] | None = None,
     ) -> Table:
         """`targets` maps names to the units to convert them to, and `labels` hidden columns to
         those that fill them with text. If `numbered`, rows keep their place in the file.
         With `others`, every further column of numbers is read too, under its own name.
+        `unread` says which further columns to keep as hidden ones, only to compare files by.
         `repeated` is the default for stamps that repeat, and `counters` are cumulative."""
         sheet, reading = self.sheet, self.reading
         positions = {
@@ -179,6 +183,11 @@ class TableFile:
             table.warnings.append(
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
             )
+        if ragged := sheet.ragged_lines(positions.values()):
+            table.warnings.append(
+                f"{self.path}: line {shortlist(ragged)} has fewer values than the others. Spaces "
+                "cannot show which is missing, so it is taken to be the last. Write NaN for it."
+            )
         in_time = timed and len(table.values)
         if counters and self.time.label in (None, "instant"):
             self.time = self.time.model_copy(update={"label": "end"})
@@ -187,6 +196,13 @@ class TableFile:
             if in_time
             else pd.RangeIndex(len(table.values))
         )
+        if unread:
+            taken = [sheet.find(reading.columns.get(name, name)) for name in labels.values()]
+            taken += [
+                *positions.values(),
+                *(find_time(sheet, self.time).values() if in_time else ()),
+            ]
+            self._keep_unread(table, taken, with_text=unread == "all")
         lines = pd.Series(table.values.index, index)
         gaps = table.missing()[[*positions, *labels]].items()
         table.gaps = {name: (self.path, lines[gap.array]) for name, gap in gaps}
@@ -202,6 +218,14 @@ class TableFile:
                 "or MWh."
             )
         return table
+
+    def _keep_unread(self, table: Table, taken: Container[int | None], with_text: bool) -> None:
+        cells = self.sheet.cells.loc[table.values.index]
+        named = {name: at for at, name in enumerate(self.sheet.headers[0]) if name}
+        unread = {name: cells[at] for name, at in named.items() if at not in taken}
+        table.values = pd.concat([table.values, hidden_columns(unread, with_text)], axis=1).reindex(
+            table.values.index
+        )
 
     def _others(self, taken: set[int | None], suggested: str | None) -> pd.DataFrame:
         """Read as one long column, since there may be thousands. Text is left out."""
@@ -227,7 +251,8 @@ class TableFile:
         if not parts:
             hint = suggestion("time", filter(None, self.sheet.headers[0]))
             raise InputError(f"{self.path}: no time column was found. {hint} Set data.time.column.")
-        stamps, label = read_times(self.sheet, parts, self.time, needs_zone)
+        stamps, label, warnings = read_times(self.sheet, parts, self.time, needs_zone)
+        table.warnings += warnings
         table.drop("no_time", stamps.isna())
         stamps = stamps.dropna()
         self._settle_repeats(

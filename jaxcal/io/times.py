@@ -126,7 +126,7 @@ def _assembled(sheet: Sheet, parts: dict[str, int], settings: Time) -> tuple[Sta
             + sheet.cells[parts["time"]].astype(str)
         )
     heading = " ".join(row[parts[part]] for row in sheet.headers)
-    clock, offset = parse_stamps(text, place(part), heading, settings)
+    clock, offset, warnings = parse_stamps(text, place(part), heading, settings)
     if "doy" in parts and "day" not in parts:
         clock = clock + pd.to_timedelta(numbers("doy", 1, 366) - 1, unit="D")
     if "hhmm" in parts:
@@ -135,7 +135,7 @@ def _assembled(sheet: Sheet, parts: dict[str, int], settings: Time) -> tuple[Sta
     for name in _LENGTHS.keys() & parts.keys():
         clock = clock + pd.to_timedelta(numbers(name, 0, _LENGTHS[name][1]), unit=_LENGTHS[name][0])
     to_24 = "hour" in parts and numbers("hour", 0, 24).agg(["min", "max"]).tolist() == [1, 24]
-    return Stamps(clock.dropna(), offset), to_24
+    return Stamps(clock.dropna(), offset, warnings), to_24
 
 
 def _localised(sheet: Sheet, clock: pd.Series, zone: dt.tzinfo, settings: Time) -> pd.Series:
@@ -166,9 +166,9 @@ def _localised(sheet: Sheet, clock: pd.Series, zone: dt.tzinfo, settings: Time) 
 
 def read_times(
     sheet: Sheet, parts: dict[str, int], settings: Time, needs_zone: bool
-) -> tuple[pd.Series, str]:
-    """Each row's stamp, NaT where it has none, and the point of its interval that stamps mark."""
-    (clock, offset), to_24 = _assembled(sheet, parts, settings)
+) -> tuple[pd.Series, str, Sequence[str]]:
+    """Each row's stamp, or NaT; the point of its interval that stamps mark; and any warnings."""
+    (clock, offset, warnings), to_24 = _assembled(sheet, parts, settings)
     zone = time_zone(settings.zone) if settings.zone else None
     if offset is not None:
         zone = zone or dt.timezone(offset.min().to_pytimedelta())
@@ -181,9 +181,8 @@ def read_times(
     else:
         stamps = _localised(sheet, clock, zone or dt.UTC, settings)
     stamps = stamps + pd.Timedelta(minutes=settings.shift_minutes)
-    return stamps.dt.as_unit("us").reindex(sheet.cells.index), settings.label or (
-        "end" if to_24 else "instant"
-    )
+    label = settings.label or ("end" if to_24 else "instant")
+    return stamps.dt.as_unit("us").reindex(sheet.cells.index), label, warnings
 
 
 def typical_step(index: pd.Index) -> float | None:

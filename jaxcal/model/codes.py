@@ -15,7 +15,7 @@ from jaxcal.model.rows import Prepared, Rows
 from jaxcal.model.terms.base import Term
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator, TracedFunction
-from jaxcal.simulators.batch import evaluate_compiled
+from jaxcal.simulators.batch import evaluate_compiled, operations_in
 
 
 def rho(hyper: Values) -> Array | float:
@@ -33,6 +33,11 @@ class Code(ABC):
     def terms(self) -> tuple[Term, ...]:
         """Its own uncertainty."""
         return ()
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether compiled functions that hold it may run side by side."""
+        return True
 
     def of_output(self, number: int) -> "Code":
         return self
@@ -91,6 +96,10 @@ class DirectCode(Code):
 @pytree
 class CompiledCode(DirectCode):
     function: TracedFunction = static(kw_only=True)
+
+    @property
+    def is_thread_safe(self) -> bool:
+        return not operations_in(self.function).factorises_in_batches
 
     def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
         values = evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))

@@ -128,7 +128,8 @@ class Likelihood:
         if not self.model.is_diagonal:
             self.effort.factorisations += sum(sizes) if self.batched else len(slots)
         calls, values = zip(np.cumsum(sizes) - sizes, sizes, strict=True), np.empty(length(hyper))
-        values[slots] = np.concatenate(compute.across_cores(evaluate, calls, self._bytes))
+        parts = compute.across_cores(evaluate, calls, self._bytes, self.model.code.is_thread_safe)
+        values[slots] = np.concatenate(parts)
         return values
 
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
@@ -146,7 +147,8 @@ class Likelihood:
             starts = range(0, length(arguments), size)
             self.effort.device_calls += len(starts)
             self.effort.factorisations += len(starts) * (factor is None)
-            return np.concatenate(compute.across_cores(evaluate, starts))[: length(arguments)]
+            parts = compute.across_cores(evaluate, starts, 0, self.model.code.is_thread_safe)
+            return np.concatenate(parts)[: length(arguments)]
 
         return densities
 

@@ -1,5 +1,6 @@
 """Refuse, before any work, a problem that can be seen to be wrong or is not supported."""
 
+import math
 from collections.abc import Collection
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Floats, Mask
-from jaxcal.data import has_time
+from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.problem import Problem
+from jaxcal.settings.priors import ByGroup, shape_of
 
+MOST_UNKNOWNS = 2000  # the search for a mode costs their cube: minutes here, and hours far beyond
 RESERVED = ("noise_", "discrepancy_", "emulator_")  # how the names of hyperparameters start
 
 
@@ -28,6 +31,21 @@ def first_of(part: Problem, faulty: Mask) -> str:
     """Where the first of some observations is, in words."""
     place = place_in_words(part.data.table.index[faulty.argmax()])
     return place + (f", and in {faulty.sum() - 1} more" if faulty.sum() > 1 else "")
+
+
+def _check_size(problem: Problem) -> None:
+    """Before any name or prior is made for each value, which would itself take long."""
+    count = 0
+    for given in problem.parameters.values():
+        if isinstance(given, ByGroup):
+            count += problem.data.inputs[labels_of(given.by)].nunique()
+        elif not isinstance(given, float):
+            count += math.prod(shape_of(given))
+    if count > MOST_UNKNOWNS:
+        raise InputError(
+            f"parameters: {count:,} unknowns are over the limit of {MOST_UNKNOWNS:,}. Fix those "
+            "that matter least, or describe a field by fewer values, such as those of a few zones."
+        )
 
 
 def _check_parameters(problem: Problem) -> None:
@@ -122,6 +140,7 @@ def linked_runs(part: Problem, outputs: Floats) -> Floats:
 
 
 def check(problem: Problem) -> None:
+    _check_size(problem)
     _check_parameters(problem)
     if not problem.simulator.has_code and problem.emulator is None:
         raise InputError("A table of runs needs an emulator: use model m2 or m4.")

@@ -229,7 +229,7 @@ class Predictor:
         needed = model.solver.working_bytes(model) * (
             10 if any(t.name in sums for t in model.markov) else 1
         )
-        results = across_cores(one, range(length(self.theta)), needed)
+        results = across_cores(one, range(length(self.theta)), needed, model.code.is_thread_safe)
         found = jax.tree.map(lambda *draws: np.array(draws)[:, :count], *results)
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
             raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")

@@ -68,6 +68,7 @@ class Plant(Domain):
 
     def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
         defaults: dict[str, Any] = {"slow_sd": _SLOW_SD, "correlated_hours": _SPELL}
+        defaults["shared"] = True  # one plant's devices have the same dust and the same sensor
         defaults |= {} if self.simulator.setup.hours else {"daily_sd": _DAILY_SD}
         defaults |= _OVER_YEARS if "trend" in self.roles else {}
         return defaults | ({"relative_sd": _METER_SD} if is_fleet else {})

@@ -1,6 +1,7 @@
 """Float64 on a chosen device, for the length of one call and no longer."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -21,6 +22,7 @@ Item = TypeVar("Item")
 Value = TypeVar("Value")
 
 _DEVICES: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
+_PROCESS_WIDE = threading.RLock()
 _NAME: ContextVar[str] = ContextVar("device_name", default="auto")
 
 
@@ -115,13 +117,28 @@ def computing(device: str | None = None) -> Iterator[None]:
         _NAME.reset(name)
 
 
+@contextmanager
+def float64_in_every_thread() -> Iterator[None]:
+    """For the length of a call that XLA's own threads take part in."""
+    with _PROCESS_WIDE:
+        before = jax.enable_x64.get_global()
+        jax.config.update("jax_enable_x64", True)
+        try:
+            yield
+        finally:
+            jax.config.update("jax_enable_x64", before)
+
+
 def across_cores(
-    function: Callable[[Item], Value], items: Iterable[Item], bytes_each: float = 0
+    function: Callable[[Item], Value],
+    items: Iterable[Item],
+    bytes_each: float = 0,
+    is_thread_safe: bool = True,
 ) -> list[Value]:
     """Map with one thread a core. Compiled functions release the interpreter lock."""
     items = list(items)
     fitting = int(0.5 * memory_bytes() / bytes_each) if bytes_each > 1e8 else len(items)
-    threads = min(cores() if on_cpu() else 1, len(items), fitting)
+    threads = min(cores() if on_cpu() and is_thread_safe else 1, len(items), fitting)
     if threads <= 1:
         return [function(item) for item in items]
     context, device = copy_context(), devices()[0]

@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,6 +11,7 @@ from jaxcal.errors import JaxcalWarning, Topic
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.runtime.journal import Journal
+from jaxcal.runtime.lock import claimed
 from jaxcal.runtime.progress import Progress
 
 
@@ -33,11 +34,15 @@ class Workspace:
     topics: dict[str, Topic] = field(default_factory=dict)  # of each warning so far
     notes: list[str] = field(default_factory=list)
     effort: Effort = field(default_factory=Effort)
+    # Each kind of job has its own, so that none discards what a killed one of another kind left.
+    draws_file: str | None = "draws.sqlite"
 
     def __post_init__(self) -> None:
         # Runs of the code are kept for good; likelihood values only until the job is saved.
         self.runs = Journal(self.folder and self.folder / "runs.sqlite")
-        self.draws = Journal(self.folder and self.folder / "draws.sqlite")
+        self.draws = Journal(
+            self.folder / self.draws_file if self.folder and self.draws_file else None
+        )
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         # A worker process starts with a workspace of its own.
@@ -72,10 +77,13 @@ def working(
     folder: Path | None = None,
     progress: bool = False,
     workers: int | None = None,
+    draws_file: str | None = Workspace.draws_file,
 ) -> Iterator[Workspace]:
     """One job: its device, its executor and its stores. Its warnings are issued at the end."""
-    with computing(device), LocalProcesses(workers) as pool:
-        workspace = Workspace(folder, executor or pool, executor is not None, Progress(progress))
+    claim = claimed(folder) if folder else nullcontext()
+    with claim, computing(device), LocalProcesses(workers) as pool:
+        options = (executor or pool, executor is not None, Progress(progress))
+        workspace = Workspace(folder, *options, draws_file=draws_file)
         with closing(workspace):
             yield workspace
     for message in workspace.warnings:

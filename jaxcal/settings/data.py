@@ -146,6 +146,7 @@ class Selection(Reading):
     series: str | None = None
     start: Date | None = None
     end: Date | None = None
+    warm_up: Annotated[float, Field(ge=0), BeforeValidator(_seconds)] | None = None
     average: Seconds | None = None
 
     @model_validator(mode="after")

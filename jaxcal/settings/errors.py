@@ -100,6 +100,8 @@ class Noise(_Sized):
         slow_days: Its time scale.
         daily_sd: A share that depends on the time of day. It is on for a PV plant.
         season_sd: A share that depends on the time of year. It is on if a plant ages.
+        shared: Whether all series have one drift between them, as the devices of a PV plant have
+            by default. Otherwise each series has its own.
     """
 
     family: Annotated[FamilyName, AnyCase] = "normal"
@@ -115,6 +117,7 @@ class Noise(_Sized):
     slow_days: Length | None = None
     daily_sd: Size | None = None
     season_sd: Size | None = None
+    shared: bool | None = None
 
     @model_validator(mode="after")
     def _is_consistent(self) -> Self:
@@ -125,6 +128,7 @@ class Noise(_Sized):
             "slow_days",
             "daily_sd",
             "season_sd",
+            "shared",
         ):
             if self.kind == "white" and getattr(self, key) is not None:
                 raise ValueError(f"{key} applies only with kind: correlated.")

@@ -28,7 +28,6 @@ PRIOR_ARGUMENTS = {
     "beta": ("alpha", "beta"),
     "log_uniform": ("bounds",),
 }
-MOST_ELEMENTS = 5000  # a sampler's metric holds the square of this number
 
 
 def _known_prior(name: str) -> str:
@@ -120,7 +119,7 @@ class Vector(Settings):
     """A parameter of `size` values, each with this prior."""
 
     prior: OwnPrior
-    size: int = Field(ge=1, le=MOST_ELEMENTS)
+    size: int = Field(ge=1, le=1_000_000)
 
 
 class ByGroup(Settings):

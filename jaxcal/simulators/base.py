@@ -61,7 +61,6 @@ class Restoring(NamedTuple):
     path: Path
     data: Data
     is_called: bool  # false under an emulator, which calls it for new rows at most
-    function: Function | None  # given by the user, in place of a stored one
     refusal: str = ""  # why stored code must not run, if it must not
 
 
@@ -74,8 +73,10 @@ class Simulator(ABC):
     has_code = True
     gives_tables = False  # one run writes all that it can, and takes no inputs
     labels: tuple[str, ...] = ()  # the columns of text by which rows find their lines in those
+    axes: tuple[str, ...] = ()  # the columns of numbers that do the same
     # A pure JAX function of (prepared, θ), if there is one; it must hash the same every time.
     traced: TracedFunction | None = None
+    is_unproven = False  # its code was stored, and has not been seen to give the same outputs
     behaviour: Behaviour | None = Behaviour()  # None until the code has been examined
 
     @classmethod
@@ -179,6 +180,10 @@ class Simulator(ABC):
             np.zeros((0, len(parameters))),
             np.zeros((max(len(self.outputs), 1), 0)),
         )
+
+    def stand_in(self, function: Function) -> "Simulator | None":
+        """A simulator that calls the user's `function` in place of this one's code, if one can."""
+        return None
 
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         """If a stored result will not be able to run this code on the rows of `table` for good."""

@@ -1,8 +1,9 @@
 """Rows as a code must be called on them: any few if they are independent, else whole series."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import field, replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,24 @@ from jaxcal.arrays import (
     pad_rows,
     pytree,
 )
-from jaxcal.runtime.compute import jit
+from jaxcal.runtime.compute import jit, on_cpu
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import ByRow, Simulator, TracedFunction
+from jaxcal.simulators.operations import Operations
 
 # For each parameter by group, the number of the group that each row, or each series, is in.
 Groups = dict[str, Indices]
+
+
+def operations_in(function: TracedFunction) -> Operations:
+    return getattr(function, "operations", Operations())
+
+
+def _mapped(step: Callable[[Any], Array], arguments: Any, function: TracedFunction) -> Array:
+    """Along the first axis of the `arguments`, of a `step` that calls the `function`."""
+    if operations_in(function).factorises and on_cpu():
+        return jax.lax.map(step, arguments)
+    return jax.vmap(step)(arguments)
 
 
 def at_each(function: TracedFunction, columns: Values, thetas: Values) -> Array:
@@ -34,7 +47,7 @@ def at_each(function: TracedFunction, columns: Values, thetas: Values) -> Array:
         outputs = jnp.asarray(function(columns, theta))
         return outputs if outputs.ndim > 1 else jnp.broadcast_to(outputs, length(columns))
 
-    return jax.vmap(at)(thetas)
+    return _mapped(at, thetas, function)
 
 
 def _for_groups(thetas: Mapping[str, AnyArray], groups: Groups) -> dict[str, AnyArray]:
@@ -124,10 +137,11 @@ class Series:
         return len(self)
 
     def traced(self, function: TracedFunction, thetas: Values) -> Array:
-        def one(columns: Values, groups: Groups) -> Array:
+        def one(series: tuple[Values, Groups]) -> Array:
+            columns, groups = series
             return at_each(function, columns, _for_groups(thetas, groups))
 
-        parts = [jax.vmap(one, out_axes=-2)(*stack) for stack in self.stacks]
+        parts = [jnp.moveaxis(_mapped(one, stack, function), 0, -2) for stack in self.stacks]
         values = jnp.concatenate([own.reshape(*own.shape[:-2], -1) for own in parts], axis=-1)
         return _picked(values, self.wanted, self.outputs)
 

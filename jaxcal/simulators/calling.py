@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NoReturn
 
 import jax
@@ -13,8 +14,11 @@ import pandas as pd
 from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length
 from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import Journal, digest
+from jaxcal.simulators import clocks
 from jaxcal.simulators.base import ByRow, Function, Point, flattened
+from jaxcal.simulators.examination import SINGLE_PRECISION
 from jaxcal.simulators.isolation import ProcessEndedError
+from jaxcal.simulators.operations import Operations, in_float64
 from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
 
 
@@ -49,6 +53,7 @@ class Traced:
 
     function: Function
     outputs: tuple[str, ...] = ()
+    operations: Operations = field(default_factory=Operations)
 
     def __call__(self, x: Values, theta: Values | Point, xp: Any = jnp) -> Array:
         """One value a row, or if there are several `outputs`, output × row."""
@@ -80,8 +85,26 @@ class _ShapeError(InputError):
     pass
 
 
+def _real(given: Any, subject: str, xp: Any) -> Array:
+    """An imaginary part that is only rounding, as after an inverse FFT, is dropped."""
+    if np.ma.isMaskedArray(given):
+        given = np.where(given.mask, np.nan, given.data)
+    if not xp.iscomplexobj(given):
+        return xp.asarray(given, float)
+    values = xp.asarray(given)
+    is_complex = abs(values.imag) > SINGLE_PRECISION * xp.nan_to_num(abs(values), posinf=0).max()
+    if xp is np and is_complex.any():
+        raise InputError(
+            f"The simulator returned complex numbers{subject}, such as "
+            f"{values[is_complex].flat[0]:.4g}. Return what was measured: the modulus, the phase, "
+            "or the real and the imaginary part as two outputs. If they come from the root of a "
+            "negative number, bound the priors."
+        )
+    return xp.asarray(xp.where(is_complex, np.nan, values.real), float)
+
+
 def _a_value_a_row(given: Any, rows: int, subject: str, xp: Any) -> Array:
-    output = xp.asarray(given, float)
+    output = _real(given, subject, xp)
     if output.ndim and output.shape != (rows,):
         raise _ShapeError(
             f"The simulator returned an array{subject} of shape {output.shape} for {rows} rows. "
@@ -117,8 +140,8 @@ def call(code: Traced, x: Columns, theta: Point, broadcast: bool = True) -> Floa
     # Copies, so that a function which works in place cannot alter the data.
     columns, rows = {name: np.array(column) for name, column in x.items()}, length(x)
     theta = {name: np.array(own) if np.ndim(own) else own for name, own in theta.items()}
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        output = np.array(code(columns, theta, np))
+    with np.errstate(all="ignore"):
+        output = in_float64(lambda: np.array(code(columns, theta, np)))
     if not (output.ndim or broadcast or rows == 1):
         raise _ShapeError(f"The simulator returned one number for {rows} rows.")
     return output if output.ndim else np.broadcast_to(output, rows)
@@ -154,10 +177,10 @@ def run_one(code: Traced, parameters: Sequence[str], point: Point, _: str) -> Fl
 
 def _all_outputs(code: Traced, x: Columns, theta: Point) -> Columns:
     """The observed outputs, and any others that have one number a row."""
-    returned = []
+    returned: list[Any] = []
 
     def noting(*arguments: Any) -> Any:
-        returned.append(code.function(*arguments))
+        returned[:] = [code.function(*arguments)]
         return returned[0]
 
     found = np.atleast_2d(call(Traced(noting, code.outputs), x, theta))
@@ -217,6 +240,15 @@ class Counted:
         self.count += 1
         key = digest(self._identity, self.count, flattened(theta), *x.values())
         return next(iter(self._journal.remember(key, compute)), None)
+
+    def restarting_clock(self, series: Sequence[Indices], scatter: float) -> str:
+        """In the first of the `series` that may have one."""
+        for rows in series:
+            x = {name: column[rows] for name, column in self.prepared.items()}
+            if any(clocks.suspects(x)):
+                run = partial(self._outputs, theta=on_rows(self.thetas[0], rows, True))
+                return clocks.restarting_clock(x, run, scatter)
+        return ""
 
     def knows_time(self, series: Sequence[Indices], outputs: Floats) -> bool:
         """Whether an input rises like a clock, or the first series' `outputs` follow its stamps."""

@@ -20,11 +20,13 @@ from numpy.typing import NDArray
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError, suggestion
+from jaxcal.io.numbers import from_word
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import CommandCode
-from jaxcal.simulators.base import Context, Point, Restoring, Simulator, flattened
+from jaxcal.simulators.base import Context, Function, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.calling import on_rows
+from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
 Reader = Callable[[Path], NDArray[Any] | str]  # from a run's folder to its outcome
@@ -78,6 +80,11 @@ class CommandSimulator(Simulator):
     def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
         code = cls(**{key: value for key, value in described.items() if key != "kind"})
         code._refusal = stored.refusal
+        return code
+
+    def stand_in(self, function: Function) -> FunctionSimulator | None:
+        code = FunctionSimulator(function, self.inputs, outputs=self.outputs)
+        code.known_as, code.behaviour = self.identity(), self.behaviour
         return code
 
     def _require_runnable(self) -> None:
@@ -179,8 +186,7 @@ class CommandSimulator(Simulator):
             else:
                 words = text.replace("=", " ").split()
             try:
-                # Fortran writes exponents with a D.
-                values.append(float(words[-1].lower().replace("d", "e")))
+                values.append(from_word(words[-1]))
             except (IndexError, ValueError):
                 subject = f" for {output}" if len(self.outputs) > 1 else ""
                 return (

@@ -24,6 +24,10 @@ ROUNDING, SINGLE_PRECISION, SOLVER_TOLERANCE = 1e-10, 1e-6, 1e-3
 # A random code's rearranged outputs count as different beyond this multiple of its own scatter.
 _SCATTER_MARGIN = 8
 _REPEATS = 5
+ADVICE_FOR_SCATTER = (
+    "Use m2 or m4, whose emulator learns the code's mean and allows for its scatter, or return "
+    "the average of many runs. Keep its seed free: one frozen run would pass for the mean."
+)
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,7 @@ class Behaviour:
     dependence: float = 0.0  # the largest change that other rows made, over the outputs' range
     scatter: float = 0.0  # the largest difference between repeated calls, in the output's unit
     knows_time: bool = False  # whether a series code can tell how long each step is
+    restarting_clock: str = ""  # an input that it takes for the time, and that starts again
     calls: int = 0
 
 
@@ -48,6 +53,12 @@ def _ranges(outputs: Floats) -> Floats:
     options: dict[str, Any] = {"axis": -1, "where": np.isfinite(outputs)}
     low, high = outputs.min(initial=np.inf, **options), outputs.max(initial=-np.inf, **options)
     return np.maximum(high - low, 0.1 * np.abs(outputs).max(initial=0.0, **options))
+
+
+def agree(found: Floats | None, expected: Floats, noise: float) -> bool:
+    """Within a solver's tolerance, and within the code's scatter, which is `noise`."""
+    allowed = SOLVER_TOLERANCE * _ranges(expected) + _SCATTER_MARGIN * noise
+    return bool(np.all(_gaps(found, expected) <= allowed))
 
 
 def scatter(call: Call, rows: Indices, outputs: Floats) -> float:

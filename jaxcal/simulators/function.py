@@ -15,6 +15,7 @@ import pandas as pd
 from jaxcal.arrays import Columns, Floats, Indices, length
 from jaxcal.data import epoch_seconds, has_time, series_of
 from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.runtime.compute import float64_in_every_thread
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
@@ -22,12 +23,14 @@ from jaxcal.settings.simulators import PythonCode
 from jaxcal.simulators import calling, examination, snapshot
 from jaxcal.simulators.as_source import source_of
 from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator, flattened
-from jaxcal.simulators.batch import at_each
+from jaxcal.simulators.batch import Independent, at_each, evaluate_compiled
+from jaxcal.simulators.clocks import advice_for_restart, suspects
 from jaxcal.simulators.examination import Behaviour
 from jaxcal.simulators.isolation import Isolated, guarded
+from jaxcal.simulators.operations import CallingBack, operations_of
 from jaxcal.simulators.run_tables import RunTable
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
-from jaxcal.simulators.snapshot import NOT_STORED, deferred, unusable
+from jaxcal.simulators.snapshot import CHANGED, NOT_STORED, deferred, unusable
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
@@ -60,10 +63,12 @@ class FunctionSimulator(Simulator):
         self.path = "a Python function, called once for each run"
         # Some outputs, by which the function is known again when a result is loaded.
         self.fingerprint: dict[str, Any] | None = None
+        self.known_as: str | None = None  # the identity of the code whose place it takes
         self._program: str | None = None
         self._is_slow, self._created = False, time.time_ns()
         self._failures: dict[str, str] = {}
         self._is_restored = False
+        self._batched: calling.Traced | None = None  # a code with a callback, for many θ at once
 
     @cached_property
     def _code(self) -> calling.Traced:
@@ -90,7 +95,7 @@ class FunctionSimulator(Simulator):
 
     def identity(self) -> str:
         # Without its source there is no telling whether stored work came from this function.
-        return digest(self.source or self._created, self.outputs)
+        return self.known_as or digest(self.source or self._created, self.outputs)
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
@@ -106,30 +111,41 @@ class FunctionSimulator(Simulator):
         rows = next(iter(series_of(table).values()))
         return self.prepare(table.iloc[rows]), calling.on_rows(theta, rows, self.is_series)
 
-    def _connect(self, prepared: Columns, theta: Point) -> Floats:
-        """Trace the function if JAX can. Returns its outputs."""
-        traced = calling.Traced(self.function, self.outputs)
+    def _trace(self, prepared: Columns, theta: Point) -> None:
+        traced, self.traced = calling.Traced(self.function, self.outputs), None
+        thetas = {name: np.array([value]) for name, value in theta.items()}
         try:
-            thetas = {name: np.array([value]) for name, value in theta.items()}
-            jax.eval_shape(partial(at_each, traced), prepared, thetas)
+            one = {name: values[0] for name, values in thetas.items()}
+            traced = replace(traced, operations=operations_of(traced, prepared, one))
+            if not traced.operations.calls_back:
+                jax.eval_shape(partial(at_each, traced), prepared, thetas)
         except Exception as error:
-            self.traced = None
             self.path = (
                 f"a Python function that JAX cannot trace ({type(error).__name__}), "
                 "called from Python without gradients"
             )
+            return
+        if traced.operations.calls_back:
+            self.path = "a JAX function with a callback, compiled and called without gradients"
+            self._code = calling.Traced(guarded(self.function, CallingBack), self.outputs)
+            self._batched = None if isinstance(self._code.function, Isolated) else traced
         else:
-            self.traced, self.path = traced, "a JAX function, compiled and batched"
-            self._code = traced
-        if isinstance(self._code.function, Isolated):
-            calling.attempt(self._code, prepared, theta)  # starting its process must not be timed
+            self.path = "a JAX function, compiled and batched"
+            self.traced = self._code = traced
+
+    def _connect(self, prepared: Columns, theta: Point) -> Floats:
+        """Trace the function if JAX can. Returns its outputs."""
+        self._trace(prepared, theta)
+        if isinstance(self._code.function, Isolated | CallingBack):
+            calling.attempt(self._code, prepared, theta)  # starting it must not be timed
         started = time.perf_counter()
         outcome = calling.attempt(self._code, prepared, theta)
         self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
         if isinstance(outcome, Exception):
+            advice = [f" {advice_for_restart(name)}" for name, _ in suspects(prepared)]
             raise InputError(
                 f"The simulator raised {type(outcome).__name__}: {outcome}. It was called as "
-                f"f(x, theta) with {_in_words(theta)}."
+                f"f(x, theta) with {_in_words(theta)}.{''.join(advice[:1])}"
             ) from outcome
         return outcome
 
@@ -161,16 +177,19 @@ class FunctionSimulator(Simulator):
         # A costly code is tried at one θ, away from the priors' centre, where a term may vanish.
         call = calling.Counted(self._code, prepared, thetas[-1:] if emulated else thetas)
         found = Behaviour(True, "simulator.rows says so")
+        if emulated:
+            call.keep_in(workspace.runs, self.identity())
         if not emulated:
             found = self._on_whole_record(table, call, series)
         elif self.rows != "series":
-            call.keep_in(workspace.runs, self.identity())
             found = examination.on_few_rows(call, examination.telling_rows(prepared), series)
         if found.is_series and self.rows == "independent":
             raise InputError(
                 f"simulator.rows: independent does not hold for this function: {found.evidence}. "
                 "Its rows depend on one another, so set rows to series or auto."
             )
+        if found.is_series:
+            found = replace(found, restarting_clock=call.restarting_clock(series, found.scatter))
         self.behaviour = replace(found, calls=call.count)
 
     @property
@@ -201,6 +220,12 @@ class FunctionSimulator(Simulator):
             )
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
+        if self._batched and not self._is_slow:
+            try:
+                with float64_in_every_thread():
+                    return evaluate_compiled(self._batched, Independent(prepared), thetas)
+            except (NotImplementedError, RuntimeError, ValueError):
+                self._batched = None  # it takes no batches, or fails at some θ of this one
         tasks = [(self._code, prepared, theta) for theta in as_points(thetas)]
         executor = workspace.executor if self._is_slow else None
         several = [len(self.outputs)] * (len(self.outputs) > 1)
@@ -263,6 +288,7 @@ class FunctionSimulator(Simulator):
             "outputs": self.outputs,
             "passed": self.passed,
             "uses_time": self.uses_time,
+            "identity": self.identity(),
             "source": self.source,
             "program": self._program,
             "fingerprint": self.fingerprint,
@@ -291,8 +317,16 @@ class FunctionSimulator(Simulator):
     def _with_function(self, function: Function) -> "FunctionSimulator":
         code = copy.copy(self)
         vars(code).pop("_code", None)
-        code.function, code.traced, code._is_restored = function, None, True
+        code.function, code._is_restored = function, True
+        code.traced = code._batched = None
         return code
+
+    def fault(self, table: pd.DataFrame) -> str:
+        """Why it does not give the outputs of its fingerprint on these rows, if it does not."""
+        try:
+            return "" if self._is_unchanged(table) else CHANGED
+        except Exception as error:
+            return f"{type(error).__name__}: {error}"
 
     def _first_that_works(
         self, loaders: Iterable[Callable[[], Function]], table: pd.DataFrame
@@ -301,11 +335,12 @@ class FunctionSimulator(Simulator):
         reason = NOT_STORED
         for load in loaders:
             try:
-                if (code := self._with_function(load()))._is_unchanged(table):
-                    return code, ""
-                reason = "it no longer gives the outputs it was calibrated with"
+                code = self._with_function(load())
             except Exception as error:
                 reason = f"{type(error).__name__}: {error}"
+                continue
+            if not (reason := code.fault(table)):
+                return code, ""
         return None, reason
 
     @classmethod
@@ -316,15 +351,21 @@ class FunctionSimulator(Simulator):
         code.source, code._program = described["source"], described["program"]
         code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
         code.behaviour, code._is_restored = behaviour and Behaviour(**behaviour), True
-        if stored.refusal and stored.function is None:
+        code.known_as = described["identity"]
+        if stored.refusal:
             return code
         if not stored.is_called:
-            return code._with_function(stored.function or deferred(code.source, stored.path))
-        loaders = snapshot.loaders(stored.function, code.source, code._program)
+            code.is_unproven = True
+            return code._with_function(deferred(code.source, stored.path))
+        loaders = snapshot.loaders(code.source, code._program)
         working, reason = code._first_that_works(loaders, stored.data.inputs)
-        if working is None and stored.function is not None:
-            raise InputError(unusable(stored.path, reason))
         return working or code._with_function(calling.Refusal(unusable(stored.path, reason)))
+
+    def stand_in(self, function: Function) -> "FunctionSimulator":
+        code = self._with_function(function)
+        code.known_as, code.source = self.identity(), source_of(function)
+        code._program, code._is_restored, code.is_unproven = None, False, False
+        return code
 
     def _is_unchanged(self, table: pd.DataFrame) -> bool:
         assert self.fingerprint is not None

@@ -9,12 +9,13 @@ import subprocess
 import sys
 import threading
 import types
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import IO, Any, cast
 
 import cloudpickle
 import jax
 
+from jaxcal.runtime.compute import float64_in_every_thread
 from jaxcal.runtime.executors import exit_with
 
 _ENDINGS = {"_exit", "abort", "kill", "killpg", "raise_signal", "ctypes", "cffi"}
@@ -112,7 +113,7 @@ def _answer(pickled: bytes, requests: IO[bytes], replies: IO[bytes], busy: mmap.
         arguments = pickle.load(requests)
         busy[0] = 1
         try:
-            with jax.enable_x64(True):
+            with jax.enable_x64(True), float64_in_every_thread():
                 function = function or pickle.loads(pickled)
                 reply = cloudpickle.dumps(jax.device_get(function(*arguments)))
         except Exception as error:
@@ -180,9 +181,9 @@ class Isolated:
         return reply
 
 
-def guarded(function: Any) -> Any:
-    """The function in a process of its own, if it might need one and can be sent there."""
+def guarded(function: Any, wrapper: Callable[[Any], Any] = lambda function: function) -> Any:
+    """The wrapped function in a process of its own, if it might need one and can be sent there."""
     if hasattr(os, "fork") and reaches_foreign_code(function):
         with contextlib.suppress(pickle.PicklingError, TypeError, ValueError, AttributeError):
-            return Isolated(function)
-    return function
+            return Isolated(wrapper(function))
+    return wrapper(function)

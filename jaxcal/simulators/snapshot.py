@@ -29,6 +29,7 @@ from jaxcal.simulators.base import Function
 from jaxcal.simulators.calling import Deferred
 
 NOT_STORED = "it could not be written as source"
+CHANGED = "it no longer gives the outputs it was calibrated with"
 _IMPORTING = threading.RLock()
 
 
@@ -186,12 +187,9 @@ def from_program(program: str) -> Callable[..., Any]:
 
 
 def loaders(
-    given: Callable[..., Any] | None, source: Source | None, program: str | None
+    source: Source | None, program: str | None
 ) -> Iterator[Callable[[], Callable[..., Any]]]:
     """The ways to get a stored function back, best first."""
-    if given is not None:
-        yield lambda: given
-        return
     if source is not None:
         yield lambda: from_source(source)
     if program is not None:
@@ -211,7 +209,7 @@ def deferred(source: Source | None, path: Path) -> Function:
     return Deferred(load)
 
 
-def unusable(path: Path, reason: str) -> str:
+def unusable(path: Path | str, reason: str) -> str:
     return (
         f"{path}: its Python simulator cannot be used ({reason}). Pass the original "
         "function: jaxcal.load(folder, simulator=f)."

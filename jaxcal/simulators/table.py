@@ -9,6 +9,7 @@ import pandas as pd
 from jaxcal.arrays import Floats
 from jaxcal.data import Data
 from jaxcal.errors import InputError, Topic, suggestion
+from jaxcal.io.frames import require_real
 from jaxcal.io.table import TableFile
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.priors import shape_of
@@ -56,6 +57,7 @@ class RunsSimulator(Simulator):
     has_code = False
 
     def __init__(self, runs: pd.DataFrame, inputs: Sequence[str], outputs: Sequence[str]) -> None:
+        require_real(runs, "The table of runs")
         self.runs, self.inputs, self.outputs = runs, tuple(inputs), tuple(outputs)
 
     @classmethod

@@ -17,10 +17,11 @@ from jaxcal.errors import InputError
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Function
 from jaxcal.store import format_1, format_2
+from jaxcal.store import manifest as manifests
 from jaxcal.store.replicates import GROUPS, Groups, Variables, output_variable
 from jaxcal.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 FILE_NAME = "posterior.nc"
 
 _ARRAY = "$array"
@@ -34,9 +35,9 @@ class Stored(NamedTuple):
     arrays: dict[str, Columns]  # by group
     checks: Groups  # those of ArviZ's groups that only pass through
 
-    def fit(self, function: Function | None = None, refusal: str = "") -> Fit:
-        """`function` replaces a stored Python simulator. A `refusal` forbids stored code."""
-        return format_2.fit_of(self.manifest, self.arrays, self.path, function, refusal)
+    def fit(self, workspace: Workspace, function: Function | None = None, refusal: str = "") -> Fit:
+        """`function` replaces the stored code. A `refusal` forbids that code to run."""
+        return manifests.fit_of(self.manifest, self.arrays, self.path, function, refusal, workspace)
 
 
 def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: Any) -> None:
@@ -58,7 +59,7 @@ def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: A
 def _write_draws(file: h5netcdf.File, name: str, draws: Columns) -> None:
     axes = dict(zip(("chain", "draw"), next(iter(draws.values())).shape, strict=True))
     variables: Variables = {axis: ([axis], np.arange(size)) for axis, size in axes.items()} | {
-        format_2.variable_name(key): (list(axes), values) for key, values in draws.items()
+        manifests.variable_name(key): (list(axes), values) for key, values in draws.items()
     }
     _write(file, name, variables, inference_library="jaxcal", inference_library_version=__version__)
 
@@ -73,7 +74,9 @@ def to_netcdf(fit: Fit, reading: dict[str, Any], checks: Groups, workspace: Work
         arrays[name] = ([f"{name}_axis_{axis}" for axis in range(value.ndim)], np.asarray(value))
         return {_ARRAY: name}
 
-    manifest = json.dumps(format_2.manifest_of(fit, reading, workspace), default=set_aside).encode()
+    manifest = json.dumps(
+        manifests.manifest_of(fit, reading, workspace), default=set_aside
+    ).encode()
     arrays["manifest"] = (["manifest_byte"], np.frombuffer(manifest, np.uint8))
     buffer = io.BytesIO()
     with h5netcdf.File(buffer, "w") as file:
@@ -115,6 +118,8 @@ def read(path: Path) -> Stored:
             manifest = json.loads(text, object_hook=lambda o: own[o[_ARRAY]] if _ARRAY in o else o)
             if version == 1:
                 manifest = format_1.migrated(manifest, len(groups["observed_data"]["observed"]))
+            if version <= 2:
+                manifest = format_2.migrated(manifest)
             return Stored(path, manifest, groups, checks)
     except (OSError, KeyError, ValueError) as error:
         raise InputError(

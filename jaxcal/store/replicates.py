@@ -9,7 +9,7 @@ from jaxcal.arrays import Array, Floats, Indices, spread_indices
 from jaxcal.calibration.fit import Fit
 from jaxcal.model.predictor import Predictor
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.store.format_2 import variable_name
+from jaxcal.store.manifest import variable_name
 
 Variables = dict[str, tuple[list[str], Array]]  # each one's dimensions, and its values
 Groups = dict[str, Variables]

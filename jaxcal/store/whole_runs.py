@@ -1,4 +1,4 @@
-"""The part of format 2's manifest that holds an emulator of whole runs, with the runs."""
+"""The part of the manifest that holds an emulator of whole runs, with the runs."""
 
 from typing import Any
 

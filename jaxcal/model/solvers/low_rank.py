@@ -113,7 +113,9 @@ class LowRank(Solver):
     def for_likelihood(self, model: Model) -> Solver:
         if model.low_rank or not model.markov:
             return self
-        times = model.rows.sites[model.markov[0].name].points
+        times, series = model.markov[0].days_and_series(model.rows.sites[model.markov[0].name])
+        if series is not None:
+            return self
         days, first, counts = np.unique(times, return_index=True, return_counts=True)
         places = np.arange(counts.max())
         if len(times) < max(1.5, len(places) / _MOST_PADDING) * len(days):
@@ -124,10 +126,12 @@ class LowRank(Solver):
         basis, count, all_sites = Basis(model, hyper, self.inducing), len(data), model.rows.sites
         chunks = -(-count // _CHUNK)
         size = -(-count // chunks)
+        order = model.markov[0].order if model.markov else None
 
         def of_chunk(kalman: Any, start: Array) -> tuple[Products, Any]:
             index = start + jnp.arange(size)
             real, index = (index < count)[:, None], jnp.minimum(index, count - 1)
+            index = index if order is None else jnp.asarray(order)[index]
             features = basis.of_each(sites := take(all_sites, index))
             columns, missed = joined(features, data[index])
             variance = model.white_variance(hyper, sites) + missed

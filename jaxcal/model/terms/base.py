@@ -4,11 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy.linalg import orth
 
-from jaxcal.arrays import Array, Floats, Values, pad_rows, spread_indices
+from jaxcal.arrays import Array, Floats, Indices, Values, pad_rows, spread_indices
 from jaxcal.gp import markov
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.designs import farthest_points, merge_neighbours
@@ -143,7 +145,21 @@ class DiagonalTerm(NoiseTerm):
 
 
 class MarkovTerm(NoiseTerm):
-    """An Ornstein-Uhlenbeck process, which a Kalman filter takes exactly. Its points are days."""
+    """An Ornstein-Uhlenbeck process, which a Kalman filter takes exactly.
+
+    Its points are days; or if each series has a process of its own, pairs of a day and a series.
+    """
+
+    order: Indices | None  # in which a filter takes the observed rows; None if they are in it
+
+    def lacks_labels(self, table: pd.DataFrame) -> bool:
+        """Whether the new rows of `table` fail to tell which of several series they are of."""
+        return False
+
+    def days_and_series(self, sites: Sites) -> tuple[Array, Array | None]:
+        if np.ndim(sites.points) == np.ndim(sites.weights):
+            return sites.points, None
+        return sites.points[..., 0], sites.points[..., 1]
 
     @abstractmethod
     def days(self, hyper: Values) -> Array:
@@ -151,7 +167,8 @@ class MarkovTerm(NoiseTerm):
 
     def process(self, hyper: Values, sites: Sites) -> markov.Process:
         loading = self.sd(hyper) * sites.weights.reshape(-1, 1)
-        return markov.Process(sites.points.ravel(), loading, self.days(hyper)[None])
+        days, series = jax.tree.map(jnp.ravel, self.days_and_series(sites))
+        return markov.Process(days, loading, self.days(hyper)[None], series)
 
     def padded(self, sums: Sites, count: int) -> Sites:
         """Sums must not interleave, so the spare ones come after all others in time."""

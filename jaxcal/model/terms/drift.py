@@ -5,8 +5,10 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 
-from jaxcal.arrays import Array, Floats, Values, pytree, static
+from jaxcal.arrays import Array, Floats, Indices, Values, pytree, static
+from jaxcal.data import SERIES, label_columns
 from jaxcal.gp import markov
 from jaxcal.model import ceilings
 from jaxcal.model.priors import Prior, lognormal
@@ -16,16 +18,33 @@ from jaxcal.model.terms.base import Hyperparameter, MarkovTerm, Reference
 
 _UNRELATED_DAYS = 1e5  # far beyond any time scale, so that nothing of the present state is left
 
+_SIDE_BY_SIDE = 1.5  # labels a stamp: groups that follow one another share only a stamp or two
+
 
 def _default_days(problem: Problem) -> tuple[float, float]:
     data = problem.data
     return problem.simulator.domain.drift_days(data.table.index, data.step_seconds or 1.0)
 
 
+def _series_columns(inputs: pd.DataFrame) -> tuple[str, ...]:
+    """That of the series; or without one, those of any groups that are measured side by side."""
+    if SERIES in inputs:
+        return (SERIES,)
+    return tuple(
+        column
+        for column in label_columns(inputs)
+        if inputs[column].groupby(level=0).nunique().mean() > _SIDE_BY_SIDE
+    )
+
+
 @pytree
 class _Drift(MarkovTerm):
     is_log: bool = static()  # on the log scale, a share of the output is of one size throughout
     ceilings: Floats  # at the least-squares θ, for each group or for all
+    # The hidden columns whose labels tell the series that drift apart, and the labels of each.
+    columns: tuple[str, ...] = static()
+    series: tuple[tuple[str, ...], ...] = static()
+    order: Indices | None
 
     @staticmethod
     def is_wanted(problem: Problem) -> bool:
@@ -35,13 +54,35 @@ class _Drift(MarkovTerm):
     def of(cls, problem: Problem, reference: Reference) -> Self:
         name = problem.simulator.domain.roles.get("ceiling")
         limits = problem.layout.packed(reference.theta)[name] if name else np.inf
-        return cls(problem.family.is_log, np.atleast_1d(limits))
+        columns = () if problem.noise.shared else _series_columns(problem.data.inputs)
+        labels = problem.prepared.table[list(columns)].itertuples(index=False, name=None)
+        series = tuple(dict.fromkeys(labels))
+        drift = cls(problem.family.is_log, np.atleast_1d(limits), columns, series, None)
+        if len(series) < 2:
+            return drift
+        return replace(drift, order=np.argsort(drift._numbers(problem.prepared), kind="stable"))
+
+    def lacks_labels(self, table: pd.DataFrame) -> bool:
+        return len(self.series) > 1 and not set(self.columns) <= set(table)
+
+    def _numbers(self, prepared: Prepared) -> Indices:
+        """Of each row's series. Those that had no part in the calibration follow the others."""
+        labels = prepared.table.reindex(columns=list(self.columns))
+        if len(self.series) == 1:
+            labels = labels.astype(object).fillna(
+                dict(zip(self.columns, *self.series, strict=True))
+            )
+        rows = labels.astype(object).fillna("").itertuples(index=False, name=None)
+        numbers = {key: number for number, key in enumerate(self.series)}
+        return np.array([numbers.setdefault(key, len(numbers)) for key in rows])
 
     def sites(self, prepared: Prepared, reference: Floats) -> Sites:
         """Soiling and the like change nothing while the output is held at a ceiling."""
         outputs = np.exp(reference.clip(max=700)) if self.is_log else np.abs(reference)
         free = ceilings.free_share(outputs, np.asarray(self.ceilings), prepared)
-        return Sites(prepared.days, free if self.is_log else free * outputs)
+        days = prepared.days
+        points = np.column_stack([days, self._numbers(prepared)]) if self.columns else days
+        return Sites(points, free if self.is_log else free * outputs)
 
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(sites.points + _UNRELATED_DAYS, sites.weights)
@@ -96,8 +137,8 @@ class _Wave(_Drift):
     def of(cls, problem: Problem, reference: Reference) -> Self:
         """Centred on the calibration's rows, so that it takes nothing from the code's level."""
         wave = super().of(problem, reference)
-        days, weights = wave.sites(problem.prepared, reference.outputs)
-        angle = 2 * np.pi * days / cls.period_days
+        weights = wave.sites(problem.prepared, reference.outputs).weights
+        angle = 2 * np.pi * problem.prepared.days / cls.period_days
         centre = np.array([np.cos(angle), np.sin(angle)]) @ weights / (weights.sum() + 1e-300)
         return replace(wave, centre=centre)
 
@@ -106,7 +147,8 @@ class _Wave(_Drift):
         return jnp.stack([jnp.cos(angle), jnp.sin(angle)], axis=-1) - self.centre
 
     def variance(self, hyper: Values, sites: Sites) -> Array:
-        return super().variance(hyper, sites) * (self._waves(sites.points) ** 2).sum(axis=-1)
+        waves = self._waves(self.days_and_series(sites)[0])
+        return super().variance(hyper, sites) * (waves**2).sum(axis=-1)
 
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(super().elsewhere(sites).points, 0 * sites.weights)
@@ -120,8 +162,8 @@ class _Wave(_Drift):
         return jnp.asarray(self.lasting_days)
 
     def process(self, hyper: Values, sites: Sites) -> markov.Process:
-        days, loading, timescales = super().process(hyper, sites)
-        return markov.Process(days, loading * self._waves(days), jnp.tile(timescales, 2))
+        days, loading, timescales, series = super().process(hyper, sites)
+        return markov.Process(days, loading * self._waves(days), jnp.tile(timescales, 2), series)
 
 
 @pytree

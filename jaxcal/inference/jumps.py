@@ -1,0 +1,97 @@
+"""Metropolis-Hastings jumps between known modes, for samplers that only take local steps.
+
+A jump carries a point to the same place relative to another mode, by Laplace's approximation at
+each (compare Pompe, Holmes and Łatuszyński 2020). It reshapes only the coordinates in which the two
+modes differ, so jumps that concern different groups combine freely.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from jaxcal.arrays import Floats, Mask, normalised
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.proposal import NEGLIGIBLE_MASS
+from jaxcal.inference.target import LogDensity
+
+_APART = 2.0  # in sd: a coordinate whose modes are closer is only shifted
+
+
+class _Conditional(NamedTuple):
+    """The normal distribution of the `moved` coordinates near one mode, given the others."""
+
+    centre: Floats
+    moved: Mask
+    whitening: Floats  # from a point's gap to the centre, to standard normals
+
+    @classmethod
+    def at(cls, mode: Mode, moved: Mask) -> "_Conditional":
+        precision = np.linalg.inv(mode.covariance)[moved]
+        root = np.linalg.cholesky(precision[:, moved])
+        return cls(mode.point, moved, solve_triangular(root, precision, lower=True))
+
+    @property
+    def log_width(self) -> float:
+        return -float(np.log(np.diag(self.whitening[:, self.moved])).sum())
+
+    def normals(self, points: Floats) -> Floats:
+        return (points - self.centre) @ self.whitening.T
+
+    def carried_from(self, origin: "_Conditional", points: Floats) -> Floats:
+        carried = points - origin.centre + self.centre
+        lacking = origin.normals(points) - self.normals(carried)
+        carried[:, self.moved] += np.linalg.solve(self.whitening[:, self.moved], lacking.T).T
+        return carried
+
+
+class Jump:
+    """Between two modes, in either direction."""
+
+    def __init__(self, first: Mode, second: Mode) -> None:
+        sds = np.sqrt(np.minimum(np.diag(first.covariance), np.diag(second.covariance)))
+        gaps = abs(second.point - first.point) / sds
+        moved = gaps >= min(_APART, gaps.max())
+        self._first, self._second = _Conditional.at(first, moved), _Conditional.at(second, moved)
+        # By Laplace's approximation, of the lesser of the two.
+        self.share = float(normalised(np.array([first.log_mass, second.log_mass])).min())
+
+    def offer(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """Where each of the `points` would go, and the log of the map's Jacobian there."""
+        is_outward = rng.random(len(points)) < 0.5
+        outward = self._second.carried_from(self._first, points)
+        back = self._first.carried_from(self._second, points)
+        stretch = self._second.log_width - self._first.log_width
+        return np.where(is_outward[:, None], outward, back), np.where(is_outward, stretch, -stretch)
+
+    def sees_both(self, points: Floats) -> bool:
+        """Whether each mode is the nearer one for some of the `points`."""
+        first, second = (
+            (end.normals(points) ** 2).sum(axis=1) for end in (self._first, self._second)
+        )
+        return bool((first < second).any() and (first > second).any())
+
+
+def jumps_between(modes: Sequence[Mode]) -> list[Jump]:
+    """From the first mode to each other that has some mass."""
+    jumps = [Jump(modes[0], other) for other in modes[1:]]
+    return [
+        jump
+        for jump, other in zip(jumps, modes[1:], strict=True)
+        if jump.share > NEGLIGIBLE_MASS or other.log_mass > modes[0].log_mass
+    ]
+
+
+def after_jumps(
+    jumps: Sequence[Jump], log_density: LogDensity, points: Floats, rng: np.random.Generator
+) -> Floats:
+    """The `points`, each of which has tried every jump once."""
+    heights = log_density(points)
+    for jump in jumps:
+        offered, log_jacobians = jump.offer(points, rng)
+        offered_heights = log_density(offered)
+        is_accepted = -rng.exponential(size=len(points)) < offered_heights - heights + log_jacobians
+        points = np.where(is_accepted[:, None], offered, points)
+        heights = np.where(is_accepted, offered_heights, heights)
+    return points

@@ -1,0 +1,206 @@
+"""The manifest of the present format: the problem, with its priors, and what was fitted to it.
+
+Every key here is part of the format. To change one, add a format and a migration from this one.
+"""
+
+import datetime as dt
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.analysis.recognition import with_function
+from jaxcal.arrays import Columns, Floats, UnitBox
+from jaxcal.calibration.emulation import Emulation, OutputEmulation, RowEmulation
+from jaxcal.calibration.fit import Fit
+from jaxcal.catalogue import SIMULATORS
+from jaxcal.data import Data, has_time, label_columns
+from jaxcal.errors import Topic
+from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.model.codes import direct_code
+from jaxcal.model.joint import model_of
+from jaxcal.model.layout import Block, Layout
+from jaxcal.model.problem import Problem
+from jaxcal.model.rows import Axes
+from jaxcal.model.solvers import SOLVERS, Solver
+from jaxcal.model.terms.base import Reference
+from jaxcal.model.terms.emulator import EmulatedCode
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.data import time_zone
+from jaxcal.settings.errors import Discrepancy, Errors, Noise
+from jaxcal.settings.model import Emulator, Inference
+from jaxcal.settings.priors import as_parameter
+from jaxcal.simulators.base import Function, Restoring, Simulator
+from jaxcal.store import priors, whole_runs
+
+Manifest = dict[str, Any]
+
+_DATA_KEYS = ("rows", "outputs", "dropped", "step_seconds", "rows_averaged", "series")
+
+
+def variable_name(name: str) -> str:
+    """NetCDF has no slash in its names, but the label of a group or an output may."""
+    return name.replace("/", "\N{DIVISION SLASH}")
+
+
+def _columns(table: pd.DataFrame) -> Columns:
+    return {str(name): table[name].to_numpy() for name in table if name not in label_columns(table)}
+
+
+def _data_manifest(data: Data) -> Manifest:
+    time, labels = None, {}
+    if has_time(data.inputs):
+        index = data.inputs.index
+        zone = getattr(index.tz, "key", None) or f"{index[0]:%z}"
+        time = {"microseconds": index.as_unit("us").asi8, "zone": zone}
+    for column in label_columns(data.inputs):
+        codes, names = pd.factorize(data.inputs[column])
+        labels[column] = {"codes": codes, "names": list(names)}
+    kept = {key: getattr(data, key) for key in (*_DATA_KEYS, "names", "units")}
+    return {"columns": _columns(data.inputs), "time": time, "labels": labels, **kept}
+
+
+def _data(stored: Manifest, observed: Floats) -> Data:
+    inputs = pd.DataFrame(stored["columns"])
+    if time := stored["time"]:
+        index = pd.DatetimeIndex(time["microseconds"].astype("datetime64[us]"), name="time")
+        inputs.index = index.tz_localize(dt.UTC).tz_convert(time_zone(time["zone"]))
+    for column, labels in stored["labels"].items():
+        inputs[column] = np.array(labels["names"])[labels["codes"]]
+    kept = {key: stored[key] for key in _DATA_KEYS}
+    kept |= {key: tuple(stored[key]) for key in ("names", "units")}
+    return Data(inputs, observed=observed, **kept)
+
+
+def _emulation_manifest(emulation: OutputEmulation) -> Manifest:
+    code = emulation.code
+    return {
+        "process": asdict(code.fitted),
+        "inputs": {"names": code.axes.names, "box": code.axes.box},
+        "parameters": {"names": code.parameters.names, "box": code.parameters.box},
+        "scaled": code.is_scaled,
+        "full": code.is_full,
+        "sampled": code.is_sampled,
+        "runs": _columns(emulation.runs),
+    }
+
+
+def _emulation(stored: Manifest, summary: Any) -> OutputEmulation:
+    inputs, parameters = (
+        Axes(tuple(stored[key]["names"]), UnitBox(*stored[key]["box"]))
+        for key in ("inputs", "parameters")
+    )
+    switches = (stored[key] for key in ("scaled", "full", "sampled"))
+    code = EmulatedCode(GaussianEmulator(**stored["process"]), inputs, parameters, *switches)
+    return OutputEmulation(code, pd.DataFrame(stored["runs"]), summary)
+
+
+def _emulators_manifest(emulation: Emulation) -> Manifest | list[Manifest]:
+    """One for all outputs over parameters, or a list with one for each output over rows."""
+    if isinstance(emulation, RowEmulation):
+        return list(map(_emulation_manifest, emulation.parts))
+    return whole_runs.manifest_of(emulation)
+
+
+def _solver_manifest(solver: Solver) -> Manifest:
+    return {
+        "kind": next(name for name in SOLVERS if SOLVERS[name] is type(solver)),
+        **solver.state(),
+    }
+
+
+def _layout(stored: list[Manifest]) -> Layout:
+    blocks: list[Manifest] = [
+        {k: tuple(v) if isinstance(v, list) else v for k, v in own.items()} for own in stored
+    ]
+    return Layout(tuple(Block(**own) for own in blocks))
+
+
+def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
+    problem, lost = fit.problem, list[str]()
+    parameters = priors.as_plain(problem.parameters, lost)
+    errors = [priors.as_plain(own._asdict(), lost) for own in problem.errors]
+    settings = {
+        key: priors.as_plain(getattr(problem, key), lost) for key in ("emulator", "inference")
+    }
+    is_called = problem.emulator is None or problem.has_whole_runs
+    if is_called and (message := problem.simulator.storage_warning(problem.data.inputs)):
+        workspace.warn(Topic.SIMULATOR, message)
+    if lost:
+        message = f"A prior of type {lost[0]} cannot be stored, so once this result is loaded"
+        workspace.warn(Topic.PRIOR, f"{message} it can predict, but not validate or screen.")
+    return {
+        "summary": fit.summary,
+        "reading": reading,
+        "simulator": problem.simulator.describe(),
+        "data": _data_manifest(fit.data),
+        "parameters": dict.fromkeys(parameters) if lost else parameters,
+        "layout": [block._asdict() for block in problem.layout.blocks],
+        "settings": settings | {"errors": errors},
+        "fixed": fit.fixed,
+        "noise_faults": fit.noise_faults,
+        "names": list(fit.draws),
+        "reference": fit.reference._asdict(),
+        "emulation": fit.emulation and _emulators_manifest(fit.emulation),
+        "solvers": [_solver_manifest(part.solver) for part in fit.model.parts],
+    }
+
+
+def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
+    given, settings = priors.restored(stored["parameters"]).items(), stored["settings"]
+    errors = tuple(
+        Errors(
+            Noise(**own["noise"]),
+            None if own["discrepancy"] is None else Discrepancy(**own["discrepancy"]),
+        )
+        for own in map(priors.restored, settings["errors"])
+    )
+    return Problem(
+        simulator,
+        data,
+        {name: None if own is None else as_parameter(own) for name, own in given},
+        errors,
+        None if settings["emulator"] is None else Emulator(**settings["emulator"]),
+        Inference(**settings["inference"]),
+        stored["summary"]["seed"],
+        _layout(stored["layout"]),
+    )
+
+
+def fit_of(
+    stored: Manifest,
+    groups: dict[str, Columns],
+    path: Path,
+    function: Function | None,
+    refusal: str,
+    workspace: Workspace,
+) -> Fit:
+    """`groups` holds ArviZ's groups. `function` replaces the stored code. With a
+    `refusal`, no stored code is run, and work that needs it fails with that message."""
+    data, summary = _data(stored["data"], groups["observed_data"]["observed"]), stored["summary"]
+    emulation: Emulation | None = None
+    if isinstance(stored["emulation"], dict):
+        emulation = whole_runs.emulation_of(stored["emulation"])
+    elif stored["emulation"]:
+        summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]
+        emulation = RowEmulation(tuple(map(_emulation, stored["emulation"], summaries)))
+    restoring = Restoring(path, data, not emulation, refusal)
+    simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
+    problem = _problem(stored, simulator, data)
+    reference = Reference(*(stored["reference"][key] for key in ("theta", "outputs", "slopes")))
+    if function is not None:
+        problem = with_function(problem, function, reference, emulation, path, workspace)
+    solvers = [
+        SOLVERS[own["kind"]](**{key: own[key] for key in own.keys() - {"kind"}})
+        for own in stored["solvers"]
+    ]
+    code = emulation.code if emulation else direct_code(problem)
+    draws, prior = (
+        {name: groups[key][variable_name(name)] for name in stored["names"]}
+        for key in ("posterior", "prior")
+    )
+    model = model_of(problem, code, reference, solvers)
+    fixed, faults = stored["fixed"], stored["noise_faults"]
+    return Fit(problem, model, reference, emulation, draws, fixed, prior, summary, faults)

@@ -1,0 +1,95 @@
+"""A group whose data fit two values, against quadrature."""
+
+from unittest import mock
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxcal
+from jaxcal.calibration import assembly
+from jaxcal.inference.mode import Mode
+
+NOISE, TILTS = 0.01, np.linspace(-2, 2, 8001)
+PLAIN = {"by": "unit", "prior": {"prior": "normal", "mean": 0, "sd": 0.5}}
+POPULATION = {"by": "unit", "mean": 0.0, "sd": {"prior": "uniform", "bounds": [0.05, 1]}}
+
+
+def sensors(count, blind, seed):
+    """The first `blind` of them were read at one angle, so a tilt on either side of it fits."""
+    rng = np.random.default_rng(seed)
+    tilts, angles = rng.normal(0, 0.3, count), np.tile(np.linspace(-1, 1, 6), (count, 1))
+    tilts[:blind], angles[:blind] = 0.55, 0.2
+    return angles, rng.normal(np.cos(angles - tilts[:, None]), NOISE)
+
+
+def chances(angles, y, prior):
+    """Of each tilt being above 0.2."""
+    squares = ((y[..., None] - np.cos(angles[..., None] - TILTS)) ** 2).sum(axis=1)
+    likelihoods = np.exp((squares.min(axis=1, keepdims=True) - squares) / (2 * NOISE**2))
+    sds = np.linspace(0.05, 1, 200) if prior is POPULATION else np.array([0.5])
+    priors = stats.norm.pdf(TILTS[:, None], 0, sds)
+    masses, above = likelihoods @ priors, (likelihoods * (TILTS > 0.2)) @ priors
+    weights = np.prod(masses / masses.max(axis=1, keepdims=True), axis=0)
+    return above / (masses + 1e-300) @ weights / weights.sum()
+
+
+def calibrated(angles, y, prior, xp, is_slow=False, **options):
+    x = {"angle": angles.ravel(), "unit": np.repeat([f"u{n}" for n in range(len(y))], 6)}
+    with mock.patch.object(assembly, "SLOW_SECONDS", 0 if is_slow else np.inf):
+        return jaxcal.calibrate(
+            lambda x, theta: xp.cos(x["angle"] - theta["tilt"]),
+            x,
+            y.ravel(),
+            {"tilt": prior},
+            noise={"sd": NOISE},
+            **options,
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("count", "blind", "prior", "xp", "is_slow"),
+    [
+        (14, 1, PLAIN, jnp, False),
+        (14, 1, POPULATION, jnp, False),
+        (16, 6, PLAIN, np, False),
+        (14, 2, POPULATION, np, True),
+        (5, 1, PLAIN, np, True),
+        (5, 2, POPULATION, np, True),
+    ],
+)
+def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, is_slow):
+    angles, y = sensors(count, blind, 1)
+    fit = calibrated(angles, y, prior, xp, is_slow, seed=1)
+    found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
+    assert fit.converged
+    np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.07)
+
+
+def test_a_point_estimate_names_a_groups_other_optimum():
+    with pytest.warns(jaxcal.JaxcalWarning, match="another optimum fits as well"):
+        calibrated(*sensors(14, 1, 1), PLAIN, np, inference={"method": "mle"})
+
+
+def test_jumps_weigh_modes_of_any_shape_by_their_mass():
+    from jaxcal.inference.jumps import after_jumps, jumps_between
+
+    centres = np.array([[0, 0.0], [30, 0.3]])
+    covariances = np.array([[[1, 0.8], [0.8, 1]], [[0.04, -0.1], [-0.1, 1]]])
+    laws = list(map(stats.multivariate_normal, centres, covariances))
+    modes = [Mode(own.mean, 0.0, own.cov, True) for own in laws]
+
+    def log_density(points):
+        return np.logaddexp(
+            np.log(0.7) + laws[0].logpdf(points), np.log(0.3) + laws[1].logpdf(points)
+        )
+
+    rng = np.random.default_rng(0)
+    points = laws[0].rvs(20_000, rng)
+    for _ in range(12):
+        points = after_jumps(jumps_between(modes), log_density, points, rng)
+    far = points[points[:, 0] > 15]
+    assert len(far) / len(points) == pytest.approx(0.3, abs=0.012)
+    np.testing.assert_allclose(np.cov(far.T), covariances[1], rtol=0.08)

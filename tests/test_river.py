@@ -1,0 +1,71 @@
+"""A real river, whose errors no family of noise suits, and a code that cannot fit it closely."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import pandas as pd
+import pytest
+
+import jaxcal
+from tests import cases
+
+pytestmark = [pytest.mark.slow, cases.expects("missing or infinite", "piles up")]
+BOUNDS = {"capacity": (1, 500), "shape": (0.1, 2), "quick": (0.1, 0.99)}
+BOUNDS |= {"slow_rate": (0.001, 0.1), "quick_rate": (0.1, 0.99)}
+PRIORS = {name: {"prior": "uniform", "bounds": own} for name, own in BOUNDS.items()}
+LEAST_RMSE = 8.09
+LITRES_A_SECOND = 1.783e6 / 86400  # from a millimetre a day
+
+
+def hymod(x, theta):
+    """A soil store whose capacity follows a power law, three quick stores and a slow one."""
+    capacity, power = theta["capacity"], theta["shape"] + 1
+    most = capacity / power
+
+    def drained(store, inflow, rate):
+        return (1 - rate) * (store + inflow), rate * (store + inflow)
+
+    def day(stores, weather):
+        (soil, slow, *quick), (rain, evaporation) = stores, weather
+        level = capacity * (1 - jnp.maximum(1 - soil / most, 1e-12) ** (1 / power))
+        wetted = most * (1 - jnp.maximum(1 - (level + rain) / capacity, 1e-12) ** power)
+        runoff = jnp.maximum(rain - (wetted - soil), 0)
+        slow, base = drained(slow, (1 - theta["quick"]) * runoff, theta["slow_rate"])
+        flow = theta["quick"] * runoff
+        for number in range(3):
+            quick[number], flow = drained(quick[number], flow, theta["quick_rate"])
+        soil = jnp.maximum(wetted * (1 - evaporation / most), 0)
+        return (soil, slow, *quick), LITRES_A_SECOND * (base + flow)
+
+    return jax.lax.scan(day, (jnp.zeros(()),) * 5, (x["rain"], x["evaporation"]))[1]
+
+
+@pytest.fixture
+def river(reference_data):
+    names = ["time", "rain", "evaporation", "flow"]
+    table = pd.read_csv(reference_data("streamflow/field.csv"), sep=";", names=names, header=0)
+    return table.set_index(pd.to_datetime(table.pop("time"), format="%d.%m.%Y"))
+
+
+@cases.expects("wider than the code", "outside all that", "spread of", "reaches below 0")
+def test_an_emulators_error_does_not_pass_for_a_better_fit(river):
+    with pytest.warns(jaxcal.JaxcalWarning, match="Not converged"):
+        fit = jaxcal.calibrate(hymod, river[:"2015"], "flow", PRIORS, emulator={})
+    residuals = fit.info["residuals"]
+    assert LEAST_RMSE <= residuals["rmse"] == residuals["code_rmse"] < 1.5 * LEAST_RMSE
+    assert not fit.converged
+
+
+@cases.expects("far out in its prior", "spread of", "heavy tails", "reaches below 0", "calibrated")
+def test_the_advice_ends_and_each_total_says_that_it_cannot_be_trusted(river):
+    tried, family = [], "normal"
+    while family:
+        assert family not in tried
+        tried.append(family)
+        noise = {"kind": "correlated", "family": family}
+        fit = jaxcal.calibrate(hymod, river[:"2015"], "flow", PRIORS, noise=noise)
+        with pytest.warns(jaxcal.JaxcalWarning, match="cannot be trusted"):
+            fit.totals(river["2016":], history=True)
+        family = next(iter(re.findall(r"noise.family: (\w+)", " ".join(fit.warnings))), None)
+    assert any("No other noise" in warning for warning in fit.warnings)
