@@ -32,7 +32,7 @@ Tables = dict[str, pd.DataFrame]
 
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
-    *("whole_runs", "plants", "ageing"),
+    *("whole_runs", "plants", "ageing", "seeds", "years"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -81,6 +81,12 @@ def _write(folder: Path, machine: dict[str, Any], tables: Tables) -> None:
     figure.savefig(folder / "benchmarks.png")
 
 
+def _seeds(quick: bool, device: str) -> Tables:
+    from benchmarks import seeds  # it needs the tests' own packages
+
+    return seeds.measure(quick, device)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("suites", nargs="*", help=f"of {', '.join(SUITES)}; default: speed peers")
@@ -114,6 +120,8 @@ def main() -> None:
         "whole_runs": whole_runs.measure,
         "plants": plant_scale.measure,
         "ageing": plant_scale.ageing,
+        "seeds": _seeds,
+        "years": scale.years,
     }
     tables: Tables = {}
     with compute.computing(options.device):

@@ -2,6 +2,7 @@
 
 import json
 import tempfile
+import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS, as_flags, is_available, problem_of
 from benchmarks.speed import likelihood_cost
 from benchmarks.timing import command, unit
@@ -102,6 +104,33 @@ def agreement(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         problem = problem_of(config, plant, inference__solver="linear", **changes)
         rows[f"{config}, {noise}, from {year}"] = _against_exact(problem.on_rows(np.arange(count)))
     return {f"linear against exact, {count} rows": pd.DataFrame(rows).T}
+
+
+def years(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    """M3's posterior mode in each year of Nicosia, by the linear solver and by the exact one."""
+    if not is_available("nicosia_decade"):
+        return {}
+    rows = {}
+    for year in [2012] if quick else range(2006, 2017):
+        dates = {"data.start": f"{year}-01-01", "data.end": f"{year + 1}-01-01"}
+        changes = PLANTS["nicosia_decade"] | dates | {"inference.method": "map"}
+        with warnings.catch_warnings(action="ignore"):
+            exact, linear = (
+                jaxcal.run(CONFIGS / "m3.yaml", overrides=changes | {"inference.solver": solver})
+                for solver in ("exact", "linear")
+            )
+        found, expected = linear.summary()[:3], exact.summary()[:3]
+        rows[str(year)] = {
+            "largest gap in θ, exact sd": (
+                abs(found["mean"] - expected["mean"]) / expected["sd"]
+            ).max(),
+            "warns": sum("linear-time" in own for own in linear.warnings),
+            "eta": expected["mean"]["eta"],
+            "rows": exact.info["data"]["rows_used"],
+            "neighbours": linear.info["solver"]["neighbours"],
+        }
+        print(year, rows[str(year)], flush=True)
+    return {"linear against exact, by year": pd.DataFrame(rows).T}
 
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:

@@ -42,6 +42,7 @@ def test_held_out_outputs_do_not_inform_their_own_prediction():
     assert (fit.predict(X[:6])["mean"] - design[fold] @ mean).mean() > 0.05
 
 
+@pytest.mark.slow
 def test_reweighting_agrees_with_true_refits():
     fit = jaxcal.calibrate(
         cases.curve, X, cases.observations(X, bias=0.15), cases.PRIORS, discrepancy={}

@@ -33,7 +33,7 @@ def test_init_run_move_and_predict(cli, tmp_path):
         "summary.json",
     ]
     summary = json.loads((tmp_path / "moved/summary.json").read_text())
-    assert (summary["format_version"], summary["converged"], summary["model"]) == (2, True, "m1")
+    assert (summary["format_version"], summary["converged"], summary["model"]) == (3, True, "m1")
     eta = arviz.from_netcdf("moved/posterior.nc").posterior["eta"]
     assert (
         float(eta.mean())

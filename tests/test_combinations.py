@@ -88,7 +88,9 @@ def drawn(number):
     """The kinds and methods go in turn, so that each one comes up."""
     rng, kind = np.random.default_rng(number), KINDS[number % len(KINDS)]
     while True:
-        features = tuple(own for own in FEATURES if rng.random() < 0.5)
+        features = tuple(
+            own for own in FEATURES if rng.random() < (0.8 if own == "groups" else 0.5)
+        )
         model, family = str(rng.choice(MODELS)), str(rng.choice(FAMILIES))
         case = Case(kind, model, METHODS[number % len(METHODS)], family, features)
         if case.is_supported:

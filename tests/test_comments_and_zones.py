@@ -64,6 +64,7 @@ def test_a_value_that_is_lacking_between_spaces_is_named(tmp_path):
     assert "line 3 has fewer values" in table.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_table_of_runs_may_have_a_commented_header(tmp_path):
     rng = np.random.default_rng(0)
     k, load = rng.uniform(1, 3, 12), rng.uniform(1, 10, 12)

@@ -37,9 +37,10 @@ Y = np.random.default_rng(0).multivariate_normal(np.full(len(X), 2.0), covarianc
 @pytest.mark.parametrize("shared", [{}, {"shared": True}], ids=str)
 def test_each_series_has_its_own_drift_unless_it_is_shared(shared):
     options = {"series": "patient", "noise": NOISE | shared, "inference": {"method": "map"}}
-    row = jaxcal.calibrate(level, X, Y, LEVEL, **options).summary().loc["a"]
-    precision = np.linalg.inv(covariance(X, Y.mean(), bool(shared)))
-    assert row["mean"] == pytest.approx(precision.sum(axis=0) @ Y / precision.sum(), abs=2e-3)
+    y = np.random.default_rng(0).multivariate_normal(0 * Y + 2, covariance(X, 2, bool(shared)))
+    row = jaxcal.calibrate(level, X, y, LEVEL, **options).summary().loc["a"]
+    precision = np.linalg.inv(covariance(X, y.mean(), bool(shared)))
+    assert row["mean"] == pytest.approx(precision.sum(axis=0) @ y / precision.sum(), abs=2e-3)
     assert row["sd"] == pytest.approx(precision.sum() ** -0.5, rel=0.04)
 
 

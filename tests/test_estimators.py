@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 
 import jaxcal
-from tests import cases, plain
+from tests import cases
 
 X = cases.inputs()
 Y = cases.observations(X)
@@ -148,6 +148,7 @@ def test_least_squares_weighs_rows_by_their_known_errors(kind):
     table = jaxcal.calibrate(
         cases.line, X.assign(sd=sds), y, cases.LINE_PRIORS, **options
     ).summary()
-    means, spread, _ = plain.linear_posterior(design, y, np.zeros(2), [1e3, 1e3], covariance)
+    spread = np.linalg.inv(design.T @ np.linalg.solve(covariance, design))
+    means = spread @ design.T @ np.linalg.solve(covariance, y)
     np.testing.assert_allclose(table["mean"], means, atol=0.02 * np.diag(spread).min() ** 0.5)
     np.testing.assert_allclose(table["sd"], np.diag(spread) ** 0.5, rtol=0.15)

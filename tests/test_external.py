@@ -203,6 +203,7 @@ def test_a_second_job_on_a_folder_in_use_is_refused_and_harms_nothing(cli, tmp_p
     assert [(own.status, "another job is using" in own.err) for own in others] == [(2, True)] * 2
 
 
+@pytest.mark.slow
 def test_a_job_of_another_kind_leaves_an_interrupted_one_its_progress(tmp_path, monkeypatch):
     config, out = cases.write_project(tmp_path), tmp_path / "out"
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):

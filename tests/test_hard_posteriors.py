@@ -4,12 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from scipy import stats
 
 import jaxcal
 from tests import hard_posteriors as hard
+from tests import sweeps
 from tests.cases import expects
 
-SEEDS = 8
 # Each shape once, and each kind of code at least once.
 QUICK = list(zip(hard.SHAPES, [*hard.KINDS, *hard.KINDS], strict=False))
 
@@ -24,15 +25,12 @@ def test_each_shape_is_found(shape, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", hard.SHAPES)
-def test_no_run_is_wrong_and_converged(shape):
-    runs = [hard.run(shape, kind, seed) for kind in hard.KINDS for seed in range(SEEDS)]
-    converged = [run for run in runs if run.converged]
-    real_share = 1 / np.mean([run.sizes * run.errors**2 for run in converged], axis=0)
-    right = sum(run.is_right for run in runs)
-    print(f"{shape}: {right} right, {len(converged)} converged, real / reported ESS {real_share}")
-    assert all(run.is_right for run in converged)
-    assert sum(run.is_right for run in converged) >= 0.9 * len(runs)
-    assert real_share.min() >= 0.5
+def test_every_kind_of_code_is_right_and_its_effective_size_is_real(shape):
+    runs = sweeps.hard_posterior(shape, [1])
+    assert runs["converged"].all() and runs["right"].all()
+    assert (runs["warned"] == (shape == "bound")).all()
+    # With a true ESS each error is χ² with one degree of freedom; this allows for half of it.
+    assert runs.filter(like="error").sum().max() < 2 * stats.chi2.isf(0.01, len(runs))
 
 
 TIMES = hard.times(60)

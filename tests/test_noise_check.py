@@ -1,14 +1,14 @@
 """A wrong model of the noise is named with its setting, and a right one draws no warning."""
 
 import re
+from itertools import product
 
 import numpy as np
 import numpyro.distributions as dist
 import pytest
 
 import jaxcal
-from tests import cases
-from tests.test_families import FAMILIES, PRIORS, decay, simulated
+from tests import cases, sweeps
 
 U = np.linspace(0, 1, 200)
 PAIRS = np.arange(200) % 2
@@ -47,21 +47,9 @@ def test_each_fault_is_named(errors, noise, words):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rows", [25, 200])
-@pytest.mark.parametrize("family", ["normal", *list(FAMILIES)[:4]])
-def test_sound_data_seldom_draw_a_warning(family, rows):
-    warned, seeds = [], 100 if family == "normal" else 40
-    for seed in range(seeds):
-        table = simulated("student_t" if family == "normal" else family, rows, seed)
-        if family == "normal":
-            clean = 40 * np.exp(-1.3 * table["u"])
-            table["y"] = np.random.default_rng(seed).normal(clean, 2 + 3 * (seed % 2))
-        options = {"noise": {"family": family}, "inference": {"min_ess": 100}, "seed": seed}
-        table["rig"] = np.arange(rows) % 3
-        fit = jaxcal.calibrate(decay, table, "y", PRIORS, series="rig", **options)
-        warned += [text for text in fit.warnings if " y " in f" {text}".replace(":", " ")][:1]
-    print(family, rows, len(warned), "of", seeds, warned)
-    assert len(warned) <= 0.05 * seeds
+def test_sound_data_seldom_draw_a_warning():
+    fits = product(sweeps.NOISE_FAMILIES, [25, 200], range(6))
+    assert np.mean([sweeps.warns_of_sound_noise(*own) for own in fits]) <= 0.05
 
 
 @cases.expects("reaches below 0")

@@ -30,7 +30,9 @@ def stored_text(folder):
     return json.dumps(netcdf.read(folder / "posterior.nc").manifest["simulator"], default=str)
 
 
-@pytest.mark.parametrize("emulator", [None, {"runs": 12}], ids=["m1", "whole runs"])
+@pytest.mark.parametrize(
+    "emulator", [None, pytest.param({"runs": 12}, marks=pytest.mark.slow)], ids=["m1", "whole runs"]
+)
 def test_only_the_same_function_is_taken_and_it_alone_is_saved_again(emulator, tmp_path):
     y = np.random.default_rng(0).normal(own_total(X, {"a": 2}), 0.1)
     fit = jaxcal.calibrate(strangers_total, X, y, PRIOR, emulator=emulator, inference=MAP)
@@ -40,7 +42,7 @@ def test_only_the_same_function_is_taken_and_it_alone_is_saved_again(emulator, t
     own = jaxcal.load(folder, simulator=own_total, trust=False)
     assert own.predict(X, history=False).attrs["new_runs"] == 0
     again = own.save(tmp_path / "mine", report=False)
-    assert "own_total" in stored_text(again) and "strangers_total" not in stored_text(again)
+    assert "* np.cumsum" in stored_text(again) and "asarray" not in stored_text(again)
     for result in (own, jaxcal.load(again)):
         np.testing.assert_allclose(result.predict(NEW, history=False)["mean"], [5, 7], atol=0.01)
 
@@ -93,14 +95,25 @@ def test_a_function_takes_the_place_of_a_stored_command(kind, tmp_path):
     np.testing.assert_allclose(own.predict(NEW)["mean"], [5, 2], atol=0.03)
 
 
+@cases.expects("calibrated range")
 def test_a_program_that_was_called_directly_is_replaced_for_good(tmp_path):
     folder = cases.ROOT / "tests/fixtures/format_1/command_without_emulator"
-    own = jaxcal.load(folder, simulator=cases.curve, trust=False)
+    with pytest.warns(jaxcal.JaxcalWarning, match="cannot be checked"):  # format 1 kept too little
+        own = jaxcal.load(folder, simulator=cases.curve, trust=False)
     again = own.save(tmp_path, report=False)
     assert '"command"' not in stored_text(again)
     expected = pd.read_csv(folder / "predictions.csv")["mean"]
     for result in (own, jaxcal.load(again)):
         np.testing.assert_allclose(result.predict(folder / "new.csv", draws=4)["mean"], expected)
+
+
+def test_a_program_that_format_2_called_directly_is_known_by_its_outputs():
+    folder = cases.ROOT / "tests/fixtures/format_2/direct_program"
+    with pytest.raises(jaxcal.InputError, match="no longer gives"):
+        jaxcal.load(folder, simulator=lambda x, theta: theta["a"] * x["t"], trust=False)
+    decay = lambda x, theta: theta["a"] * np.exp(-theta["b"] * x["t"] / 10)  # noqa: E731
+    found = jaxcal.load(folder, simulator=decay, trust=False).predict(folder / "new.csv", draws=4)
+    np.testing.assert_allclose(found["mean"], pd.read_csv(folder / "predictions.csv")["mean"])
 
 
 def test_a_function_that_can_replace_nothing_is_named():

@@ -271,6 +271,7 @@ def test_energy_by_the_day_or_month_is_the_sum_of_its_hours(period, year, tmp_pa
 
 
 @expects("gaps", EXTRAPOLATES, "apart")
+@pytest.mark.slow
 def test_ageing_is_found_and_carried_into_future_years(tmp_path):
     table, rate = made_plants.ageing(1)
     priors, options = PRIORS | {"ageing": plant_scale.AGEING}, {"inference": {"min_ess": 100}}

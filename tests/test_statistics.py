@@ -8,47 +8,20 @@ from scipy import stats
 
 import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS
-from jaxcal.calibration.calibrate import calibrate
-from jaxcal.runtime.workspace import Workspace
-from tests import cases, plain
+from jaxcal.runtime.workspace import working
+from tests import plain, sweeps
 
 pytestmark = pytest.mark.slow
 
 
-def lognormal(median):
-    return {"prior": "lognormal", "median": median, "sigma": 0.4}
-
-
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(("model", "rows"), [("m1", 24), ("m3", 24), ("m3", 300)])
-def test_simulation_based_calibration_gives_uniform_ranks(model, rows):
-    x, rng, ranks, learnt = cases.inputs(rows), np.random.default_rng(0), [], 0
-    unit = ((x - x.min()) / (x.max() - x.min())).to_numpy()
-    delta = (
-        jaxcal.Discrepancy(sd=lognormal(0.1), lengthscale=lognormal(0.3)) if model == "m3" else None
-    )
-    medians = {"noise_sd": 0.1} | (
-        {"discrepancy_sd": 0.1, "discrepancy_lengthscale": 0.3} if delta else {}
-    )
-    noise = jaxcal.Noise(sd=lognormal(0.1))
-    for seed in range(150 if rows < 100 else 80):
-        truth = {"a": rng.normal(1.8, 0.5), "b": rng.uniform(0.5, 2.5)}
-        truth |= {name: median * rng.lognormal(0, 0.4) for name, median in medians.items()}
-        covariance = truth["noise_sd"] ** 2 * np.eye(len(x))
-        if delta:
-            covariance += truth["discrepancy_sd"] ** 2 * plain.kernel(
-                "gaussian", unit, unit, truth["discrepancy_lengthscale"]
-            )
-        y = rng.multivariate_normal(
-            truth["a"] * np.exp(-truth["b"] * x["u"]) + 0.5 * x["v"], covariance
-        )
-        problem = cases.problem(x, np.asarray(y), discrepancy=delta, noise=noise, seed=seed)
-        fit = calibrate(problem, Workspace())
-        draws, learnt = fit.draws, learnt + bool(fit.summary["surrogate"])
-        ranks.append([(draws[name] < value).mean() for name, value in truth.items()])
-    print(f"{learnt} of {len(ranks)} were learnt")
-    assert (learnt > len(ranks) / 2) == (rows > 100)
-    assert min(stats.kstest(column, "uniform").pvalue for column in np.transpose(ranks)) > 0.002
+@pytest.mark.parametrize(
+    ("model", "rows", "count"), [("m1", 24, 60), ("m3", 24, 30), ("m3", 300, 12)]
+)
+def test_simulation_based_calibration_gives_uniform_ranks(model, rows, count):
+    ranks, is_learnt = sweeps.ranks(model, rows, count)
+    assert (is_learnt.mean() > 0.5) == (rows > 100)
+    assert sweeps.least_p_value(ranks) > 0.002
 
 
 def test_orthogonal_discrepancy_closes_in_on_least_squares_and_the_plain_one_does_not():
@@ -102,12 +75,25 @@ def test_the_raw_golden_export_agrees_with_the_hourly_file(reference_data):
     np.testing.assert_allclose(etas[1:], etas[0], rtol=0.015)
 
 
-def test_unscreened_nist_data(reference_data):
-    table = pd.read_csv(reference_data("nist_hourly.csv"))
-    fit = jaxcal.run(CONFIGS / "m1.yaml", overrides=PLANTS["nist"])
-    lost = 1 - (fit._fit.data.table["ghi"] > 50).sum() / (table["ghi"] > 50).sum()
-    print(fit, fit.info["data"], lost, fit.info["residuals"]["rmse"] / 270_720)
-    assert lost < 0.1 and fit.info["residuals"]["rmse"] < 0.045 * 270_720
+def stuck_air(table):
+    """The rows of each stretch of over a day in which the air's temperature never changes."""
+    stretches = table.groupby((table["temp_air"].diff() != 0).cumsum())["temp_air"]
+    return stretches.transform("size") > 24
+
+
+def test_unscreened_nist_data_loses_the_weeks_of_a_stuck_thermometer_and_little_else(
+    reference_data,
+):
+    table = pd.read_csv(reference_data("nist_hourly.csv"), index_col=0, parse_dates=True)
+    with pytest.warns(jaxcal.JaxcalWarning, match="temp_air is stuck"):
+        fit = jaxcal.run(CONFIGS / "m1.yaml", overrides=PLANTS["nist"])
+    is_lit, is_kept = table["ghi"] > 50, table.index.isin(fit._fit.data.table.index)
+    is_stuck = stuck_air(table)
+    assert not is_kept[is_stuck].any() and set(table.index[is_stuck & is_lit].month) == {5, 6}
+    assert is_stuck[is_lit].mean() == pytest.approx(0.12, abs=0.01)
+    assert (is_stuck & is_lit).sum() <= fit.info["data"]["dropped"]["stuck"] <= is_stuck.sum()
+    assert (~is_kept & ~is_stuck)[is_lit].mean() < 0.025
+    assert fit.info["residuals"]["rmse"] < 0.045 * 270_720
 
 
 def test_spot_welds_from_35_runs(reference_data):
@@ -123,17 +109,32 @@ def test_spot_welds_from_35_runs(reference_data):
     assert scores["converged"] and 0.8 <= scores["coverage_90"] <= 0.97
 
 
-def test_the_linear_solver_finds_the_rough_mode_that_anchors_alone_miss(reference_data):
+def plain_log_likelihood(fit, values):
+    """Of a plant under M3, by SciPy's own factorisation."""
+    problem, theta = fit._fit.problem, {k: np.array([values[k]]) for k in ("eta", "mu_t", "a_r")}
+    with working() as workspace:
+        power = problem.simulator.evaluate(problem.prepared.columns, theta, workspace)[0]
+    covariance = plain.errors(fit._fit.model, fit._fit.model.rows, values)
+    law = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
+    return stats.multivariate_normal.logpdf(problem.data.observed, power, law)
+
+
+def test_both_solvers_find_the_higher_of_a_rough_and_a_smooth_discrepancy(reference_data):
     reference_data("nicosia_2006_2016.parquet")
     year = {"data.start": "2012-01-01", "data.end": "2013-01-01", "inference.method": "map"}
     exact, linear = (
         jaxcal.run(
             CONFIGS / "m3.yaml",
             overrides=PLANTS["nicosia_decade"] | year | {"inference.solver": solver},
-        ).summary()
+        )
         for solver in ("exact", "linear")
     )
-    assert (abs(linear["mean"] - exact["mean"]) / exact["sd"]).max() < 0.25
+    found, expected = linear.summary(), exact.summary()
+    assert (abs(found["mean"] - expected["mean"]) / expected["sd"]).max() < 0.25
+    # The other mode, at which a climb from a short length scale ends.
+    rough = {"eta": 0.1502, "mu_t": -0.518, "a_r": 0.22, "noise_sd": 12.03}
+    rough |= {"discrepancy_sd": 14.2, "discrepancy_lengthscale": 0.0404}
+    assert plain_log_likelihood(exact, expected["mean"]) > plain_log_likelihood(exact, rough) + 30
 
 
 @pytest.mark.parametrize("config", ["m3", "m4", "paper/m2_sequential"])

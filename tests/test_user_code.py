@@ -47,7 +47,7 @@ def test_complex_data_are_refused_and_an_empty_imaginary_part_is_not():
 
 def test_a_masked_observation_is_missing():
     x = cases.inputs()
-    y = np.ma.masked_array(cases.observations(x), np.arange(len(x)) == 3)
+    y = np.ma.masked_array(cases.observations(x).copy(), np.arange(len(x)) == 3)
     y.data[3] = 1e20
     with pytest.warns(jaxcal.JaxcalWarning, match="1 rows with a missing"):
         fit = jaxcal.calibrate(cases.curve, x, y, cases.PRIORS)

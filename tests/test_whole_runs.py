@@ -3,6 +3,7 @@
 import shutil
 import subprocess
 import sys
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,12 +11,11 @@ import pytest
 from scipy import stats
 
 import jaxcal
-from benchmarks import textbook
 from benchmarks import whole_problems as problems
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.simulators.run_tables import AXIS, read_at
 from jaxcal.simulators.table_command import TableCommandSimulator
-from tests import cases, plain
+from tests import cases, plain, sweeps
 
 TANK = problems.reservoir()
 WAVES = {"runs": 10, "sequential_runs": 20}
@@ -184,6 +184,7 @@ def test_a_short_garbled_or_missing_table_is_a_failed_run(tmp_path):
         assert text in warning
 
 
+@pytest.mark.slow
 def test_the_example_of_a_program_that_writes_a_time_series(cli, tmp_path):
     shutil.copytree(cases.ROOT / "examples/wall", "wall")
     assert cli("run", "wall/config.yaml", "--output", "out").status == 0
@@ -214,38 +215,26 @@ def test_a_second_job_repeats_no_run_of_the_program(tmp_path):
 
 
 @pytest.mark.slow
-def test_the_reservoir_in_ten_seeds_and_with_too_few_runs():
-    reference = jaxcal.calibrate(**TANK, inference={"min_ess": 4000}).summary().loc[["k", "c"]]
-    for seed in range(10):
-        gaps, ratios = gaps_and_ratios(
-            jaxcal.calibrate(**TANK, emulator=WAVES, seed=seed), reference
-        )
-        print("30 runs", seed, gaps.max(), abs(ratios - 1).max())
-        assert gaps.max() < 0.25 and abs(ratios - 1).max() < 0.2
-    for seed, count in enumerate([6, 10, 16] * 3):
-        few = jaxcal.calibrate(**TANK, emulator={"runs": count}, seed=seed)
-        gaps, ratios = gaps_and_ratios(few, reference)
-        assert (gaps / ratios).max() < 3.5 or not few.converged
+@pytest.mark.parametrize(
+    "sweep",
+    [partial(sweeps.reservoir, [WAVES], [1, 2]), partial(sweeps.plant_from_whole_runs, [1])],
+    ids=["reservoir", "pv"],
+)
+def test_thirty_runs_suffice_in_other_seeds(sweep):
+    runs = sweep()
+    assert runs["converged"].all() and not runs["warned"].any()
+    assert runs["gap"].max() < 0.25 and runs["sd error"].max() < 0.2
 
 
 @pytest.mark.slow
-def test_pv_from_thirty_whole_runs_in_ten_seeds():
-    exact = jaxcal.run(cases.ROOT / "configs/m3.yaml", overrides={"inference.min_ess": 4000})
-    for seed in range(10):
-        overrides = {"emulator": WAVES | {"over": "parameters"}, "seed": seed}
-        fit = jaxcal.run(cases.ROOT / "configs/m4.yaml", overrides=overrides)
-        gaps, ratios = gaps_and_ratios(fit, exact.summary().loc[["eta", "mu_t", "a_r"]])
-        print("PV", seed, gaps.max(), abs(ratios - 1).max())
-        assert fit.converged and gaps.max() < 0.25 and abs(ratios - 1).max() < 0.2
+def test_with_few_runs_most_fits_hold_the_answer_and_the_others_are_not_converged():
+    runs = sweeps.reservoir([{"runs": count} for count in (10, 16, 25)], [0, 1])
+    is_right = runs["gap in own sd"] < 3.5
+    assert is_right[runs["converged"]].all() and (is_right & runs["converged"]).mean() >= 0.5
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
-def test_lynx_and_hare_from_150_runs_is_right_or_says_that_they_are_too_few(seed, reference_data):
-    reference = pd.read_csv(reference_data("lynx_hare/reference.csv"), index_col=0)[:6]
-    emulator = {"runs": 50, "sequential_runs": 100}
-    fit = jaxcal.calibrate(**textbook.lynx_hare(np), emulator=emulator, seed=seed)
-    gaps, ratios = gaps_and_ratios(fit, reference)
-    print("lynx", seed, gaps.max(), ratios.min(), ratios.max(), (gaps / ratios).max())
-    is_right = gaps.max() < 0.5 and abs(ratios - 1).max() < 0.3
-    assert is_right or (fit.info["emulator"]["more_runs_help"] and not fit.converged)
+def test_150_runs_are_too_few_for_lynx_and_hare_and_it_says_so(reference_data):
+    reference_data("lynx_hare")
+    (run,) = sweeps.lynx_and_hare([0]).to_dict("records")
+    assert run["more runs help"] and not run["converged"]

@@ -11,7 +11,7 @@ from jaxcal.io.names import matches
 _COMMENT = re.compile(r"\s*(?:[#%!]+(?![#%!\d]|[A-Z/0]+[!?]|N/A|NV\b)|//)")
 _MARKER = re.compile(r"\s*(?:[#%!]+|//)[\s,;|]*(?:\w+:\s+)?")  # also `# columns:`
 # A unit in brackets belongs to the word before it.
-_WORD = re.compile(r'"[^"]*"|\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?')
+_WORD = re.compile(r'"[^"]*"|[(\[]\S*|\S+(?:\s+(?:\([^()]*\)|\[[^\[\]]*\]))?')
 _SEPARATORS = ("\t", ";", "|", ",", " ")  # a number may hold the last two
 _SAMPLE_LINES = 20
 
@@ -42,12 +42,12 @@ def _names_found(line: str, wanted: Sequence[str]) -> int:
 
 
 def _names_a_column(line: str, rows: Sequence[str], separator: str, wanted: Sequence[str]) -> bool:
-    """Whether a leading `#` is the name of the first column, which numbers the `rows`."""
+    """Whether a leading `#` or `%` is the first column's name, or a part that tells it apart."""
     names, cells = split(line, separator), [split(row, separator) for row in rows]
     if not names or max(map(len, cells)) != len(names):
         return False
     if any(row[-1].strip() for row in cells if len(row) == len(names)):
-        return not any(map(str.isalnum, names[0]))
+        return not any(map(str.isalnum, names[0])) or _MARKER.sub("", names[0]) in names[1:]
     # The rows end in a separator, which may stand for an empty last column or for nothing.
     is_numbered = all(row[0].strip().isdigit() for row in cells if row)
     return is_numbered and not any(matches(name, names[-1:]) for name in wanted)
@@ -63,7 +63,7 @@ def _as_header(line: str, rows: Sequence[str], wanted: Sequence[str]) -> str | N
         # NumPy writes a header as it is given, whatever separates the numbers.
         for own in (separator, *_SEPARATORS):
             names = _fields(_MARKER.sub("", line, count=1), own)
-            if len(names) == widths[separator] == len(set(names)):
+            if len(names) == widths[separator]:
                 return _joined(names, separator)
     return None
 

@@ -1,0 +1,76 @@
+"""The statistical checks of the slow tests, over all their seeds."""
+
+import pandas as pd
+
+from benchmarks.textbook import REFERENCE
+from tests import hard_posteriors, sweeps, test_global_fit
+
+
+def _counts(runs: pd.DataFrame) -> dict[str, float]:
+    return {
+        "fits": len(runs),
+        "right": runs["right"].sum(),
+        "converged": runs["converged"].sum(),
+        "wrong and converged": (runs["converged"] & ~runs["right"]).sum(),
+    }
+
+
+def _hard(seeds: range) -> pd.DataFrame:
+    rows = {}
+    for shape in hard_posteriors.SHAPES:
+        runs = sweeps.hard_posterior(shape, seeds)
+        errors = runs[runs["converged"]].filter(like="error").mean()
+        rows[shape] = _counts(runs) | {"real over reported ESS": 1 / errors.max()}
+    return pd.DataFrame(rows).T
+
+
+def _ranks(share: float) -> pd.DataFrame:
+    rows = {}
+    for model, size, count in (("m1", 24, 150), ("m3", 24, 150), ("m3", 300, 80)):
+        ranks, is_learnt = sweeps.ranks(model, size, round(share * count))
+        rows[f"{model}, {size} rows"] = {
+            "least p-value": sweeps.least_p_value(ranks),
+            "data sets": len(ranks),
+            "learnt": is_learnt.sum(),
+        }
+    return pd.DataFrame(rows).T
+
+
+def _false_alarms(share: float) -> pd.DataFrame:
+    rows = {}
+    for family in sweeps.NOISE_FAMILIES:
+        seeds = range(round(share * (100 if family == "normal" else 40)))
+        warned = [sweeps.warns_of_sound_noise(family, n, seed) for n in (25, 200) for seed in seeds]
+        rows[family] = {"warned": sum(warned), "fits": len(warned)}
+    return pd.DataFrame(rows).T
+
+
+def _whole_runs(seeds: range) -> pd.DataFrame:
+    found = {
+        "reservoir, waves": sweeps.reservoir([sweeps.WAVES], seeds),
+        **{
+            f"reservoir, {n} runs": sweeps.reservoir([{"runs": n}], seeds[:4])
+            for n in (6, 10, 16, 25)
+        },
+        "PV, waves": sweeps.plant_from_whole_runs(seeds),
+    }
+    if (REFERENCE / "lynx_hare").exists():
+        found["lynx and hare, 150 runs"] = sweeps.lynx_and_hare(seeds[:4])
+    rows = {
+        name: dict(runs[["gap", "sd error"]].max())
+        | _counts(runs.assign(right=runs["gap in own sd"] < 3.5))
+        for name, runs in found.items()
+    }
+    return pd.DataFrame(rows).T
+
+
+def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
+    share = 0.1 if quick else 1.0
+    seeds = range(round(10 * share))
+    return {
+        "hard posteriors": _hard(seeds[:8]),
+        "ranks of the true values": _ranks(share),
+        "mle from wide priors": pd.DataFrame([_counts(test_global_fit.outcomes(seeds))], ["all"]),
+        "warnings on sound noise": _false_alarms(share),
+        "whole runs against the code itself": _whole_runs(seeds),
+    }
