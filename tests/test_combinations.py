@@ -112,7 +112,8 @@ def write_data(folder, case):
         y = pd.DataFrame(5 + 10 * np.outer(a, u), columns=field["key"])
         runs = runs[["a"]].join([y.add_prefix("y_"), (2 * y).add_prefix("z_")])
     if case.kind == "pv":
-        field = pd.read_csv(cases.ROOT / "jaxcal/example/nicosia.csv")[9:16]
+        field = pd.read_csv(cases.ROOT / "jaxcal/example/nicosia.csv")
+        field = field.iloc[[9, 11, 13, 15, 34, 36, 38]]  # two days, for two folds
         field["y"] = field["power"].round()
     if "groups" in case.features:
         field = pd.concat([field.assign(unit="p"), field.assign(unit="q", y=field["y"] + 1)])

@@ -328,6 +328,7 @@ def test_a_fleet_is_ranked_and_its_devices_share_their_drift():
 
 
 @pytest.mark.slow
+@expects(EXTRAPOLATES)
 def test_tilt_and_azimuth_are_learnt_from_horizontal_light(year, tmp_path):
     table = year.assign(power=measured(FixedMount(30, 215)))
     geometry = {
@@ -340,6 +341,7 @@ def test_tilt_and_azimuth_are_learnt_from_horizontal_light(year, tmp_path):
 
 
 @pytest.mark.slow
+@expects("a trend over the years")
 @pytest.mark.parametrize(
     ("name", "observed", "columns", "kwp", "unit", "ceiling"),
     [
@@ -372,6 +374,7 @@ def test_real_plants_find_their_ceilings(
 
 
 @pytest.mark.slow
+@expects("cannot tell tilt")
 def test_pvdaq4_ages_as_rdtools_finds_and_its_plane_stays_unknown(reference_data):
     data = {
         "path": reference_data("plants/pvdaq4.parquet"),

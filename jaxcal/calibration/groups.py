@@ -174,7 +174,7 @@ def fit_groups(
 
 
 def without_minor(space: Space, fits: list[Mode], workspace: Workspace) -> list[Mode]:
-    """NUTS cannot cross between modes, so one that would not move an interval is left out."""
+    """In many dimensions a chain seldom finds a mode, so one too light to matter is left out."""
     if len(space.names) <= MOST_DIMENSIONS:
         return fits
     shares, best = (

@@ -167,7 +167,7 @@ class _Routes:
         return sample_metropolis(self.target, self.modes, self.goal, self.rng)
 
     def by_local_steps(self) -> Draws:
-        """NUTS cannot cross between modes, and the population's jumps can."""
+        """A population weighs several modes more surely than the jumps of a few chains do."""
         is_single = len(Proposal.at_modes(self.modes).weights) == 1
         is_for_nuts = is_single and not self.target.costly and self.target.traced()
         return self.nuts() if is_for_nuts else self.smc()
