@@ -10,6 +10,7 @@ from scipy.special import logsumexp
 
 import jaxcal
 from tests import cases
+from tests.cases import expects
 
 # For each: its settings, and the distribution of a measurement about the code's output.
 FAMILIES = {
@@ -91,6 +92,7 @@ def test_each_family_covers_held_out_data_with_its_sizes_unknown(name):
 
 
 @pytest.mark.slow
+@expects("noise.family")
 def test_compare_chooses_the_family_that_made_the_data():
     table = simulated("negative_binomial", 1000, 0).query("y > 0")
     fits = {

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxcal
 from jaxcal.calibration import assembly
+from jaxcal.inference.jumps import after_jumps, combinations_of, jumps_between
 from jaxcal.inference.mode import Mode
 
 NOISE, TILTS = 0.01, np.linspace(-2, 2, 8001)
@@ -58,6 +59,7 @@ def calibrated(angles, y, prior, xp, is_slow=False, **options):
         (14, 2, POPULATION, np, True),
         (5, 1, PLAIN, np, True),
         (5, 2, POPULATION, np, True),
+        (6, 4, POPULATION, jnp, False),
     ],
 )
 def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, is_slow):
@@ -65,7 +67,7 @@ def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, i
     fit = calibrated(angles, y, prior, xp, is_slow, seed=1)
     found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
     assert fit.converged
-    np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.07)
+    np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.06)
 
 
 def test_a_point_estimate_names_a_groups_other_optimum():
@@ -74,8 +76,6 @@ def test_a_point_estimate_names_a_groups_other_optimum():
 
 
 def test_jumps_weigh_modes_of_any_shape_by_their_mass():
-    from jaxcal.inference.jumps import after_jumps, jumps_between
-
     centres = np.array([[0, 0.0], [30, 0.3]])
     covariances = np.array([[[1, 0.8], [0.8, 1]], [[0.04, -0.1], [-0.1, 1]]])
     laws = list(map(stats.multivariate_normal, centres, covariances))
@@ -93,3 +93,16 @@ def test_jumps_weigh_modes_of_any_shape_by_their_mass():
     far = points[points[:, 0] > 15]
     assert len(far) / len(points) == pytest.approx(0.3, abs=0.012)
     np.testing.assert_allclose(np.cov(far.T), covariances[1], rtol=0.08)
+
+
+def test_draws_that_lack_a_combination_of_modes_are_doubted():
+    def log_density(points):
+        return np.logaddexp(-((points - 9) ** 2) / 2, -(points**2) / 2).sum(axis=1)
+
+    corners = np.array([[0, 0], [9, 0], [0, 9], [9, 9.0]])
+    modes = [Mode(own, 0.0, np.eye(2), True) for own in corners]
+    draws = np.random.default_rng(0).normal(np.tile(corners, (100, 1)))
+    found = combinations_of(modes[:3], log_density)
+    assert found.share == pytest.approx(0.25) and found.missed_by(draws) is None
+    assert "about 25% of the mass" in found.missed_by(draws[draws.sum(axis=1) < 13])
+    assert not combinations_of(modes[::3], log_density).matter

@@ -12,6 +12,7 @@ from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.posterior import Posterior
 from jaxcal.model.codes import direct_code
 from jaxcal.runtime.workspace import working
+from tests.cases import expects
 
 GROUPS, EACH = 14, 3
 LABELS = [f"s{number}" for number in range(GROUPS)]
@@ -76,6 +77,7 @@ def test_a_population_samples_well_on_weak_and_on_strong_data(code, noise, sampl
 
 
 @pytest.mark.slow
+@expects("Not converged")
 def test_differenced_gradients_are_those_of_the_traced_code():
     def code(xp):
         return lambda x, t: t["level"] * xp.exp(-t["k"][0] * x["u"]) + t["k"][1] * t["c"]
@@ -148,6 +150,7 @@ def test_a_vector_parameter_has_its_exact_posterior(prior, matrix, tmp_path):
 
 
 @pytest.mark.slow
+@expects("3 rows with a missing")
 def test_a_group_with_no_observations_follows_its_population():
     table = units(0.1)
     table.loc[table["unit"] == "s0", "y"] = np.nan

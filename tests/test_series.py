@@ -116,6 +116,7 @@ def test_the_linear_solver_simulates_the_whole_series(monkeypatch):
 
 
 @pytest.mark.slow
+@cases.expects("missing or infinite")
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.floats(0, 0.999), st.integers(0, 25), st.floats(0, 0.8))
 def test_any_linear_filter_with_any_mask_matches_the_closed_form(seed, pole, delay, masked):
@@ -182,6 +183,7 @@ def test_a_function_of_one_row_at_a_time_still_serves_an_emulator():
 
 
 @pytest.mark.slow
+@cases.expects("calibrated range")
 def test_theta_can_be_passed_to_odeint():
     def growth(x, theta):
         return odeint(lambda u, t, p: p["c"] * u * (1 - p["k"] * u), 0.5, x["t"], theta)

@@ -10,6 +10,7 @@ import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS
 from jaxcal.runtime.workspace import working
 from tests import plain, sweeps
+from tests.cases import expects
 
 pytestmark = pytest.mark.slow
 
@@ -89,13 +90,15 @@ def test_unscreened_nist_data_loses_the_weeks_of_a_stuck_thermometer_and_little_
         fit = jaxcal.run(CONFIGS / "m1.yaml", overrides=PLANTS["nist"])
     is_lit, is_kept = table["ghi"] > 50, table.index.isin(fit._fit.data.table.index)
     is_stuck = stuck_air(table)
-    assert not is_kept[is_stuck].any() and set(table.index[is_stuck & is_lit].month) == {5, 6}
+    first, last = table.index[is_stuck][[0, -1]].strftime("%d %B")
+    assert not is_kept[is_stuck].any() and (first, last) == ("28 April", "13 June")
     assert is_stuck[is_lit].mean() == pytest.approx(0.12, abs=0.01)
     assert (is_stuck & is_lit).sum() <= fit.info["data"]["dropped"]["stuck"] <= is_stuck.sum()
     assert (~is_kept & ~is_stuck)[is_lit].mean() < 0.025
     assert fit.info["residuals"]["rmse"] < 0.045 * 270_720
 
 
+@expects("The emulator is poor")
 def test_spot_welds_from_35_runs(reference_data):
     runs = {"path": reference_data("spotweld/runs.csv"), "inputs": ["load", "current", "thickness"]}
     config = {

@@ -55,16 +55,20 @@ class Assembly:
     traits: CodeTraits
     is_rugged: bool  # least squares found many optima, or none that stands out
 
-    def start(self, fit: Mode, quantiles: Mapping[str, float]) -> tuple[Floats, Floats]:
+    def start(
+        self, fit: Mode, quantiles: Mapping[str, float], amplitude: float = 1.0
+    ) -> tuple[Floats, Floats]:
         """A point to climb from, and a guess of the covariance there.
 
-        `quantiles` says where in its prior a hyperparameter starts, by its role.
+        `quantiles` says where in its prior a hyperparameter starts, by its role. δ starts at
+        `amplitude` times its usual size.
         """
         values = self.misfit.space.values(fit.point)
         for name, own in self.model.hyperparameters(self.problem).items():
             if prior := self.space.priors.get(name):
                 values[name] = prior.quantile(quantiles.get(own.role, 0.5))
                 if size := own.residual_share * self.residual_sizes[own.output]:
+                    size *= amplitude if own.role == "amplitude" else 1
                     values[name] = np.clip(size, *prior.quantile([1e-7, 1 - 1e-7]))
         count = len(self.space.names) - len(fit.point)
         point = np.append(self.space.points(values)[:count], fit.point)

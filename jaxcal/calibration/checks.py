@@ -64,6 +64,9 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
         # What persists for longer than the fast drift's prior allows is the slow drift's to take.
         if name in posterior.space.tied or name.startswith("noise_correlated_hours"):
             continue
+        # An emulator's long length scale only says that its trend has all of that input's effect.
+        if name.startswith("emulator_lengthscale"):
+            continue
         prior, is_theta = posterior.space.priors[name], name in posterior.theta_names
         probability = float(prior.cdf(np.median(values)))
         piled = False

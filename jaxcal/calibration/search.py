@@ -21,6 +21,9 @@ from jaxcal.runtime.workspace import Workspace
 # The quantiles of their priors that searches start from. A small, rough δ and a large, smooth one
 # are often both modes, and the height at a start says nothing of which is the better.
 _ROUGH, _BETWEEN, _SMOOTH = 0.01, 0.3, 0.9
+# A smooth δ must be far larger than the residuals to bend as they do. From too small a one, a climb
+# shortens the length scale instead, and ends at the rough mode.
+_AMPLITUDES = (1.0, 3.0, 10.0, 30.0)
 # Errors often persist both over hours and over days. A climb can pass the shorter mode by.
 _TIMESCALES = (0.02, 0.1, 0.97)
 _GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
@@ -43,7 +46,11 @@ def _over_hyperparameters(
 
     def climb_from(lengthscale: float, timescale: float) -> Mode:
         quantiles = {"lengthscale": lengthscale, "timescale": timescale}
-        return posterior.climb(*assembly.start(fit, quantiles))
+        if lengthscale == _ROUGH:
+            return posterior.climb(*assembly.start(fit, quantiles))
+        starts = [assembly.start(fit, quantiles, amplitude) for amplitude in _AMPLITUDES]
+        heights = posterior.target.log_density(np.array([point for point, _ in starts]))
+        return posterior.climb(*starts[np.nan_to_num(heights, nan=-np.inf).argmax()])
 
     timescales = _TIMESCALES if "timescale" in roles else (0.5,)
     rough = {timescale: climb_from(_ROUGH, timescale) for timescale in timescales}

@@ -6,17 +6,21 @@ modes differ, so jumps that concern different groups combine freely.
 """
 
 from collections.abc import Sequence
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxcal.arrays import Floats, Mask, normalised
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.proposal import NEGLIGIBLE_MASS
 from jaxcal.inference.target import LogDensity
 
 _APART = 2.0  # in sd: a coordinate whose modes are closer is only shifted
+_MOST_PAIRED = 8  # jumps, the heaviest first
+_TELLING_SHARE = 0.02  # of the mass: 400 effective draws are sure to hold some of it
+_ROUGHNESS = 4.0  # the factor by which a mass may differ from Laplace's approximation
 
 
 class _Conditional(NamedTuple):
@@ -57,20 +61,31 @@ class Jump:
         # By Laplace's approximation, of the lesser of the two.
         self.share = float(normalised(np.array([first.log_mass, second.log_mass])).min())
 
+    @property
+    def log_stretch(self) -> float:
+        return self._second.log_width - self._first.log_width
+
+    def outward(self, points: Floats) -> Floats:
+        return self._second.carried_from(self._first, points)
+
     def offer(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Where each of the `points` would go, and the log of the map's Jacobian there."""
         is_outward = rng.random(len(points)) < 0.5
-        outward = self._second.carried_from(self._first, points)
+        outward = self.outward(points)
         back = self._first.carried_from(self._second, points)
-        stretch = self._second.log_width - self._first.log_width
-        return np.where(is_outward[:, None], outward, back), np.where(is_outward, stretch, -stretch)
+        log_jacobians = np.where(is_outward, self.log_stretch, -self.log_stretch)
+        return np.where(is_outward[:, None], outward, back), log_jacobians
 
-    def sees_both(self, points: Floats) -> bool:
-        """Whether each mode is the nearer one for some of the `points`."""
+    def is_beyond(self, points: Floats) -> Mask:
+        """Whether each of the `points` is nearer to the second mode."""
         first, second = (
             (end.normals(points) ** 2).sum(axis=1) for end in (self._first, self._second)
         )
-        return bool((first < second).any() and (first > second).any())
+        return first > second
+
+    def sees_both(self, points: Floats) -> bool:
+        """Whether each mode is the nearer one for some of the `points`."""
+        return 0 < self.is_beyond(points).sum() < len(points)
 
 
 def jumps_between(modes: Sequence[Mode]) -> list[Jump]:
@@ -95,3 +110,39 @@ def after_jumps(
         points = np.where(is_accepted[:, None], offered, points)
         heights = np.where(is_accepted, offered_heights, heights)
     return points
+
+
+class Combinations(NamedTuple):
+    """The pairs of jumps that together lead to a mode that is not listed, and those modes' mass.
+
+    Two groups with two modes each make four. A sampler that stays near the three that are listed
+    would find each group's second mode too light.
+    """
+
+    pairs: list[tuple[Jump, Jump]]
+    share: float
+
+    @property
+    def matter(self) -> bool:
+        return self.share > _TELLING_SHARE
+
+    def missed_by(self, draws: Floats) -> str | None:
+        """What is amiss, if the `draws` lack these modes."""
+        are_there = [one.is_beyond(draws) & other.is_beyond(draws) for one, other in self.pairs]
+        if self.matter and np.any(are_there, axis=0).mean() < self.share / _ROUGHNESS:
+            return f"the draws miss combinations of modes with about {self.share:.0%} of the mass"
+        return None
+
+
+def combinations_of(modes: Sequence[Mode], log_density: LogDensity) -> Combinations:
+    best, jumps = modes[0], sorted(jumps_between(modes), key=lambda jump: -jump.share)
+    if not (pairs := list(combinations(jumps[:_MOST_PAIRED], 2))):
+        return Combinations([], 0.0)
+    points = np.vstack([one.outward(other.outward(best.point[None])) for one, other in pairs])
+    log_masses, kept = [mode.log_mass for mode in modes], []
+    for (one, other), point, height in zip(pairs, points, log_density(points), strict=True):
+        joint = Mode(point, height, best.covariance, False)
+        if np.isfinite(height) and len(distinct([*modes, joint])) > len(distinct(modes)):
+            log_masses.append(joint.log_mass + one.log_stretch + other.log_stretch)
+            kept.append((one, other))
+    return Combinations(kept, float(normalised(np.array(log_masses))[len(modes) :].sum()))

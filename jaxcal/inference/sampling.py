@@ -14,6 +14,7 @@ from jaxcal.inference.hamiltonian import Kernel, sample_hamiltonian
 from jaxcal.inference.hmc import Hmc
 from jaxcal.inference.importance import effective_size
 from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, offers_from, tuned
+from jaxcal.inference.jumps import Combinations, combinations_of
 from jaxcal.inference.learning import Learner, Lesson
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
@@ -64,6 +65,10 @@ class _Routes:
     def survey(self) -> tempering.Survey:
         return tempering.survey(self.target, self.modes, self.particles, self.goal, self.rng)
 
+    @cached_property
+    def combinations(self) -> Combinations:
+        return combinations_of(self.modes, self.target.log_density)
+
     @property
     def _pilot(self) -> int:
         return _PILOT // (4 if self.target.costly else 1)
@@ -81,6 +86,12 @@ class _Routes:
         flat = flat[spread_indices(len(flat), self._pilot)]
         probes = coverage.fresh_probes(self.survey)
         doubt = coverage.missed(flat, self.target.log_density(flat), probes, self.rng)
+        return replace(draws, warnings=draws.warnings + _unsafe(doubt))
+
+    def with_every_mode(self, draws: Draws) -> Draws:
+        """With a warning if the draws lack the combinations of the modes."""
+        flat = draws.points.reshape(-1, self.target.dimension)
+        doubt = self.combinations.missed_by(flat)
         return replace(draws, warnings=draws.warnings + _unsafe(doubt))
 
     def tempered(self, is_last: bool = False) -> Draws:
@@ -167,9 +178,11 @@ class _Routes:
         return sample_metropolis(self.target, self.modes, self.goal, self.rng)
 
     def by_local_steps(self) -> Draws:
-        """A population weighs several modes more surely than the jumps of a few chains do."""
+        """A population weighs several modes more surely than a few chains do, but its jumps do not
+        combine as theirs do."""
         is_single = len(Proposal.at_modes(self.modes).weights) == 1
-        is_for_nuts = is_single and not self.target.costly and self.target.traced()
+        suits_chains = is_single or self.combinations.matter
+        is_for_nuts = suits_chains and not self.target.costly and self.target.traced()
         return self.nuts() if is_for_nuts else self.smc()
 
     def in_order(self, method: str, thetas: tempering.Survey | None) -> list[Callable[[], Draws]]:
@@ -184,6 +197,8 @@ class _Routes:
             learning.append(partial(self.learnt_after_survey, is_exact))
         if is_exact:
             return [*learning, partial(self.tempered, is_last=True)]
+        if target.differenced and self.combinations.matter:
+            return [partial(self.nuts, Hmc)]
         if size <= tempering.MOST_DIMENSIONS or not (target.differenced or target.traced()):
             return [*learning, self.tempered, self.by_local_steps]
         hamiltonian = partial(self.nuts, Hmc if target.differenced else Nuts)
@@ -207,7 +222,7 @@ def sample(
     reasons = []
     for route in earlier:
         try:
-            draws = route()
+            draws = routes.with_every_mode(route())
         except UnsafeRouteError as reason:
             reasons.append(str(reason))
             continue
@@ -216,6 +231,6 @@ def sample(
             break
         reasons.append("its draws failed their checks")
     else:
-        draws = last()
+        draws = routes.with_every_mode(last())
     notes = [f"A quicker route to the posterior was unsafe: {why}." for why in reasons[:1]]
     return replace(draws, notes=notes)

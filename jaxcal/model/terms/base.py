@@ -27,8 +27,8 @@ EXACT_SUM_ROWS = 1024
 class Hyperparameter(NamedTuple):
     prior: Prior | float
     unit: str = ""
-    # For the mode search: a `lengthscale` or `timescale` is tried at several values, and a
-    # standard deviation starts at this share of the least-squares residuals.
+    # For the mode search: a `lengthscale`, `amplitude` or `timescale` is tried at several values,
+    # and a standard deviation starts at this share of the least-squares residuals.
     role: str = ""
     residual_share: float = 0.0
     output: int = 0  # whose residuals those are

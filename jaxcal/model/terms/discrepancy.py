@@ -54,7 +54,7 @@ class Discrepancy(base.LowRankTerm, base.ErrorTerm):
         scale = Prior.or_number(settings.lengthscale, self.lengthscales[0], lognormal(0.3, 0.7))
         rho = Prior.or_number(settings.rho, "discrepancy_rho", positive=False)
         return {
-            "discrepancy_sd": Hyperparameter(size, problem.error_unit, residual_share=0.8),
+            "discrepancy_sd": Hyperparameter(size, problem.error_unit, "amplitude", 0.8),
             **dict.fromkeys(self.lengthscales, Hyperparameter(scale, role="lengthscale")),
             "discrepancy_rho": Hyperparameter(rho),
         }
