@@ -12,6 +12,7 @@ from scipy import stats
 import jaxcal
 from benchmarks import textbook
 from benchmarks import whole_problems as problems
+from benchmarks.plants import CONFIGS
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.runtime.workspace import Workspace
 from tests import cases, plain
@@ -26,10 +27,10 @@ def counting_warnings():
     return warnings.catch_warnings(action="ignore", category=jaxcal.JaxcalWarning)
 
 
-def hard_posterior(shape, seeds):
+def hard_posterior(shape, seeds, kinds=tuple(hard.KINDS)):
     """A line for each kind of code and seed, with each mean's squared error times its ESS."""
     with counting_warnings():
-        runs = [hard.run(shape, kind, seed) for kind in hard.KINDS for seed in seeds]
+        runs = [hard.run(shape, kind, seed) for kind in kinds for seed in seeds]
     table = pd.DataFrame([run.sizes * run.errors**2 for run in runs]).add_prefix("error ")
     return table.assign(
         converged=[run.converged for run in runs],
@@ -133,3 +134,18 @@ def lynx_and_hare(seeds):
     with counting_warnings():
         fits = [jaxcal.calibrate(**problem, emulator=emulator, seed=seed) for seed in seeds]
     return pd.DataFrame([against(reference, fit) for fit in fits])
+
+
+def learnt_against_exact(config, changes):
+    """The largest gap in a mean, in sd, and the largest error of an sd."""
+    learnt, exact = (
+        jaxcal.run(CONFIGS / f"{config}.yaml", overrides=changes | {"inference.method": method})
+        for method in ("auto", "independence")
+    )
+    found, expected = learnt.summary(), exact.summary()
+    return {
+        "gap": (abs(found["mean"] - expected["mean"]) / expected["sd"]).max(),
+        "sd error": abs(found["sd"] / expected["sd"] - 1).max(),
+        "converged": learnt.converged and exact.converged,
+        "uses": [own.info["surrogate"]["use"] for own in (learnt, exact)],
+    }

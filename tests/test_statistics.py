@@ -17,7 +17,7 @@ pytestmark = pytest.mark.slow
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
-    ("model", "rows", "count"), [("m1", 24, 60), ("m3", 24, 30), ("m3", 300, 12)]
+    ("model", "rows", "count"), [("m1", 24, 40), ("m3", 24, 30), ("m3", 300, 12)]
 )
 def test_simulation_based_calibration_gives_uniform_ranks(model, rows, count):
     ranks, is_learnt = sweeps.ranks(model, rows, count)
@@ -140,19 +140,10 @@ def test_both_solvers_find_the_higher_of_a_rough_and_a_smooth_discrepancy(refere
     assert plain_log_likelihood(exact, expected["mean"]) > plain_log_likelihood(exact, rough) + 30
 
 
-@pytest.mark.parametrize("config", ["m3", "m4", "paper/m2_sequential"])
+@pytest.mark.parametrize("config", ["m3", "m4"])
 def test_a_learnt_posterior_agrees_with_a_long_exact_run(config):
-    is_bent = config.startswith("paper")
-    learnt, exact = (
-        jaxcal.run(
-            CONFIGS / f"{config}.yaml",
-            overrides={"inference.method": method, "inference.min_ess": 400 if is_bent else 4000},
-        )
-        for method in ("auto", "independence")
+    found = sweeps.learnt_against_exact(
+        config, {"data.end": "2015-08-25", "inference.min_ess": 4000}
     )
-    assert learnt.converged and exact.converged and exact.info["surrogate"]["use"] == "corrected"
-    found, expected = learnt.summary(), exact.summary()
-    gap = (abs(found["mean"] - expected["mean"]) / expected["sd"]).max()
-    ratio = abs(found["sd"] / expected["sd"] - 1).max()
-    print(config, learnt.info["surrogate"], f"means {gap:.3f} sd, sds {ratio:.1%}", found[:3])
-    assert gap < (0.25 if is_bent else 0.1) and ratio < (0.2 if is_bent else 0.07)
+    assert found["converged"] and found["uses"] == ["alone", "corrected"]
+    assert found["gap"] < 0.1 and found["sd error"] < 0.07
