@@ -64,6 +64,15 @@ def _whole_runs(seeds: range) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _learnt(share: float) -> pd.DataFrame:
+    sizes = {"m3": 4000, "m4": 4000, "paper/m2_sequential": 400}
+    rows = {
+        config: sweeps.learnt_against_exact(config, {"inference.min_ess": round(share * size)})
+        for config, size in sizes.items()
+    }
+    return pd.DataFrame(rows).T
+
+
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     share = 0.1 if quick else 1.0
     seeds = range(round(10 * share))
@@ -73,4 +82,5 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         "mle from wide priors": pd.DataFrame([_counts(test_global_fit.outcomes(seeds))], ["all"]),
         "warnings on sound noise": _false_alarms(share),
         "whole runs against the code itself": _whole_runs(seeds),
+        "learnt against exact": _learnt(share),
     }

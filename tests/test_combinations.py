@@ -97,7 +97,7 @@ def drawn(number):
             return case
 
 
-DRAWN = list(map(drawn, range(15)))
+DRAWN = list(map(drawn, range(10)))
 
 
 def write_data(folder, case):

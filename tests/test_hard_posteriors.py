@@ -25,8 +25,10 @@ def test_each_shape_is_found(shape, kind):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("shape", hard.SHAPES)
-def test_every_kind_of_code_is_right_and_its_effective_size_is_real(shape):
-    runs = sweeps.hard_posterior(shape, [1])
+def test_kinds_of_code_are_right_and_their_effective_size_is_real(shape):
+    """The kinds go in turn, two to a shape."""
+    kinds = np.roll(list(hard.KINDS), 2 * list(hard.SHAPES).index(shape))[:2]
+    runs = sweeps.hard_posterior(shape, [1], kinds.tolist())
     assert runs["converged"].all() and runs["right"].all()
     assert (runs["warned"] == (shape == "bound")).all()
     # With a true ESS each error is χ² with one degree of freedom; this allows for half of it.

@@ -1,49 +1,30 @@
-"""A Python function as the simulator: compiled if JAX can trace it, else called as it is."""
+"""A Python function as the simulator, and how a stored result keeps it and knows it again."""
 
 import copy
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, replace
-from functools import cached_property, partial
+from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Indices, length
-from jaxcal.data import epoch_seconds, has_time, series_of
-from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.runtime.compute import float64_in_every_thread
-from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
-from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.simulators import PythonCode
-from jaxcal.simulators import calling, examination, snapshot
+from jaxcal.simulators import calling, snapshot
 from jaxcal.simulators.as_source import source_of
-from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator, flattened
-from jaxcal.simulators.batch import Independent, at_each, evaluate_compiled
-from jaxcal.simulators.clocks import advice_for_restart, suspects
+from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator
+from jaxcal.simulators.called_function import CalledFunction
 from jaxcal.simulators.examination import Behaviour
-from jaxcal.simulators.isolation import Isolated, guarded
-from jaxcal.simulators.operations import CallingBack, operations_of
-from jaxcal.simulators.run_tables import RunTable
-from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 from jaxcal.simulators.snapshot import CHANGED, NOT_STORED, deferred, unusable
 
-# Below this, starting worker processes would take longer than the runs themselves.
-_SLOW_SECONDS = 0.25
 _KNOWN_ROWS = 50  # by whose outputs a stored function is known again
 
 
-def _in_words(theta: Point) -> str:
-    return shortlist((f"{name} = {value:.6g}" for name, value in flattened(theta).items()), 12)
-
-
-class FunctionSimulator(Simulator):
-    """`rows` is `auto`, `independent` or `series`. `passed` columns reach the function if the
-    table has them, but are not among its inputs."""
+class FunctionSimulator(CalledFunction):
+    """`source` is what a stored result keeps of the function. It is found if it is not given."""
 
     def __init__(
         self,
@@ -56,24 +37,15 @@ class FunctionSimulator(Simulator):
         uses_time: bool = False,
         passed: Sequence[str] = (),
     ) -> None:
-        self.function, self.inputs, self.passed = function, tuple(inputs), tuple(passed)
-        self.outputs = tuple(outputs)
-        self.rows, self.uses_time, self.behaviour = rows, uses_time, None
+        super().__init__(
+            function, inputs, outputs=outputs, rows=rows, uses_time=uses_time, passed=passed
+        )
         self.source = source or source_of(function)
-        self.path = "a Python function, called once for each run"
         # Some outputs, by which the function is known again when a result is loaded.
         self.fingerprint: dict[str, Any] | None = None
         self.known_as: str | None = None  # the identity of the code whose place it takes
         self._program: str | None = None
-        self._is_slow, self._created = False, time.time_ns()
-        self._failures: dict[str, str] = {}
-        self._is_restored = False
-        self._batched: calling.Traced | None = None  # a code with a callback, for many θ at once
-
-    @cached_property
-    def _code(self) -> calling.Traced:
-        """As it is called from Python."""
-        return calling.Traced(guarded(self.function), self.outputs)
+        self._created, self._is_restored = time.time_ns(), False
 
     @classmethod
     def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
@@ -97,112 +69,6 @@ class FunctionSimulator(Simulator):
         # Without its source there is no telling whether stored work came from this function.
         return self.known_as or digest(self.source or self._created, self.outputs)
 
-    def prepare(self, table: pd.DataFrame) -> Columns:
-        time = {"time": epoch_seconds(table.index)} if has_time(table) else {}
-        passed = {name: table[name].to_numpy(float) for name in self.passed if name in table}
-        # A function of θ alone still gets a column, by which the rows are counted.
-        return time | super().prepare(table) | passed or {"": np.zeros(len(table))}
-
-    def coordinates(self, prepared: Columns) -> Columns:
-        days = {"time": prepared["time"] / 86400} if self.uses_time else {}
-        return super().coordinates(prepared) | days
-
-    def _on_first_series(self, table: pd.DataFrame, theta: Point) -> tuple[Columns, Point]:
-        rows = next(iter(series_of(table).values()))
-        return self.prepare(table.iloc[rows]), calling.on_rows(theta, rows, self.is_series)
-
-    def _trace(self, prepared: Columns, theta: Point) -> None:
-        traced, self.traced = calling.Traced(self.function, self.outputs), None
-        thetas = {name: np.array([value]) for name, value in theta.items()}
-        try:
-            one = {name: values[0] for name, values in thetas.items()}
-            traced = replace(traced, operations=operations_of(traced, prepared, one))
-            if not traced.operations.calls_back:
-                jax.eval_shape(partial(at_each, traced), prepared, thetas)
-        except Exception as error:
-            self.path = (
-                f"a Python function that JAX cannot trace ({type(error).__name__}), "
-                "called from Python without gradients"
-            )
-            return
-        if traced.operations.calls_back:
-            self.path = "a JAX function with a callback, compiled and called without gradients"
-            self._code = calling.Traced(guarded(self.function, CallingBack), self.outputs)
-            self._batched = None if isinstance(self._code.function, Isolated) else traced
-        else:
-            self.path = "a JAX function, compiled and batched"
-            self.traced = self._code = traced
-
-    def _connect(self, prepared: Columns, theta: Point) -> Floats:
-        """Trace the function if JAX can. Returns its outputs."""
-        self._trace(prepared, theta)
-        if isinstance(self._code.function, Isolated | CallingBack):
-            calling.attempt(self._code, prepared, theta)  # starting it must not be timed
-        started = time.perf_counter()
-        outcome = calling.attempt(self._code, prepared, theta)
-        self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
-        if isinstance(outcome, Exception):
-            advice = [f" {advice_for_restart(name)}" for name, _ in suspects(prepared)]
-            raise InputError(
-                f"The simulator raised {type(outcome).__name__}: {outcome}. It was called as "
-                f"f(x, theta) with {_in_words(theta)}.{''.join(advice[:1])}"
-            ) from outcome
-        return outcome
-
-    def _on_whole_record(
-        self, table: pd.DataFrame, call: calling.Counted, series: list[Indices]
-    ) -> Behaviour:
-        """A code with independent rows must take a parameter by group as one value a row."""
-        theta, found = call.thetas[0], Behaviour(self.rows == "series", "simulator.rows says so")
-        grouped = [name for name, own in theta.items() if isinstance(own, ByRow)]
-        if grouped and not found.is_series and call(series[0], 0) is None:
-            found = Behaviour(True, f"it fails unless {shortlist(grouped)} is one number")
-
-        def connected() -> Floats:
-            self.behaviour, call.is_series = found, found.is_series
-            return self._connect(*self._on_first_series(table, theta))
-
-        outputs = connected()
-        noise = examination.scatter(call, series[0], outputs)
-        if not found.is_series:
-            found = examination.on_whole_record(call, series, len(call.thetas), noise, self._limit)
-            outputs = connected() if grouped and found.is_series else outputs
-        knows_time = found.is_series and call.knows_time(series, outputs)
-        return replace(found, scatter=noise, knows_time=knows_time)
-
-    def examine(
-        self, table: pd.DataFrame, thetas: list[Point], emulated: bool, workspace: Workspace
-    ) -> None:
-        prepared, series = self.prepare(table), list(series_of(table).values())
-        # A costly code is tried at one θ, away from the priors' centre, where a term may vanish.
-        call = calling.Counted(self._code, prepared, thetas[-1:] if emulated else thetas)
-        found = Behaviour(True, "simulator.rows says so")
-        if emulated:
-            call.keep_in(workspace.runs, self.identity())
-        if not emulated:
-            found = self._on_whole_record(table, call, series)
-        elif self.rows != "series":
-            found = examination.on_few_rows(call, examination.telling_rows(prepared), series)
-        if found.is_series and self.rows == "independent":
-            raise InputError(
-                f"simulator.rows: independent does not hold for this function: {found.evidence}. "
-                "Its rows depend on one another, so set rows to series or auto."
-            )
-        if found.is_series:
-            found = replace(found, restarting_clock=call.restarting_clock(series, found.scatter))
-        self.behaviour = replace(found, calls=call.count)
-
-    @property
-    def _limit(self) -> float:
-        """When in doubt a code is a series, unless its user says otherwise."""
-        is_declared = self.rows == "independent"
-        return examination.SOLVER_TOLERANCE if is_declared else examination.SINGLE_PRECISION
-
-    def _dependence_at(self, table: pd.DataFrame, theta: Point, limit: float) -> Behaviour:
-        call = calling.Counted(self._code, self.prepare(table), [theta])
-        series, noise = list(series_of(table).values()), (self.behaviour or Behaviour()).scatter
-        return examination.on_whole_record(call, series, 1, noise, limit)
-
     def confirm(self, table: pd.DataFrame, theta: Point) -> None:
         prepared, own = self._on_first_series(table, theta)
         self.fingerprint = {
@@ -211,71 +77,7 @@ class FunctionSimulator(Simulator):
             "columns": list(prepared),
             "by_row": [name for name, value in own.items() if isinstance(value, ByRow)],
         }
-        if self.is_series:
-            return
-        if (found := self._dependence_at(table, theta, examination.SOLVER_TOLERANCE)).is_series:
-            raise InputError(
-                f"At the θ that fits best, {_in_words(theta)}, the simulator's rows depend on "
-                f"one another: {found.evidence}. Set simulator.rows to series."
-            )
-
-    def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
-        if self._batched and not self._is_slow:
-            try:
-                with float64_in_every_thread():
-                    return evaluate_compiled(self._batched, Independent(prepared), thetas)
-            except (NotImplementedError, RuntimeError, ValueError):
-                self._batched = None  # it takes no batches, or fails at some θ of this one
-        tasks = [(self._code, prepared, theta) for theta in as_points(thetas)]
-        executor = workspace.executor if self._is_slow else None
-        several = [len(self.outputs)] * (len(self.outputs) > 1)
-        outputs = np.full((len(tasks), *several, length(prepared)), np.nan)
-        for number, outcome in each_finished(executor, calling.attempt, tasks):
-            if isinstance(outcome, Exception):
-                kind, where = type(outcome).__name__, _in_words(tasks[number][2])
-                message = f"The simulator raised {kind} at some θ, first at {where}: {outcome}"
-                workspace.warn(Topic.SIMULATOR, self._failures.setdefault(kind, message))
-            else:
-                outputs[number] = outcome
-        return outputs
-
-    def _run_each(
-        self, task: Task, identity: str, points: list[Point], workspace: Workspace
-    ) -> list:
-        """The first run shows whether the others are worth sending to other processes."""
-        started = time.perf_counter()
-        if not self._is_slow and not workspace.executor_chosen and len(points) > 1:
-            first = run_each(task, identity, points[:1], workspace, None)
-            self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
-            is_slow, points = self._is_slow or workspace.runs.replayed > 0, points[1:]
-        else:
-            first, is_slow = [], (self._is_slow and len(points) > 1) or workspace.executor_chosen
-        return first + run_each(
-            task, identity, points, workspace, workspace.executor if is_slow else None
-        )
-
-    def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
-        task = partial(calling.run_one, self._code, list(thetas))
-        found = self._run_each(
-            task, self.identity(), as_points(self.prepare(table) | thetas), workspace
-        )
-        return as_columns(found, len(self.outputs))
-
-    def run_whole(
-        self, table: pd.DataFrame, thetas: Columns, workspace: Workspace
-    ) -> list[RunTable | None]:
-        self.path, places = "a Python function, called once for each θ", self.places(table)
-        series = list(series_of(table).values()) if self.is_series else [np.arange(len(table))]
-        task = partial(calling.run_whole, self._code, self.prepare(table), series, places)
-        return self._run_each(task, digest(*places.values()), as_points(thetas), workspace)
-
-    def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
-        return pd.DataFrame(self.prepare(table))
-
-    def from_design(self, points: pd.DataFrame, field: pd.DataFrame) -> pd.DataFrame:
-        if has_time(field) and "time" not in self.inputs:
-            return points.set_index(pd.to_datetime(points.pop("time"), unit="s", utc=True))
-        return points
+        super().confirm(table, theta)
 
     def describe(self) -> dict[str, Any]:
         if self._program is None and self.traced is not None and (known := self.fingerprint):
