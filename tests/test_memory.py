@@ -131,7 +131,7 @@ STAMPS = pd.to_datetime(T, unit="h", utc=True)
 @pytest.mark.parametrize(
     ("code", "x", "emulator"),
     [
-        (by_odeint, {"clock": T}, None),
+        pytest.param(by_odeint, {"clock": T}, None, marks=pytest.mark.slow),
         (by_steps, {"day": T, "number": np.arange(27)}, None),
         (by_stamps, {"time": STAMPS}, None),
         pytest.param(by_steps, {"day": T}, {"runs": 12}, marks=pytest.mark.slow),

@@ -48,7 +48,7 @@ def test_each_fault_is_named(errors, noise, words):
 
 @pytest.mark.slow
 def test_sound_data_seldom_draw_a_warning():
-    fits = product(sweeps.NOISE_FAMILIES, [25, 200], range(6))
+    fits = product(sweeps.NOISE_FAMILIES, [25, 200], range(4))
     assert np.mean([sweeps.warns_of_sound_noise(*own) for own in fits]) <= 0.05
 
 

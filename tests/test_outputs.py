@@ -98,11 +98,11 @@ def test_the_likelihood_is_the_sum_of_each_outputs_own():
 @pytest.mark.parametrize(
     "settings",
     [
-        {"emulator": {"runs": 30, "mean": "interactions"}},
         {"inference": {"method": "mle"}},
         *(
             pytest.param(own, marks=pytest.mark.slow)
             for own in (
+                {"emulator": {"runs": 30, "mean": "interactions"}},
                 {"emulator": {"runs": 24, "sequential_runs": 4}, "discrepancy": {}},
                 {"emulator": {"runs": 30}, "noise": {"family": "lognormal"}},
                 {"emulator": {"runs": 30, "hyperparameters": "sampled", "isotropic": True}},

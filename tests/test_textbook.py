@@ -7,6 +7,7 @@ import pytest
 
 import jaxcal
 from benchmarks import textbook
+from tests.cases import expects
 
 pytestmark = [pytest.mark.slow, pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])]
 
@@ -34,6 +35,7 @@ def test_the_reference_posterior_is_matched(name, xp, reference_data):
     assert fit.converged and gap < 0.15 and ratio < 0.12
 
 
+@expects("a minor mode, near ke_mean")  # absorption and elimination can swap their rates
 def test_theophylline_holds_the_estimates_of_nlme(xp, reference_data):
     reference_data("theophylline")
     fit = jaxcal.calibrate(**textbook.theophylline(xp))

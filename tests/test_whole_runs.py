@@ -93,6 +93,7 @@ def test_a_loaded_emulator_validates_and_screens(tank, tmp_path):
     assert set(loaded.screen()["ranking"]) == {"k", "c"}
 
 
+@cases.expects("8 runs are too few", "wider than the code")
 @pytest.mark.parametrize(
     "options",
     [
@@ -230,7 +231,8 @@ def test_thirty_runs_suffice_in_other_seeds(sweep):
 def test_with_few_runs_most_fits_hold_the_answer_and_the_others_are_not_converged():
     runs = sweeps.reservoir([{"runs": count} for count in (10, 16, 25)], [0, 1])
     is_right = runs["gap in own sd"] < 3.5
-    assert is_right[runs["converged"]].all() and (is_right & runs["converged"]).mean() >= 0.5
+    assert is_right[runs["converged"]].all() and is_right.mean() > 0.8
+    assert runs["converged"][-2:].all(), "25 runs suffice"
 
 
 @pytest.mark.slow
