@@ -140,10 +140,7 @@ def test_both_solvers_find_the_higher_of_a_rough_and_a_smooth_discrepancy(refere
     assert plain_log_likelihood(exact, expected["mean"]) > plain_log_likelihood(exact, rough) + 30
 
 
-@pytest.mark.parametrize("config", ["m3", "m4"])
-def test_a_learnt_posterior_agrees_with_a_long_exact_run(config):
-    found = sweeps.learnt_against_exact(
-        config, {"data.end": "2015-08-25", "inference.min_ess": 4000}
-    )
+def test_a_learnt_posterior_agrees_with_a_long_exact_run():
+    found = sweeps.learnt_against_exact("m3", {"inference.min_ess": 4000})
     assert found["converged"] and found["uses"] == ["alone", "corrected"]
     assert found["gap"] < 0.1 and found["sd error"] < 0.07

@@ -178,11 +178,9 @@ class _Routes:
         return sample_metropolis(self.target, self.modes, self.goal, self.rng)
 
     def by_local_steps(self) -> Draws:
-        """A population weighs several modes more surely than a few chains do, but its jumps do not
-        combine as theirs do."""
+        """A population weighs several modes more surely than the jumps of a few chains do."""
         is_single = len(Proposal.at_modes(self.modes).weights) == 1
-        suits_chains = is_single or self.combinations.matter
-        is_for_nuts = suits_chains and not self.target.costly and self.target.traced()
+        is_for_nuts = is_single and not self.target.costly and self.target.traced()
         return self.nuts() if is_for_nuts else self.smc()
 
     def in_order(self, method: str, thetas: tempering.Survey | None) -> list[Callable[[], Draws]]:
@@ -197,11 +195,11 @@ class _Routes:
             learning.append(partial(self.learnt_after_survey, is_exact))
         if is_exact:
             return [*learning, partial(self.tempered, is_last=True)]
-        if target.differenced and self.combinations.matter:
-            return [partial(self.nuts, Hmc)]
+        hamiltonian = partial(self.nuts, Hmc if target.differenced else Nuts)
+        if self.combinations.matter and (target.differenced or target.traced()):
+            return [hamiltonian]  # whose jumps alone combine
         if size <= tempering.MOST_DIMENSIONS or not (target.differenced or target.traced()):
             return [*learning, self.tempered, self.by_local_steps]
-        hamiltonian = partial(self.nuts, Hmc if target.differenced else Nuts)
         if size > MOST_LEARNT_DIMENSIONS:
             is_vast = target.costly and target.is_compiled and len(self.modes) == 1
             return [self.near_the_mode, hamiltonian] if is_vast else [hamiltonian]
