@@ -92,7 +92,9 @@ def test_each_family_covers_held_out_data_with_its_sizes_unknown(name):
 
 
 @pytest.mark.slow
-@expects("noise.family")
+@expects(
+    "noise.family", "has outliers", "spread of y", "residuals of y"
+)  # said of the wrong families
 def test_compare_chooses_the_family_that_made_the_data():
     table = simulated("negative_binomial", 1000, 0).query("y > 0")
     fits = {

@@ -171,6 +171,7 @@ class Posterior:
             is_theta_cheap=shares and densities_of(self.model).makes_theta_cheap(self.model),
             traced=lambda: self._traced,
             differenced=self._differenced,
+            has_groups=bool(self.problem.layout.grouped),
         )
 
     @cached_property

@@ -67,7 +67,8 @@ class _Routes:
 
     @cached_property
     def combinations(self) -> Combinations:
-        return combinations_of(self.modes, self.target.log_density)
+        modes = self.modes if self.target.has_groups else self.modes[:1]
+        return combinations_of(modes, self.target.log_density)
 
     @property
     def _pilot(self) -> int:

@@ -52,6 +52,7 @@ class Target:
     traced: Callable[[], Traced | None] = lambda: None
     # For a code that cannot be traced: from points to their log-densities and rough gradients.
     differenced: Differenced | None = None
+    has_groups: bool = False  # with parameters of their own, whose modes therefore combine
 
     def log_density(self, points: Floats) -> Floats:
         return self.log_prior(points) + self.log_likelihood(points)
