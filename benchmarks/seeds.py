@@ -3,7 +3,7 @@
 import pandas as pd
 
 from benchmarks.textbook import REFERENCE
-from tests import hard_posteriors, sweeps, test_global_fit
+from tests import hard_posteriors, sweeps, test_families, test_global_fit
 
 
 def _counts(runs: pd.DataFrame) -> dict[str, float]:
@@ -64,6 +64,15 @@ def _whole_runs(seeds: range) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _coverage(seeds: range) -> pd.DataFrame:
+    with sweeps.counting_warnings():
+        shares = {
+            name: [test_families.fit_and_coverage(name, seed)[1] for seed in seeds]
+            for name in test_families.FAMILIES
+        }
+    return pd.DataFrame(shares).mean().to_frame("inside the 90 % interval")
+
+
 def _learnt(share: float) -> pd.DataFrame:
     sizes = {"m3": 4000, "m4": 4000, "paper/m2_sequential": 400}
     rows = {
@@ -82,5 +91,6 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         "mle from wide priors": pd.DataFrame([_counts(test_global_fit.outcomes(seeds))], ["all"]),
         "warnings on sound noise": _false_alarms(share),
         "whole runs against the code itself": _whole_runs(seeds),
+        "new data, by family of noise": _coverage(seeds),
         "learnt against exact": _learnt(share),
     }

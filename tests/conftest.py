@@ -16,11 +16,11 @@ settings.load_profile("quick")
 
 
 def pytest_configure(config):
-    """The suite's time is mostly compilation, so its processes share one fresh cache."""
+    """The suite's time is mostly compilation, so its processes share one cache."""
     if "PYTEST_XDIST_WORKER" not in os.environ:
         cache = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = cache
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
         os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
 

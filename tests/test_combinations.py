@@ -194,9 +194,9 @@ def test_every_command_serves_a_drawn_combination(case, cli, tmp_path):
         ("run", "config.yaml"): {0, 3},
         ("predict", "results/config", "data.csv", "--total", "all"): {0},
         ("screen", "config.yaml"): {0},
-        ("validate", "config.yaml"): {0, 3},
         ("design", "config.yaml"): {0} if case.is_emulated else {2},
-        ("compare", "config.yaml"): {0, 3},
+        # A comparison is a validation of each model, so they take turns.
+        (("validate", "compare")[DRAWN.index(case) % 2], "config.yaml"): {0, 3},
     }
     for words, statuses in allowed.items():
         done = cli(*words)

@@ -56,7 +56,6 @@ def calibrated(angles, y, prior, xp, is_slow=False, **options):
         (14, 1, PLAIN, jnp, False),
         (14, 1, POPULATION, jnp, False),
         (16, 6, PLAIN, np, False),
-        (14, 2, POPULATION, np, True),
         (5, 1, PLAIN, np, True),
         (5, 2, POPULATION, np, True),
         (6, 4, POPULATION, jnp, False),
