@@ -35,7 +35,8 @@ def test_the_reference_posterior_is_matched(name, xp, reference_data):
     assert fit.converged and gap < 0.15 and ratio < 0.12
 
 
-@expects("a minor mode, near ke_mean")  # absorption and elimination can swap their rates
+# Absorption and elimination can swap their rates, and the first samples scatter most.
+@expects("a minor mode, near ke_mean", "heavy tails")
 def test_theophylline_holds_the_estimates_of_nlme(xp, reference_data):
     reference_data("theophylline")
     fit = jaxcal.calibrate(**textbook.theophylline(xp))
