@@ -36,7 +36,7 @@ def test_the_reference_posterior_is_matched(name, xp, reference_data):
 
 
 # Absorption and elimination can swap their rates, and the first samples scatter most.
-@expects("a minor mode, near ke_mean", "heavy tails")
+@expects("a minor mode, near ke_mean", "heavy tails", "reaches below 0")
 def test_theophylline_holds_the_estimates_of_nlme(xp, reference_data):
     reference_data("theophylline")
     fit = jaxcal.calibrate(**textbook.theophylline(xp))
