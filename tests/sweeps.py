@@ -128,11 +128,12 @@ def plant_from_whole_runs(seeds):
     return pd.DataFrame([against(reference, fit) for fit in fits])
 
 
-def lynx_and_hare(seeds):
+def lynx_and_hare(seeds, method="auto"):
     reference = pd.read_csv(textbook.REFERENCE / "lynx_hare/reference.csv", index_col=0)[:6]
     problem, emulator = textbook.lynx_hare(np), {"runs": 50, "sequential_runs": 100}
     with counting_warnings():
-        fits = [jaxcal.calibrate(**problem, emulator=emulator, seed=seed) for seed in seeds]
+        options = {"emulator": emulator, "inference": {"method": method}}
+        fits = [jaxcal.calibrate(**problem, **options, seed=seed) for seed in seeds]
     return pd.DataFrame([against(reference, fit) for fit in fits])
 
 

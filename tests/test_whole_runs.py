@@ -238,5 +238,5 @@ def test_with_few_runs_most_fits_hold_the_answer_and_the_others_are_not_converge
 @pytest.mark.slow
 def test_150_runs_are_too_few_for_lynx_and_hare_and_it_says_so(reference_data):
     reference_data("lynx_hare")
-    (run,) = sweeps.lynx_and_hare([0]).to_dict("records")
+    (run,) = sweeps.lynx_and_hare([0], "map").to_dict("records")
     assert run["more runs help"] and not run["converged"]

@@ -33,7 +33,7 @@ _RANGES = ((0.0, 1.0), (0.0, 100.0), (0.0, np.inf))  # of shares, percentages an
 _LEAVING = 0.05  # of the rows, whose 90 % interval leaves the range
 
 _NO_REMEDY = (
-    "No other noise that works with this model would fit better, so take its intervals as rough. "
+    "No other noise that works with this model would mend that, so take its intervals as rough. "
     "Look for what the code lacks, or fit a transformed output"
 )
 

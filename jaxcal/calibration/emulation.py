@@ -10,6 +10,7 @@ import pandas as pd
 from jaxcal.arrays import Columns, Floats, UnitBox, spread_indices
 from jaxcal.calibration import sequential, waves
 from jaxcal.calibration.design import Design, emulator_inputs, first_design, theta_box
+from jaxcal.calibration.emulator_checks import POOR_Q2
 from jaxcal.calibration.summary import EmulatorSummary
 from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.errors import InputError, Topic
@@ -22,8 +23,6 @@ from jaxcal.model.rows import Axes, Prepared
 from jaxcal.model.terms.emulator import EmulatedCode, Emulators
 from jaxcal.runtime.compute import across_cores
 from jaxcal.runtime.workspace import Workspace
-
-POOR_Q2 = 0.9
 
 
 class OutputEmulation(NamedTuple):

@@ -16,10 +16,12 @@ from jaxcal.model.posedness import first_of
 from jaxcal.model.problem import Problem
 from jaxcal.model.terms.whole_runs import WholeRunCode
 
+POOR_Q2 = 0.9
 MATTERS = 0.2  # of a parameter's variance: without it, the interval would be a tenth narrower
 # Beyond this share, or with so few runs that matter, θ rests on the assumed shape of the emulator's
 # error, which a few runs cannot show. Its misses then reach several times its claimed sd.
 _DOMINATES, _RUNS_A_PARAMETER, DISTRUST = 0.9, 5, 5.0
+_OUTWEIGHS = 0.5  # an emulator that predicts its own runs poorly must count for less than the data
 _POINTS = 128
 _STEP = 1e-5  # in prior widths: far below any posterior's, and far above rounding
 _BEYOND_SDS, _BEYOND_SHARE = 3.0, 0.1  # noise alone takes under 1 % of the data so far out
@@ -98,11 +100,20 @@ def shares_at(posterior: Posterior, points: Floats) -> Floats:
     return variance_shares(posterior, np.median(hyper, axis=0), thetas)
 
 
+def _tolerable_share(emulation: WholeEmulation, problem: Problem) -> float:
+    """Of θ's variance, that may be the emulator's. The less it has proved, the smaller that is."""
+    count, size = emulation.runs.theta.shape
+    if count <= _RUNS_A_PARAMETER * size:
+        return MATTERS
+    q2 = min(emulation.summary_of(part, n)["q2"] for n, part in enumerate(problem.parts))
+    return _DOMINATES if q2 >= POOR_Q2 else _OUTWEIGHS
+
+
 def has_too_few_runs(emulation: WholeEmulation, posterior: Posterior, found: Floats) -> bool:
     """Whether a posterior with the shares `found` cannot be trusted. If so, it warns."""
     shares, scatter = found
-    count, size = emulation.runs.theta.shape
-    if (shares - scatter).max() <= (MATTERS if count <= _RUNS_A_PARAMETER * size else _DOMINATES):
+    count = len(emulation.runs.theta)
+    if (shares - scatter).max() <= _tolerable_share(emulation, posterior.problem):
         return False
     posterior.workspace.warn(
         Topic.CONVERGENCE,
