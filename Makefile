@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test test-slow test-floors lint docs bench
+.PHONY: run test test-slow test-floors lint docs bench bench-quick
 
 run: $(VENV)/installed
 	$(BIN)/python -m jaxcal run configs/m4.yaml
@@ -34,6 +34,10 @@ lint: $(VENV)/installed-dev
 bench: $(VENV)/installed
 	$(BIN)/python -m pip install --quiet -e ".[bench]"
 	$(BIN)/python -m benchmarks
+
+# Shows that the benchmarks still run. Its figures mean nothing.
+bench-quick: $(VENV)/installed-dev
+	$(BIN)/python -m benchmarks speed --quick --output results/bench-quick
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,9 +1,11 @@
 """The statistical checks of the slow tests, over all their seeds."""
 
+import jax.numpy as jnp
+import numpy as np
 import pandas as pd
 
 from benchmarks.textbook import REFERENCE
-from tests import hard_posteriors, sweeps, test_families, test_global_fit
+from tests import hard_posteriors, sweeps, test_families, test_global_fit, test_hard_posteriors
 
 
 def _counts(runs: pd.DataFrame) -> dict[str, float]:
@@ -82,6 +84,26 @@ def _learnt(share: float) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _textbook() -> pd.DataFrame:
+    rows = {
+        f"{name}, {xp.__name__}": sweeps.against_textbook(name, xp)
+        for name in sweeps.TEXTBOOK
+        for xp in (jnp, np)
+        if (REFERENCE / name).exists()
+    }
+    return pd.DataFrame(rows).T
+
+
+def _many_unknowns(size: int) -> pd.DataFrame:
+    fit, means, sds = test_hard_posteriors.many_bumps(size, 2 * size)
+    row = {
+        "gap": (abs(fit.summary()["mean"] - means) / sds).max(),
+        "sd error": abs(fit.summary()["sd"] / sds - 1).max(),
+        "converged": fit.converged,
+    }
+    return pd.DataFrame([row], [f"{size} unknowns"])
+
+
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     share = 0.1 if quick else 1.0
     seeds = range(round(10 * share))
@@ -93,4 +115,6 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         "whole runs against the code itself": _whole_runs(seeds),
         "new data, by family of noise": _coverage(seeds),
         "learnt against exact": _learnt(share),
+        "textbook problems": _textbook(),
+        "a linear code against its closed form": _many_unknowns(round(500 * share)),
     }

@@ -3,6 +3,7 @@ import shutil
 import sys
 import tempfile
 import warnings
+from importlib import metadata
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -15,6 +16,14 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 
 
+def quick_to_compile():
+    yield "--xla_backend_optimization_level=1"
+    yield "--xla_llvm_disable_expensive_passes=true"
+    if metadata.version("jaxlib").startswith("0.10."):
+        yield "--xla_cpu_use_fusion_emitters=false"
+        yield "--xla_cpu_parallel_codegen_split_count=1"
+
+
 def pytest_configure(config):
     """The suite's time is mostly compilation, so its processes share one cache."""
     if "PYTEST_XDIST_WORKER" not in os.environ:
@@ -22,7 +31,7 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", cache)
         os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
-        os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=1")
+        os.environ.setdefault("XLA_FLAGS", " ".join(quick_to_compile()))
 
 
 @pytest.fixture

@@ -21,6 +21,17 @@ from tests.test_families import PRIORS, decay, simulated
 
 WAVES = {"runs": 10, "sequential_runs": 20}
 NOISE_FAMILIES = ("normal", "lognormal", "student_t", "poisson", "negative_binomial")
+TEXTBOOK = ("lynx_hare", "flu1978", "eight_schools", "rats")
+OUR_NAMES = {
+    "sd_hare": "noise_sd[hare]",
+    "sd_lynx": "noise_sd[lynx]",
+    "phi_inv": "noise_dispersion",
+    "mu": "theta_mean",
+    "tau": "theta_sd",
+    "sigma_y": "noise_sd",
+    **{f"mu_{name}": f"{name}_mean" for name in ("alpha", "beta")},
+    **{f"sigma_{name}": f"{name}_sd" for name in ("alpha", "beta")},
+}
 
 
 def counting_warnings():
@@ -149,4 +160,18 @@ def learnt_against_exact(config, changes):
         "sd error": abs(found["sd"] / expected["sd"] - 1).max(),
         "converged": learnt.converged and exact.converged,
         "uses": [own.info["surrogate"]["use"] for own in (learnt, exact)],
+    }
+
+
+def against_textbook(name, xp):
+    """The largest gap in a mean, in the reference's sd, and the largest error of an sd."""
+    path = textbook.REFERENCE / name / "reference.csv"
+    expected = pd.read_csv(path, index_col=0).rename(OUR_NAMES)
+    expected = expected.drop("R0", errors="ignore")  # a ratio of two others
+    fit = jaxcal.calibrate(**getattr(textbook, name)(xp))
+    found = fit.summary().loc[expected.index]
+    return {
+        "gap": (abs(found["mean"] - expected["mean"]) / expected["sd"]).max(),
+        "sd error": abs(found["sd"] / expected["sd"] - 1).max(),
+        "converged": fit.converged,
     }

@@ -79,7 +79,7 @@ def many_bumps(size, rows, **settings):
     return fit, covariance @ basis(u, np).T @ y / 0.01, np.diag(covariance) ** 0.5
 
 
-@pytest.mark.parametrize("size", [32, pytest.param(500, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [32, pytest.param(200, marks=pytest.mark.slow)])
 def test_many_unknowns_go_to_nuts(size):
     fit, means, sds = many_bumps(size, 2 * size)
     assert fit.converged and not fit.warnings and fit.info["sampler"] == "nuts"

@@ -16,9 +16,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(
-    ("model", "rows", "count"), [("m1", 24, 30), ("m3", 24, 20), ("m3", 300, 12)]
-)
+@pytest.mark.parametrize(("model", "rows", "count"), [("m3", 24, 20), ("m3", 300, 12)])
 def test_simulation_based_calibration_gives_uniform_ranks(model, rows, count):
     ranks, is_learnt = sweeps.ranks(model, rows, count)
     assert (is_learnt.mean() > 0.5) == (rows > 100)

@@ -2,41 +2,33 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxcal
 from benchmarks import textbook
+from tests import sweeps
 from tests.cases import expects
 
-pytestmark = [pytest.mark.slow, pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])]
-
-OUR_NAMES = {
-    "sd_hare": "noise_sd[hare]",
-    "sd_lynx": "noise_sd[lynx]",
-    "phi_inv": "noise_dispersion",
-    "mu": "theta_mean",
-    "tau": "theta_sd",
-    "sigma_y": "noise_sd",
-    **{f"mu_{name}": f"{name}_mean" for name in ("alpha", "beta")},
-    **{f"sigma_{name}": f"{name}_sd" for name in ("alpha", "beta")},
-}
+pytestmark = pytest.mark.slow
+# SciPy's solver makes lynx and hare take minutes, so `benchmarks seeds` runs that one.
+REFERENCED = [
+    pytest.param(name, xp, id=f"{name}-{xp.__name__}")
+    for name in sweeps.TEXTBOOK
+    for xp in (jnp, np)
+    if (name, xp) != ("lynx_hare", np)
+]
 
 
-@pytest.mark.parametrize("name", ["lynx_hare", "flu1978", "eight_schools", "rats"])
+@pytest.mark.parametrize(("name", "xp"), REFERENCED)
 def test_the_reference_posterior_is_matched(name, xp, reference_data):
-    expected = pd.read_csv(reference_data(f"{name}/reference.csv"), index_col=0).rename(OUR_NAMES)
-    fit = jaxcal.calibrate(**getattr(textbook, name)(xp))
-    expected = expected.drop("R0", errors="ignore")  # a ratio of two others
-    found = fit.summary().loc[expected.index]
-    gap = (abs(found["mean"] - expected["mean"]) / expected["sd"]).max()
-    ratio = abs(found["sd"] / expected["sd"] - 1).max()
-    print(name, fit.info["sampler"], f"means {gap:.3f} sd, sds {ratio:.1%}", fit.warnings)
-    assert fit.converged and gap < 0.15 and ratio < 0.12
+    reference_data(f"{name}/reference.csv")
+    found = sweeps.against_textbook(name, xp)
+    assert found["converged"] and found["gap"] < 0.15 and found["sd error"] < 0.12
 
 
 # Absorption and elimination can swap their rates, and the first samples scatter most.
 @expects("a minor mode, near ke_mean", "heavy tails", "reaches below 0")
+@pytest.mark.parametrize("xp", [jnp, np], ids=["jax", "numpy"])
 def test_theophylline_holds_the_estimates_of_nlme(xp, reference_data):
     reference_data("theophylline")
     fit = jaxcal.calibrate(**textbook.theophylline(xp))

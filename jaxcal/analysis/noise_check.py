@@ -154,7 +154,7 @@ class _Check:
                 f"{self.name} has outliers ({is_far.sum()}): the worst, "
                 f"{self.observed[worst]:.4g} {place_in_words(self.table.index[worst])}, was "
                 f"expected near {self.table['smooth'].iloc[worst]:.4g}. Check the data."
-                + (f" If it is sound: {mend}." if mend else "")
+                + (f" {mend}, if the data are sound." if mend else "")
             )
         if is_robust or not (is_far.any() or is_heavy(scores)):
             return None
