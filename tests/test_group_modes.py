@@ -62,8 +62,8 @@ def calibrated(angles, y, prior, xp, is_slow=False, **options):
     ],
 )
 def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, is_slow):
-    angles, y = sensors(count, blind, 1)
-    fit = calibrated(angles, y, prior, xp, is_slow, seed=1)
+    angles, y = sensors(count, blind, 2)
+    fit = calibrated(angles, y, prior, xp, is_slow, seed=2)
     found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
     assert fit.converged
     np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.06)
