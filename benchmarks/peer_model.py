@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxcal.arrays import Array, Columns
-from jaxcal.calibration.fit import Fit
+from jaxcal.fit import Fit
 
 NAMES = ("eta", "mu_t", "a_r", "noise_sd", "discrepancy_sd", "discrepancy_lengthscale")
 
@@ -29,7 +29,8 @@ class PeerModel:
 
     @classmethod
     def of(cls, fit: Fit) -> "PeerModel":
-        rows, code = fit.model.rows, fit.model.code
+        (output,) = fit.model.outputs
+        rows, code = output.rows, output.code
         distances = cdist(*[rows.sites["discrepancy"].points] * 2, "sqeuclidean")
         if fit.emulation is None:
             return cls(fit.data.observed, distances, fit.problem.prepared.columns)

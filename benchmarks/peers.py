@@ -11,7 +11,7 @@ from benchmarks import peer_samplers
 from benchmarks.peer_model import NAMES, PeerModel
 from benchmarks.plants import problem_of
 from benchmarks.speed import sampling_rate
-from jaxcal.calibration.fit import Fit
+from jaxcal.fit import Fit
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.runtime.compute import cores
 from jaxcal.runtime.executors import LocalProcesses

@@ -16,10 +16,10 @@ from benchmarks.speed import likelihood_cost
 from benchmarks.timing import command, unit
 from jaxcal.arrays import normalised, spread_indices
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.posterior import Posterior
 from jaxcal.inference.importance import effective_size
 from jaxcal.model.problem import Problem
 from jaxcal.model.solvers import Dense
+from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import Workspace
 
 TRUTH = {"eta": 0.15, "mu_t": -0.45, "a_r": 0.2}
@@ -72,7 +72,8 @@ def _against_exact(problem: Problem) -> dict[str, float]:
     """The exact posterior is that of the linear one's draws, reweighted by the exact likelihood."""
     fit = calibrate(problem, Workspace())
     linear = fit.posterior(Workspace())
-    exact = Posterior(problem, replace(fit.model, solver=Dense()), linear.space, Workspace())
+    model = fit.model.with_output(0, replace(fit.model.outputs[0], solver=Dense()))
+    exact = Posterior(problem, linear.plan, model, linear.space, Workspace())
     draws = pd.DataFrame({name: values.ravel() for name, values in fit.draws.items()})
     draws = draws.iloc[spread_indices(len(draws), 200)]
     points = exact.space.points({name: draws[name].to_numpy() for name in draws})

@@ -13,17 +13,17 @@ import pandas as pd
 from benchmarks.plants import CONFIGS, problem_of
 from benchmarks.timing import command, first_and_typical, unit
 from jaxcal.arrays import Array
-from jaxcal.calibration.assembly import assemble
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation, code_of
-from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.refinement import rising_ranks, with_neighbours
-from jaxcal.calibration.solver_choice import is_small
+from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.kinds import code_of
+from jaxcal.fit import Fit
 from jaxcal.gp.dense import Factor
 from jaxcal.model.problem import Problem
 from jaxcal.model.solvers import Vecchia
+from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.search.assembly import assemble
+from jaxcal.search.refinement import rising_ranks, with_neighbours
 
 MODELS = ("m1", "m2", "m3", "m4")
 PAPER_ROWS = 1019
@@ -36,12 +36,14 @@ def likelihood_cost(
 ) -> tuple[float, float]:
     """Seconds to compile, and for each of `points` values that share no factorisation."""
     assembly = assemble(problem, code_of(problem, emulation, Workspace())[0], Workspace())
-    model, rank = assembly.model, problem.inference.rank
-    if Vecchia.suits(model, is_small(problem)):
-        model = with_neighbours(model, rank)
-    elif not is_small(problem):
-        model = next(rising_ranks(model, rank))
-    posterior = Posterior(problem, model, assembly.space, Workspace())
+    (output,), rank = assembly.model.outputs, problem.inference.rank
+    if problem.inference.solver == "linear":
+        has_neighbours = Vecchia.suits(output, is_small=False)
+        output = (
+            with_neighbours(output, rank) if has_neighbours else next(rising_ranks(output, rank))
+        )
+    model = assembly.model.with_output(0, output)
+    posterior = Posterior(problem, assembly.plan, model, assembly.space, Workspace())
     centre = assembly.start(assembly.fits[0], {"lengthscale": 0.1})[0]
     cloud = centre + 1e-3 * np.random.default_rng(0).standard_normal((points, len(centre)))
     compiling, typical = first_and_typical(lambda: posterior.log_likelihood(cloud), 3)

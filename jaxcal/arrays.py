@@ -1,11 +1,14 @@
 """Array types, and small helpers for arrays."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
+import jax.scipy.special
 import numpy as np
+import scipy.special
 from numpy.typing import NDArray
 
 # On the host.
@@ -48,6 +51,22 @@ class UnitBox(NamedTuple):
 
     def from_unit(self, points: Array) -> Floats:
         return self.low + np.asarray(points) * self.width
+
+
+def namespace(*arrays: Any) -> Any:
+    """jax.numpy if any of the `arrays` is JAX's, so in compiled code; or else NumPy."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def special_functions(*arrays: Any) -> Any:
+    """The same choice, between JAX's special functions and SciPy's."""
+    return scipy.special if namespace(*arrays) is np else jax.scipy.special
+
+
+def spans_of(parts: Iterable[Sized]) -> list[slice]:
+    """Where each of the `parts` lies, once they are put end to end."""
+    ends = np.cumsum([0, *map(len, parts)]).tolist()
+    return list(map(slice, ends[:-1], ends[1:]))
 
 
 def length(columns: Values) -> int:

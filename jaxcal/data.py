@@ -3,19 +3,17 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypedDict
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Floats, Indices
+from jaxcal.arrays import Floats, Indices, spread_indices
 
 # Columns that are no inputs. Their names start with a character that no file can have.
 _HIDDEN = "\0"
 SERIES = "\0labels"  # each row's series
 POSITION = "\0position"  # each row's place in the file, where a covariance matrix needs it
-# The share of a row that was measured at the output's ceiling; negative if that is not known.
-HELD = "\0held"
 WARM_UP = "\0warm-up"  # one on rows that a series code runs through unasked, before the chosen ones
 UNREAD = "\0unread "  # before the name of a column that the config does not use
 
@@ -28,6 +26,11 @@ def labels_of(column: str) -> str:
 def place_of(output: str) -> str:
     """The hidden column that holds each row's place in the covariance matrix of an `output`."""
     return f"{POSITION} {output}"
+
+
+def place_in_words(key: Any) -> str:
+    """Of the row with this `key` in a table's index."""
+    return f"at {key.isoformat()}" if isinstance(key, pd.Timestamp) else f"in data row {key + 1}"
 
 
 def label_columns(table: pd.DataFrame) -> list[str]:
@@ -118,6 +121,11 @@ class Data:
     def select(self, observations: Indices | slice) -> "Data":
         kept = {key: getattr(self, key)[observations] for key in ("rows", "observed", "outputs")}
         return replace(self, **kept)
+
+    def spread_out(self, most: int) -> Indices:
+        """Up to so many observations: evenly spread, and as many of each output."""
+        spans, each = self.spans.values(), most // len(self.spans)
+        return np.hstack([s.start + spread_indices(s.stop - s.start, each) for s in spans])
 
     def account(self) -> Account:
         used = len(np.unique(self.rows))

@@ -11,11 +11,11 @@ import pandas as pd
 from jaxcal.analysis.conditions import ignored_changes
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.totals import totals
-from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, wanted_labels
 from jaxcal.datasets.new_data import read_new
 from jaxcal.datasets.resampling import over_years
 from jaxcal.errors import InputError, Topic
+from jaxcal.fit import Fit
 from jaxcal.io.frames import as_table
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import Selection
@@ -67,7 +67,7 @@ def forecaster(
     changes, simulator = dict(plant or {}), fit.problem.simulator
     if draws is not None and draws < 1:
         raise InputError(f"draws must be at least 1, not {draws}.")
-    if output is not None and not fit.problem.has_whole_runs:
+    if output is not None and not (fit.emulation and fit.emulation.calls_code):
         raise InputError(
             "output: only an emulator of whole runs keeps outputs that were not measured."
         )
@@ -86,7 +86,7 @@ def forecaster(
         table.require(needed_columns(fit, simulator))
     values = table.values.mask(table.missing())
     step, forecasts = table.step_seconds or fit.data.step_seconds, []
-    for part in fit.parts[: 1 if output else None]:
+    for part in fit.outputs[: 1 if output else None]:
         is_measured = observed and part.data.name in values
         measured = values[part.data.name].to_numpy() if is_measured else None
         new = NewData(values, measured, step, own_simulator, None if years else table.earlier)

@@ -13,12 +13,14 @@ from jaxcal.analysis import comparison
 from jaxcal.analysis.folds import make_folds
 from jaxcal.api import plot
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import propose_runs
 from jaxcal.config.build import build_problem, remembered_reading
 from jaxcal.config.loading import ConfigSource, as_yaml, load_config
 from jaxcal.config.schema import Config
+from jaxcal.cost import with_earlier_cost
+from jaxcal.emulation.kinds import propose_runs
 from jaxcal.errors import InputError, Topic
 from jaxcal.io import files
+from jaxcal.model.problem import Problem
 from jaxcal.report.canvas import as_pngs
 from jaxcal.result import Findings, Result, screened, validated
 from jaxcal.runtime.executors import dask_cluster
@@ -32,6 +34,12 @@ Overrides = Mapping[str, Any] | None
 class _Job:
     def __init__(self, workspace: Workspace, output: Folder) -> None:
         self.workspace, self.output = workspace, output
+
+    def problem(self, config: Config) -> Problem:
+        problem = build_problem(config, self.workspace)
+        if self.output is None:
+            return problem
+        return with_earlier_cost(problem, Path(self.output, "summary.json"))
 
     def save(self, contents: Mapping[str, bytes | str]) -> None:
         if self.output is not None:
@@ -86,7 +94,7 @@ def run(
     """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress, "draws.sqlite") as job:
-        result = Result._of(build_problem(settings, job.workspace), job.workspace, device)
+        result = Result._of(job.problem(settings), job.workspace, device)
         result._reading = remembered_reading(settings)
         if output is not None:
             with job.workspace.progress.stage("report"):
@@ -120,7 +128,7 @@ def validate(
     """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress, "validation.sqlite") as job:
-        problem = build_problem(settings, job.workspace)
+        problem = job.problem(settings)
         folds = make_folds(problem, settings.validation)  # a refusal must come before the work
         findings = validated(calibrate(problem, job.workspace), folds, job.workspace)
         job.workspace.warn(Topic.CONVERGENCE, *findings["warnings"])
@@ -204,9 +212,7 @@ def screen(
     """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress) as job:
-        return job.save_findings(
-            "screening", screened(build_problem(settings, job.workspace), None, job.workspace)
-        )
+        return job.save_findings("screening", screened(job.problem(settings), None, job.workspace))
 
 
 def design(

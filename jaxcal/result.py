@@ -12,16 +12,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.analysis import prior_band, ranking, residuals
-from jaxcal.analysis.assessment import assess_fit
 from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation
-from jaxcal.calibration.fit import Fit
+from jaxcal.checks import prior_band, residuals
+from jaxcal.checks.assessment import assess_fit
+from jaxcal.emulation.base import Emulation
 from jaxcal.errors import InputError
+from jaxcal.fit import Fit
 from jaxcal.forecasting import Request, by_output, forecaster
 from jaxcal.io import files
 from jaxcal.model.problem import Problem
@@ -52,7 +52,7 @@ class Findings(dict[str, Any]):
 
 def screened(problem: Problem, emulation: Emulation | None, workspace: Workspace) -> Findings:
     findings, outputs = screen(problem, emulation, workspace)
-    pairs = zip(problem.parts, outputs, strict=True)
+    pairs = zip(problem.outputs, outputs, strict=True)
     bands = {with_unit(p.data.name, p.data.unit): prior_band.band(own, p.data) for p, own in pairs}
     return Findings(findings, "screening", bands)
 
@@ -91,9 +91,6 @@ class Result:
         result._work = workspace.folder
         with workspace.progress.stage("residuals"):
             result._fitted = assess_fit(fit, workspace)
-        if fleet := ranking.ranked_devices(fit):
-            summary["fleet"] = fleet
-            workspace.notes.append(ranking.low_devices(fleet))
         summary["format_version"], summary["warnings"] = netcdf.FORMAT_VERSION, workspace.warnings
         summary["notes"] = list(dict.fromkeys(workspace.notes))
         fit.summary["seconds"] = dict(workspace.progress.seconds)
@@ -183,7 +180,7 @@ class Result:
         self, x: Any, request: Request, workspace: Workspace
     ) -> Callable[[str | None], pd.DataFrame]:
         fit = self._fit
-        if fit.problem.has_whole_runs:
+        if fit.emulation and fit.emulation.calls_code:
             is_kept = self._work and os.access(self._work.parent, os.W_OK)
             workspace.runs = Journal(
                 self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs
@@ -213,7 +210,7 @@ class Result:
                 prior_band.prior_band(
                     part, residuals.shown_rows(len(part.data.observed)), workspace
                 )
-                for part in self._fit.parts
+                for part in self._fit.outputs
             ]
 
     def _problem(self) -> Problem:
@@ -241,7 +238,7 @@ class Result:
     @cached_property
     def _fitted(self) -> list[residuals.Fitted]:
         with working(self._device) as workspace:
-            return [residuals.fitted_rows(part, workspace) for part in self._fit.parts]
+            return [residuals.fitted_rows(part, workspace) for part in self._fit.outputs]
 
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""

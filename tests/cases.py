@@ -8,11 +8,11 @@ import pandas as pd
 import pytest
 import yaml
 
-from jaxcal.calibration.assembly import assemble
-from jaxcal.calibration.emulation import code_of
 from jaxcal.data import Data
+from jaxcal.emulation.kinds import code_of
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.search.assembly import assemble
 from jaxcal.settings.errors import Errors, Noise
 from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.function import FunctionSimulator

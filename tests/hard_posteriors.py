@@ -6,14 +6,12 @@ Each has two parameters that give it its shape, two linear ones, and a noise of 
 from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
-from unittest import mock
 
 import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
 import jaxcal
-from jaxcal.calibration import assembly
 from tests import plain
 
 NOISE, NOISE_BOUNDS, DELTA = 0.2, (0.1, 1.2), {"sd": 0.02, "lengthscale": 0.05}
@@ -147,17 +145,16 @@ class Outcome(NamedTuple):
 def run(name, kind, seed, **inference):
     (rows, traced, is_slow), shape = KINDS[kind], SHAPES[name]
     priors = {"a": prior_of(shape.a), "b": prior_of(shape.b)}
-    with mock.patch.object(assembly, "SLOW_SECONDS", 0 if is_slow else np.inf):
-        fit = jaxcal.calibrate(
-            code_of(name, rows, traced),
-            {"t": times(rows)},
-            observations(name, rows),
-            priors | dict.fromkeys(["level", "slope"], prior_of([1.0])),
-            noise={"sd": prior_of(NOISE_BOUNDS)},
-            discrepancy=DELTA if rows > 100 else None,
-            inference=inference,
-            seed=seed,
-        )
+    fit = jaxcal.calibrate(
+        code_of(name, rows, traced),
+        {"t": times(rows)},
+        observations(name, rows),
+        priors | dict.fromkeys(["level", "slope"], prior_of([1.0])),
+        noise={"sd": prior_of(NOISE_BOUNDS)},
+        discrepancy=DELTA if rows > 100 else None,
+        inference={"run_seconds": 1.0 if is_slow else 0.0} | inference,
+        seed=seed,
+    )
     means, sds = np.transpose(list(answer(name, rows).values()))
     table = fit.summary().loc[list(answer(name, rows))]
     errors = ((table["mean"] - means) / sds).to_numpy()

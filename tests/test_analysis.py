@@ -37,7 +37,7 @@ def test_held_out_outputs_do_not_inform_their_own_prediction():
     mean = plain.linear_posterior(
         design[rest], y[rest], np.array([1.0, 0]), [2, 2], 0.04 * np.eye(42)
     )[0]
-    mixture = reweighted(fit._fit, [fold], Workspace())[0][0]
+    (mixture,) = reweighted(fit._fit, [fold], Workspace())[0][0]
     np.testing.assert_allclose(mixture.mean(), design[fold] @ mean, atol=0.015)
     assert (fit.predict(X[:6])["mean"] - design[fold] @ mean).mean() > 0.05
 

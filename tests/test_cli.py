@@ -12,7 +12,6 @@ import pandas as pd
 import pytest
 
 import jaxcal
-from jaxcal.calibration import solver_choice
 from tests.cases import ROOT, write_project
 
 
@@ -99,7 +98,7 @@ def test_asking_for_an_absent_gpu(cli):
 
 
 def test_the_exact_solver_is_refused_past_memory(cli, monkeypatch):
-    monkeypatch.setattr(solver_choice, "memory_bytes", lambda: 1e6)
+    monkeypatch.setattr("jaxcal.runtime.compute.memory_bytes", lambda: 1e6)
     done = cli("run", ROOT / "configs/m3.yaml", "--set", "inference.solver=exact")
     assert done.status == 2 and "GB for 1,010 rows" in done.err
 

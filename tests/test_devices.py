@@ -142,16 +142,16 @@ def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
     hyper, theta = separated(values, 2)
     one = jax.tree.map(lambda column: column[0], (hyper, theta))
     groups = (hyper, {key: column[:, None] for key, column in theta.items()})
-    folds = np.array([[0, 1]])
+    folds, (output,) = np.array([[0, 1]]), model.outputs
     calls = [
         (likelihood.in_batch(devices()[:1]), (model, groups)),
         (
             predictor.predict_one,
-            (model, *one, predictor.each_alone(model.rows), predictor.TOTAL, 48),
+            (output, *one, predictor.each_alone(output.rows), predictor.TOTAL, 48),
         ),
         (likelihood.on_factor, (model, one[0], likelihood.factorise(model, one[0]), theta)),
         (reweighting.delete, (model, hyper, theta, folds, folds >= 0)),
-        *([(emulator_fit._descend, (model.code.fitted, np.zeros(5)))] if model.code.terms else []),
+        *([(emulator_fit._descend, (output.code.fitted, np.zeros(5)))] if model.code.terms else []),
     ]
     for function, arguments in calls:
         text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

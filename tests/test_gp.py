@@ -10,7 +10,7 @@ from jaxcal.gp import designs, kernels, vecchia
 from jaxcal.gp.dense import Factor
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.gp.emulator_fit import fit_emulator, without_padding
-from jaxcal.model.mixture import Mixture
+from jaxcal.model.mixture import NormalMixture
 from jaxcal.model.priors import Prior, Stack
 from jaxcal.model.space import Space
 from jaxcal.settings.priors import NamedPrior
@@ -117,12 +117,12 @@ def test_priors_match_scipy_and_integrate_to_one_once_unconstrained(settings, la
 @given(st.integers(0, 10**6), st.floats(0.005, 0.995))
 def test_mixture_quantile_inverts_its_distribution(seed, level):
     rng = np.random.default_rng(seed)
-    mixture = Mixture.even(rng.normal(0, 5, (4, 3)), rng.uniform(0.01, 2, (4, 3)))
+    mixture = NormalMixture.of(rng.normal(0, 5, (4, 3)), rng.uniform(0.01, 2, (4, 3)))
     np.testing.assert_allclose(mixture.cdf(mixture.quantile(level)), level, atol=1e-4)
 
 
 def test_crps_equals_its_integral():
-    mixture = Mixture.even(np.array([[0.0], [2.0]]), np.array([[1.0], [0.3]]))
+    mixture = NormalMixture.of(np.array([[0.0], [2.0]]), np.array([[1.0], [0.3]]))
     pieces = ((-12, 0.7, 0), (0.7, 12, 1))
     area = sum(
         integrate.quad(lambda v, s=s: (mixture.cdf(v)[0] - s) ** 2, a, b)[0] for a, b, s in pieces

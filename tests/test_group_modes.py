@@ -1,14 +1,11 @@
 """A group whose data fit two values, against quadrature."""
 
-from unittest import mock
-
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
 
 import jaxcal
-from jaxcal.calibration import assembly
 from jaxcal.inference.jumps import after_jumps, combinations_of, jumps_between
 from jaxcal.inference.mode import Mode
 
@@ -38,15 +35,15 @@ def chances(angles, y, prior):
 
 def calibrated(angles, y, prior, xp, is_slow=False, **options):
     x = {"angle": angles.ravel(), "unit": np.repeat([f"u{n}" for n in range(len(y))], 6)}
-    with mock.patch.object(assembly, "SLOW_SECONDS", 0 if is_slow else np.inf):
-        return jaxcal.calibrate(
-            lambda x, theta: xp.cos(x["angle"] - theta["tilt"]),
-            x,
-            y.ravel(),
-            {"tilt": prior},
-            noise={"sd": NOISE},
-            **options,
-        )
+    options["inference"] = {"run_seconds": 1.0 if is_slow else 0.0} | options.get("inference", {})
+    return jaxcal.calibrate(
+        lambda x, theta: xp.cos(x["angle"] - theta["tilt"]),
+        x,
+        y.ravel(),
+        {"tilt": prior},
+        noise={"sd": NOISE},
+        **options,
+    )
 
 
 @pytest.mark.slow
@@ -62,8 +59,8 @@ def calibrated(angles, y, prior, xp, is_slow=False, **options):
     ],
 )
 def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, is_slow):
-    angles, y = sensors(count, blind, 2)
-    fit = calibrated(angles, y, prior, xp, is_slow, seed=2)
+    angles, y = sensors(count, blind, 1)
+    fit = calibrated(angles, y, prior, xp, is_slow, seed=1)
     found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
     assert fit.converged
     np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.06)

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 import jaxcal
-from jaxcal.calibration.assembly import assemble
-from jaxcal.calibration.posterior import Posterior
-from jaxcal.model.codes import direct_code
+from jaxcal.model.codes.direct import direct_code
+from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import working
+from jaxcal.search.assembly import assemble
 from tests.cases import expects
 
 GROUPS, EACH = 14, 3
@@ -91,7 +91,9 @@ def test_differenced_gradients_are_those_of_the_traced_code():
     problem = jaxcal.calibrate(code(np), units(0.3), "y", priors, **options)._fit.problem
     with working() as workspace:
         made = assemble(problem, direct_code(problem), workspace)
-        target = Posterior(problem, made.model, made.space, workspace, made.traits).target
+        target = Posterior(
+            problem, made.plan, made.model, made.space, workspace, made.precision
+        ).target
         point = made.start(made.fits[0], {})[0] + 0.05
         (value,), (gradient,) = target.differenced(point[None])
         steps = 1e-6 * np.eye(len(point))

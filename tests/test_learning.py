@@ -8,7 +8,7 @@ import pytest
 import jaxcal
 from jaxcal.inference import learning
 from jaxcal.inference.mode import Mode
-from jaxcal.inference.sampling import sample
+from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal
 from tests import cases, plain
 from tests.test_samplers import assert_close, gaussian
@@ -44,7 +44,9 @@ def test_posterior_and_evidence_match_quadrature(method, use):
 def drawn(log_likelihood):
     target = replace(gaussian(2, costly=True), log_likelihood=log_likelihood)
     mode = Mode(np.zeros(2), 0.0, np.eye(2), True)
-    return sample(target, [mode], "auto", Goal(1000, 100_000), np.random.default_rng(0))
+    return sample(
+        target, [mode], ["learnt", "tempered"], Goal(1000, 100_000), np.random.default_rng(0)
+    )
 
 
 @pytest.mark.usefixtures("float64")
@@ -71,7 +73,9 @@ def test_many_costly_unknowns_are_drawn_from_near_their_mode():
         traced=lambda: "a gradient that this route must not need",
     )
     mode = Mode(np.zeros(40), 0.0, np.diag([0.25] + [1.0] * 39), True)
-    draws = sample(target, [mode], "auto", Goal(1000, 100_000), np.random.default_rng(0))
+    draws = sample(
+        target, [mode], ["near_mode", "hamiltonian"], Goal(1000, 100_000), np.random.default_rng(0)
+    )
     scales, others = np.exp(draws.points[..., 0]), draws.points[..., 1:]
     assert not draws.warnings and not draws.notes
     np.testing.assert_allclose([scales.mean(), scales.std(), others.std()], [1, 0.5, 1], atol=0.05)

@@ -9,7 +9,6 @@ import pandas as pd
 import pytest
 
 import jaxcal
-from jaxcal.calibration import solver_choice
 from jaxcal.model import likelihood
 from tests import cases
 
@@ -119,7 +118,7 @@ def test_wrong_arguments(changes, message):
 def test_many_rows_choose_the_linear_solver_say_so_and_agree(rank, monkeypatch, tmp_path):
     y = cases.observations(X, bias=0.15)
     exact = jaxcal.calibrate(cases.curve, X, y, cases.PRIORS, discrepancy={})
-    monkeypatch.setattr(solver_choice, "EXACT_ROWS", 40)
+    monkeypatch.setattr("jaxcal.plan.EXACT_ROWS", 40)
     fit = jaxcal.calibrate(
         cases.curve, X, y, cases.PRIORS, discrepancy={}, inference={"rank": rank}
     )

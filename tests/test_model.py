@@ -13,6 +13,7 @@ from jaxcal.model.likelihood import Likelihood
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.rows import Prepared
 from jaxcal.model.solvers import Dense, LowRank, Vecchia, low_rank
+from jaxcal.model.sums import totals
 from jaxcal.model.terms import base
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Discrepancy, Noise
@@ -53,19 +54,25 @@ def separated(values, count=1):
     return {k: v for k, v in columns.items() if k not in "ab"}, {k: columns[k] for k in "ab"}
 
 
+def changed(model, **changes):
+    return model.with_output(0, replace(model.outputs[0], **changes))
+
+
 def induced_at_every_row(model):
     """With all its rows for inducing points, the low-rank solver is exact."""
+    (output,) = model.outputs
     inducing = {
-        term.name: term.inducing_points(model.rows.sites[term.name], 1000, True)
-        for term in model.low_rank
+        term.name: term.inducing_points(output.rows.sites[term.name], 1000, True)
+        for term in output.low_rank
     }
-    return replace(model, solver=LowRank(inducing))
+    return changed(model, solver=LowRank(inducing))
 
 
 def expected_log_likelihood(model, values):
-    is_full = bool(model.code.terms) and model.code.is_full
+    (output,) = model.outputs
+    is_full = bool(output.code.terms) and output.code.is_full
     return (plain.full_log_likelihood if is_full else plain.conditional_log_likelihood)(
-        model, values
+        output, values
     )
 
 
@@ -84,12 +91,14 @@ def test_likelihood_equals_the_plain_one(name):
 def test_full_and_conditional_likelihoods_differ_by_a_constant(name):
     assembly, values = built(name)
     full = assembly.model
-    conditional = replace(full, code=replace(full.code, is_full=False), solver=Dense())
+    conditional = changed(full, code=replace(full.outputs[0].code, is_full=False), solver=Dense())
     hyper, theta = separated(values, 3)
     theta["b"] += [0.0, 0.3, -0.2]
     hyper["noise_sd"] *= [1.0, 2.0, 0.7]
     found = Likelihood(conditional)(hyper, theta)
-    assert found[0] == pytest.approx(plain.conditional_log_likelihood(full, values), rel=1e-8)
+    assert found[0] == pytest.approx(
+        plain.conditional_log_likelihood(full.outputs[0], values), rel=1e-8
+    )
     assert np.ptp(Likelihood(full)(hyper, theta) - found) < 1e-6 < np.ptp(found)
 
 
@@ -103,9 +112,9 @@ def test_linear_solver_equals_the_plain_likelihood(name, monkeypatch):
 
 def with_neighbours(model, size, inducing):
     """`inducing` is a count; the emulator stays exact."""
-    points = induced_at_every_row(model).solver.inducing
-    points["discrepancy"] = model.rows.sites["discrepancy"].points[:inducing]
-    return replace(model, solver=Vecchia(points, size))
+    points = induced_at_every_row(model).outputs[0].solver.inducing
+    points["discrepancy"] = model.outputs[0].rows.sites["discrepancy"].points[:inducing]
+    return changed(model, solver=Vecchia(points, size))
 
 
 @pytest.mark.parametrize("name", ["m3", "m3 rich", "m4"])
@@ -119,8 +128,9 @@ def test_two_blocks_of_neighbours_give_the_plain_likelihood_whatever_is_induced(
 def test_neighbours_give_the_product_of_conditional_densities():
     assembly, values = built("m3")
     model = with_neighbours(assembly.model, 7, inducing=4)
-    mean, covariance = plain.moments(model, model.rows, values)
-    x, few = model.rows.sites["discrepancy"].points, slice(4)
+    (output,) = model.outputs
+    mean, covariance = plain.moments(output, output.rows, values)
+    x, few = output.rows.sites["discrepancy"].points, slice(4)
     length = values["discrepancy_lengthscale"]
     whole = values["discrepancy_sd"] ** 2 * plain.kernel("gaussian", x, x, length)
     carried = whole[:, few] @ np.linalg.solve(whole[few, few], whole[few])
@@ -131,22 +141,26 @@ def test_neighbours_give_the_product_of_conditional_densities():
             precision[block] += sign * np.linalg.inv((covariance - carried)[block])
     expected = stats.multivariate_normal(mean, carried + np.linalg.inv(precision))
     found = Likelihood(model)(*separated(values))[0]
-    assert found == pytest.approx(expected.logpdf(model.observed), rel=1e-6)
+    assert found == pytest.approx(expected.logpdf(output.observed), rel=1e-6)
 
 
 def predictor_and_truth(name, solver="as built"):
     assembly, values = built(name)
-    model = assembly.model
+    (output,) = assembly.model.outputs
     predictor = Predictor(
-        model, assembly.problem.simulator, assembly.reference.theta, *separated(values), Workspace()
+        output,
+        assembly.problem.simulator,
+        assembly.reference.theta,
+        *separated(values),
+        Workspace(),
     )
     rows = predictor.rows(Prepared.of(predictor.simulator, NEW))
-    both = jax.tree.map(lambda *parts: np.concatenate(parts), model.rows, rows)
+    both = jax.tree.map(lambda *parts: np.concatenate(parts), output.rows, rows)
     if solver == "linear":
-        induced = induced_at_every_row(replace(model, rows=both))
-        predictor = replace(predictor, model=replace(induced, rows=model.rows))
+        induced = induced_at_every_row(changed(assembly.model, rows=both)).outputs[0]
+        predictor = replace(predictor, output=replace(induced, rows=output.rows))
     truth = plain.condition(
-        *plain.moments(model, both, values), np.arange(cases.ROWS), model.observed
+        *plain.moments(output, both, values), np.arange(cases.ROWS), output.observed
     )
     return predictor, rows, truth
 
@@ -165,11 +179,11 @@ def predictor_and_truth(name, solver="as built"):
 def test_rows_and_sums_equal_gaussian_conditioning(name, solver):
     predictor, rows, (mean, covariance) = predictor_and_truth(name, solver)
     tolerance = 2e-3 if solver == "linear" else 1e-6
-    means, variances = next(predictor.of_rows(rows))
+    means, variances = next(predictor.latent(rows))
     np.testing.assert_allclose(means[0], mean, rtol=tolerance)
     np.testing.assert_allclose(variances[0], np.diag(covariance), rtol=tolerance)
     groups = np.split(np.arange(len(NEW)), [5, 7])
-    sums, variances = predictor.totals(rows, groups)
+    sums, variances, _ = totals(predictor, rows, groups)
     np.testing.assert_allclose(sums.mean(), [mean[g].sum() for g in groups], rtol=tolerance)
     joint = [covariance[np.ix_(g, g)].sum() for g in groups]
     np.testing.assert_allclose(variances["total"][0], joint, rtol=tolerance)
@@ -179,9 +193,9 @@ def test_a_long_sum_over_centroids_is_close_to_the_exact_one(monkeypatch):
     predictor = predictor_and_truth("m3")[0]
     many = cases.inputs(1500, seed=3)
     rows = predictor.rows(Prepared.of(predictor.simulator, many))
-    merged = predictor.of_sums(rows, [np.arange(1500)])
+    merged = predictor.latent_sums(rows, [np.arange(1500)])
     monkeypatch.setattr(base, "EXACT_SUM_ROWS", 2000)
-    mean, variances = predictor.of_sums(rows, [np.arange(1500)])
+    mean, variances = predictor.latent_sums(rows, [np.arange(1500)])
     assert 0 < abs(merged[0] - mean).item() < 0.02 * variances["total"].item() ** 0.5
     assert merged[1]["total"] == pytest.approx(variances["total"], rel=0.01)
 
@@ -194,14 +208,13 @@ def test_block_deletion_equals_conditioning_on_the_rest(name, is_low_rank):
     model = induced_at_every_row(assembly.model) if is_low_rank else assembly.model
     fold, padded = [3, 4, 20], np.array([[3, 4, 20, 20]])
     hyper, theta = jax.tree.map(lambda column: column[0], separated(values))
-    found = jax.jit(type(model.solver).delete)(
-        model.solver, model, hyper, theta, padded, np.arange(4)[None] < 3
-    )
+    found = jax.jit(type(model).delete)(model, hyper, theta, padded, np.arange(4)[None] < 3)
+    (output,) = model.outputs
     rest = np.setdiff1d(np.arange(cases.ROWS), fold)
     mean, covariance = plain.condition(
-        *plain.moments(model, model.rows, values), rest, model.observed[rest]
+        *plain.moments(output, output.rows, values), rest, output.observed[rest]
     )
-    np.testing.assert_allclose(found.errors[0, :3], model.observed[fold] - mean, atol=1e-6)
+    np.testing.assert_allclose(found.errors[0, :3], output.observed[fold] - mean, atol=1e-6)
     np.testing.assert_allclose(found.variances[0, :3], np.diag(covariance), rtol=1e-5)
-    density = stats.multivariate_normal(mean, covariance).logpdf(model.observed[fold])
+    density = stats.multivariate_normal(mean, covariance).logpdf(output.observed[fold])
     assert found.held_out[0] == pytest.approx(density, abs=1e-4)

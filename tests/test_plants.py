@@ -316,7 +316,10 @@ def test_a_fleet_is_ranked_and_its_devices_share_their_drift():
     )
     assert whole["sd"] / whole["mean"] == pytest.approx(one["sd"] / one["mean"], rel=0.05)
 
-    model, values = fit._fit.model, {name: own[0, :1] for name, own in fit._fit.draws.items()}
+    model, values = (
+        fit._fit.model.outputs[0],
+        {name: own[0, :1] for name, own in fit._fit.draws.items()},
+    )
     with working() as workspace:
         posterior = fit._fit.posterior(workspace)
         found = posterior.log_likelihood(posterior.space.points(values))[0]

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxcal.inference import sampling
 from jaxcal.inference.hamiltonian import sample_hamiltonian
 from jaxcal.inference.hmc import Hmc
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.nuts import Nuts
+from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal, Target, Traced
 from jaxcal.runtime.journal import Journal
 
@@ -81,9 +81,7 @@ def test_separate_modes_are_weighed_or_else_named(kind):
 
 def test_metropolis_says_that_it_stays_in_one_mode():
     modes, rng = [mode_at(30, 2), mode_at(-30, 2)], np.random.default_rng(0)
-    draws = sampling.sample(
-        target_of(two_hills, 2), modes, "metropolis", GOAL._replace(warmup=50), rng
-    )
+    draws = sample(target_of(two_hills, 2), modes, ["metropolis"], GOAL._replace(warmup=50), rng)
     assert "several modes; metropolis stays in one" in draws.warnings[0]
 
 
@@ -100,7 +98,7 @@ def test_hmc_resumes_to_the_draws_that_it_would_have_had(modes):
 
 def test_a_route_that_is_left_is_named_and_the_next_is_right():
     target, rng = target_of(banana, 2, costly=True), np.random.default_rng(0)
-    draws = sampling.sample(target, [mode_at(0, 2)], "auto", Goal(400, 40_000), rng)
+    draws = sample(target, [mode_at(0, 2)], ["learnt", "tempered"], Goal(400, 40_000), rng)
     assert re.fullmatch(
         r"A quicker route .* unsafe: the posterior (is far from normal|could not be learnt)\.",
         *draws.notes,
@@ -111,7 +109,9 @@ def test_a_route_that_is_left_is_named_and_the_next_is_right():
 @pytest.mark.slow
 def test_proposals_at_a_misjudged_mode_give_way_to_gradients():
     target = replace(target_of(normal, 40, costly=True), differenced=None)
-    draws = sampling.sample(target, [mode_at(0, 40, 3)], "auto", GOAL, np.random.default_rng(0))
+    draws = sample(
+        target, [mode_at(0, 40, 3)], ["near_mode", "hamiltonian"], GOAL, np.random.default_rng(0)
+    )
     assert "of the proposals near its mode count" in draws.notes[0]
     assert draws.sampler == "nuts" and draws.points.std() == pytest.approx(1, rel=0.05)
 
@@ -124,8 +124,8 @@ def shell(points, xp):
 def test_proposals_that_cannot_follow_the_posterior_are_left_or_named():
     target, modes = target_of(shell, 4), [mode_at(5, 4, 0.001)]
     exact, auto = (
-        sampling.sample(target, modes, method, Goal(100, 400), np.random.default_rng(0))
-        for method in ("independence", "auto")
+        sample(target, modes, routes, Goal(100, 400), np.random.default_rng(0))
+        for routes in (["tempered"], ["tempered", "hamiltonian"])
     )
     assert re.match(r"Not converged: (its weights have a Pareto k|only .* count)", *exact.warnings)
     assert re.search(r"unsafe: only .* of its proposals count", *auto.notes)

@@ -10,7 +10,7 @@ from jaxcal.inference.importance import pareto_k
 from jaxcal.inference.independence import Chains
 from jaxcal.inference.mode import Mode, find_mode
 from jaxcal.inference.proposal import Proposal
-from jaxcal.inference.sampling import sample
+from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal, Target
 from tests import cases, plain
 
@@ -144,7 +144,9 @@ def test_auto_recovers_from_a_useless_mode():
         costly=True,
     )
     astray = Mode(np.array([5.0]), 0.0, np.array([[1e-6]]), True)
-    draws = sample(target, [astray], "auto", Goal(400, 40_000), np.random.default_rng(0))
+    draws = sample(
+        target, [astray], ["learnt", "tempered", "smc"], Goal(400, 40_000), np.random.default_rng(0)
+    )
     assert not draws.warnings
     assert draws.points.mean() == pytest.approx(-100 / 101, abs=0.02)
 

@@ -12,7 +12,6 @@ from jax.experimental.ode import odeint
 from scipy.signal import lfilter
 
 import jaxcal
-from jaxcal.calibration import solver_choice
 from tests import cases, plain
 
 TRUTH = {"k": 0.1, "c": 0.6}
@@ -108,7 +107,7 @@ def test_several_series_differ_in_length_and_interleave(code):
 
 @cases.expects("missing or infinite")
 def test_the_linear_solver_simulates_the_whole_series(monkeypatch):
-    monkeypatch.setattr(solver_choice, "EXACT_ROWS", 40)
+    monkeypatch.setattr("jaxcal.plan.EXACT_ROWS", 40)
     delta = {"sd": 0.01, "lengthscale": 0.5}
     fit = jaxcal.calibrate(traced_tank, record(300), "flow", PRIORS, discrepancy=delta, **QUICK)
     assert fit.info["solver"]["kind"] == "linear"

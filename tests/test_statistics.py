@@ -115,7 +115,8 @@ def plain_log_likelihood(fit, values):
     problem, theta = fit._fit.problem, {k: np.array([values[k]]) for k in ("eta", "mu_t", "a_r")}
     with working() as workspace:
         power = problem.simulator.evaluate(problem.prepared.columns, theta, workspace)[0]
-    covariance = plain.errors(fit._fit.model, fit._fit.model.rows, values)
+    (output,) = fit._fit.model.outputs
+    covariance = plain.errors(output, output.rows, values)
     law = stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
     return stats.multivariate_normal.logpdf(problem.data.observed, power, law)
 

@@ -105,7 +105,10 @@ def test_a_loaded_emulator_validates_and_screens(tank, tmp_path):
 def test_the_likelihood_is_the_plain_normal_with_the_emulators_covariance(options):
     fit = from_table(table_of_runs(8), inference={"method": "map"}, **options)._fit
     values = {name: own[0, :1] for name, own in fit.draws.items()}
-    model, numbers = fit.model, fit.fixed | {name: own[0] for name, own in values.items()}
+    model, numbers = (
+        fit.model.outputs[0],
+        fit.fixed | {name: own[0] for name, own in values.items()},
+    )
     with working() as workspace:
         posterior = fit.posterior(workspace)
         found = posterior.log_likelihood(posterior.space.points(values))[0]

@@ -10,7 +10,7 @@ import numpy as np
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.validation import cross_validate
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation
+from jaxcal.emulation.base import Emulation
 from jaxcal.errors import InputError
 from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute

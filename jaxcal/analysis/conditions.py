@@ -7,8 +7,8 @@ import pandas as pd
 
 from jaxcal.analysis.forecast import needed_columns
 from jaxcal.arrays import Floats
-from jaxcal.calibration.fit import Fit
 from jaxcal.data import UNREAD, visible
+from jaxcal.fit import Fit
 from jaxcal.io.names import plain
 from jaxcal.io.unread import BLANK
 from jaxcal.simulators.examination import SINGLE_PRECISION

@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.calibration.emulation import beyond_the_runs
-from jaxcal.calibration.fit import Fit
 from jaxcal.data import labels_of
 from jaxcal.errors import InputError, Topic, suggestion
+from jaxcal.fit import Fit
 from jaxcal.io.frames import as_table
 from jaxcal.runtime.workspace import Workspace
 
@@ -35,14 +34,16 @@ def emulated(fit: Fit, given: Any, workspace: Workspace) -> tuple[pd.DataFrame, 
         thetas[name] = table[name].to_numpy()
         if not len(table) or not np.isfinite(thetas[name]).all():
             raise InputError(f"thetas: '{name}' must hold a finite number in each row.")
-    if any(beyond_the_runs(fit.emulation, thetas)):
+    if any(fit.emulation.extrapolations(thetas)):
         workspace.warn(
             Topic.EMULATOR, "Some θ lie beyond the runs, where the emulator extrapolates."
         )
-    means, sds = map(np.array, fit.emulation.moments(fit.problem, thetas))
-    for part, span in zip(fit.problem.parts, fit.data.spans.values(), strict=True):
-        mean, variance = part.family.mixture.even(means[:, span], sds[:, span] ** 2).moments()
-        means[:, span], sds[:, span] = mean, np.sqrt(variance)
+    each = []
+    for output in fit.problem.outputs:
+        latent_means, latent_sds = fit.emulation.moments(output, thetas)
+        each.append(output.family.scale.moments(latent_means, latent_sds**2))
+    means, variances = np.concatenate(each, axis=-1)
+    sds = np.sqrt(variances)
     order = np.argsort(fit.data.rows, kind="stable")
     mean, sd = (
         pd.DataFrame(own[:, order], table.index, _names(fit)[order]) for own in (means, sds)

@@ -6,14 +6,15 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis import history as past
-from jaxcal.analysis import new_groups, unmeasured
-from jaxcal.arrays import Floats, Indices
-from jaxcal.calibration.fit import Fit
+from jaxcal.analysis import new_groups
+from jaxcal.analysis.ceiling import Ceiling
+from jaxcal.arrays import Floats
 from jaxcal.data import has_time, labels_of
+from jaxcal.emulation.base import NewRows
 from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.model import ceilings
-from jaxcal.model.families import TINY
-from jaxcal.model.mixture import Mixture
+from jaxcal.fit import Fit, OutputFit
+from jaxcal.model.layout import Layout
+from jaxcal.model.mixture import NormalMixture
 from jaxcal.model.rows import Prepared
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -21,7 +22,6 @@ from jaxcal.simulators.base import Simulator
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
 _RANGE_MARGIN = 0.03
-_ROUNDED_COUNT = 1e-3  # a solver's zero can fall this far below it
 _MANY_ROWS = 20_000
 
 
@@ -35,7 +35,8 @@ class NewData:
 
 
 def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
-    named = [name for term in fit.model.terms for name in term.variables]
+    terms = [term for output in fit.model.outputs for term in output.terms]
+    named = [name for term in terms for name in term.variables]
     own = fit.problem.simulator.inputs
     extra = [name for name in named if name in fit.data.inputs and name not in own]
     return list(dict.fromkeys([*simulator.inputs, *extra]))
@@ -46,68 +47,79 @@ class Forecast:
 
     def __init__(
         self,
-        fit: Fit,
+        fit: OutputFit,
         new: NewData,
         plant: dict[str, float] | None,
         draws: int | None,
         history: bool | None,
         workspace: Workspace,
     ) -> None:
-        self.fit, self.new, self.workspace = fit, new, workspace
-        table, self.size = new.table, 1.0
-        self.simulator = simulator = new.simulator or fit.problem.simulator
+        self.fit = fit
+        self.problem = fit.whole.problem
+        self.new = new
+        self.workspace = workspace
+        self.simulator = new.simulator or fit.simulator
+        self.needed = needed_columns(fit.whole, self.simulator)
+        self.size = 1.0
         if plant:
-            self.simulator, self.size = simulator.domain.moved(plant)
-            workspace.notes.append(
-                "Another plant: θ, the discrepancy and the size of the noise are carried over, "
-                "scaled by size. The present soiling and drift are not. Differences in modules, "
-                "mounting, shading and climate are not in the interval."
-            )
-        self._check(table)
-        self.known = np.isfinite(table[needed_columns(fit, simulator)].to_numpy(float)).all(axis=1)
-        for column in (*fit.problem.layout.columns, *simulator.labels):
+            workspace.notes.append(self.simulator.domain.note_on_moving)
+            self.simulator, self.size = self.simulator.domain.moved(plant)
+        self._check(new.table)
+        self._sort_rows(new.table)
+        predictor = fit.predictor(draws or self._usual_draws(), workspace)
+        predictor = replace(predictor, simulator=self.simulator)
+        layout, self.predictor = new_groups.with_new_groups(self.problem, predictor, new.table)
+        if len(self.live):
+            self._prepare(layout, history, is_elsewhere=bool(plant))
+        self._warn_of_the_fit()
+
+    def _sort_rows(self, table: pd.DataFrame) -> None:
+        """`known` marks the rows that get a prediction, and `live` those that are not idle."""
+        domain = self.simulator.domain
+        self.known = np.isfinite(table[self.needed].to_numpy(float)).all(axis=1)
+        for column in (*self.problem.layout.columns, *self.simulator.labels):
             self.known &= table[labels_of(column)].notna().to_numpy()
         order = np.argsort(table.index, kind="stable") if has_time(table) else np.arange(len(table))
-        self.live = order[self.known[order]]
-        if not len(self.live):
+        whole = order[self.known[order]]
+        if not len(whole):
             raise InputError("No row of the new data has all the inputs. Check its columns.")
-        domain = self.simulator.domain
-        self.live = self.live[domain.is_active(self.simulator.prepare(table.iloc[self.live]))]
+        self.live = whole[domain.is_active(self.simulator.prepare(table.iloc[whole]))]
         if has_time(table) and not self.known.all():
             self.known[~self.known] = domain.is_idle(table.index[~self.known])
-        many = len(self.live) > _MANY_ROWS and (simulator.is_series or not fit.model.is_diagonal)
-        is_new = new_groups.has_new_groups(fit.problem.layout, table) and fit.model.is_diagonal
-        usual = 32 if many else new_groups.DRAWS if is_new else None
-        predictor = replace(fit.predictor(draws or usual, workspace), simulator=self.simulator)
-        layout, self.predictor = new_groups.with_new_groups(fit.problem, predictor, table)
-        if len(self.live):
-            inputs = self._with_known_sd(table.iloc[self.live])
-            if simulator.is_series:
-                inputs = past.joined(fit.problem, inputs, new.warm_up, history, workspace)
-                layout.require_whole_series(inputs, "as its calibration found")
-            wanted = np.arange(len(inputs) - len(self.live), len(inputs))
-            outputs = np.full(len(wanted), fit.data.outputs[0]) if len(fit.data.names) > 1 else None
-            prepared = Prepared.of(self.simulator, inputs, wanted, outputs, layout)
-            self._simulated = inputs, wanted
-            if fit.problem.has_whole_runs:
-                self.predictor = unmeasured.extended(fit, self.predictor, inputs, wanted)
-            self.rows = self.predictor.rows(prepared)
-            for term in fit.model.terms if plant else ():
-                self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
-            self.ceilings = np.full((1, 1), self.simulator.domain.highest_output)
-            if name := self.simulator.domain.roles.get("ceiling"):
-                limits = layout.packed(self.predictor.theta)[name]
-                limits = ceilings.at_rows(limits.reshape(len(limits), -1), prepared)
-                self.ceilings = np.minimum(self.ceilings, limits)
-            self._warn_outside_range(prepared)
-        self._warn_of_the_fit()
+
+    def _usual_draws(self) -> int | None:
+        is_diagonal = self.fit.output.is_diagonal
+        if len(self.live) > _MANY_ROWS and (self.simulator.is_series or not is_diagonal):
+            return 32
+        if is_diagonal and new_groups.has_new_groups(self.problem.layout, self.new.table):
+            return new_groups.DRAWS
+        return None
+
+    def _prepare(self, layout: Layout, history: bool | None, is_elsewhere: bool) -> None:
+        fit, simulator = self.fit, self.simulator
+        inputs = self._with_known_sd(self.new.table.iloc[self.live])
+        if simulator.is_series:
+            inputs = past.joined(self.problem, inputs, self.new.warm_up, history, self.workspace)
+            layout.require_whole_series(inputs, "as its calibration found")
+        wanted = np.arange(len(inputs) - len(self.live), len(inputs))
+        outputs = np.full(len(wanted), fit.problem.number) if fit.problem.suffix else None
+        prepared = Prepared.of(simulator, inputs, wanted, outputs, layout)
+        self._wanted = NewRows(fit.problem, fit.whole.draws, self.predictor, inputs, wanted)
+        if fit.whole.emulation:
+            self.predictor = fit.whole.emulation.covering(self._wanted)
+        self.rows = self.predictor.rows(prepared)
+        for term in fit.output.terms if is_elsewhere else ():
+            self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
+        limits = prepared.ceilings(self.predictor.theta)
+        self.ceiling = Ceiling(np.minimum(limits, simulator.domain.highest_output))
+        self._warn_outside_range(prepared)
 
     def warn(self, message: str) -> None:
         self.workspace.warn(Topic.PREDICTION, message)
 
     def _check(self, table: pd.DataFrame) -> None:
-        absent = [name for name in needed_columns(self.fit, self.simulator) if name not in table]
-        for column in self.fit.problem.layout.columns:
+        absent = [name for name in self.needed if name not in table]
+        for column in self.problem.layout.columns:
             if labels_of(column) not in table:
                 raise InputError(
                     f"The new data has no column '{column}' to tell its groups. For a group that "
@@ -116,7 +128,7 @@ class Forecast:
         absent += [name for name in self.simulator.labels if labels_of(name) not in table]
         if absent:
             raise InputError(f"The new data has no column {shortlist(map(repr, absent))}.")
-        if (self.fit.model.markov or self.simulator.domain.needs_time) and not has_time(table):
+        if (self.fit.output.markov or self.simulator.domain.needs_time) and not has_time(table):
             raise InputError("This model needs time stamps, in a column 'time' or the index.")
 
     def _with_known_sd(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -134,8 +146,8 @@ class Forecast:
         return table.assign(**{column: known.where(known > 0, typical)})
 
     def _warn_outside_range(self, prepared: Prepared) -> None:
-        calibrated, old, new = self.fit.data.inputs, self.fit.problem.simulator, prepared.table
-        shared = [name for name in needed_columns(self.fit, self.simulator) if name in calibrated]
+        calibrated, old, new = self.fit.data.inputs, self.fit.simulator, prepared.table
+        shared = [name for name in self.needed if name in calibrated]
         pairs = {name: (calibrated[name], new[name]) for name in shared}
         if old.inputs != self.simulator.inputs:
             self.warn(
@@ -154,16 +166,16 @@ class Forecast:
                 )
 
     def _warn_of_the_fit(self) -> None:
-        if not self.fit.summary["converged"]:
+        if not self.fit.whole.summary["converged"]:
             self.warn("The calibration did not converge, so these intervals are doubtful.")
-        for drift in self.fit.model.markov[:1]:
+        for drift in self.fit.output.markov[:1]:
             if drift.lacks_labels(self.new.table):
                 self.warn(
                     "Each series has a drift of its own, but the new data does not say which "
                     "series its rows are of. They are predicted as one new series. Add the column "
                     "that labelled the calibration's."
                 )
-        if self.simulator.is_series and "rows" not in self.fit.summary:
+        if self.simulator.is_series and "rows" not in self.fit.whole.summary:
             self.warn(
                 "This is a series code, but its calibration took its rows to be independent. If "
                 "any rows were dropped, θ is wrong. Calibrate again."
@@ -177,31 +189,9 @@ class Forecast:
         if missing := int((~self.known).sum()):
             self.warn(f"{missing} rows have a missing input and are left without a prediction.")
 
-    def ceilings_at(self, rows: Indices) -> Floats:
-        """Draw × row, or less where they are all the same; `rows` count among the live ones."""
-        return (
-            np.take(self.ceilings, rows, axis=1, mode="clip")
-            if self.ceilings.shape[1] > 1
-            else self.ceilings
-        )
-
-    def _described(self, mixture: Mixture, rows: Indices) -> Floats:
-        """Row × (mean, sd, quantiles). A ceiling cuts each of them off."""
-        levels, limits = list(QUANTILES.values()), self.ceilings_at(rows)
-        mean, sd, quantiles = (
-            mixture.mean(),
-            mixture.sd(),
-            np.array(list(map(mixture.quantile, levels))),
-        )
-        if np.isfinite(limits).all():
-            cut = np.minimum(quantiles, np.quantile(limits, levels, axis=0))
-            mean = np.minimum(mixture.moments()[0], limits).mean(axis=0)
-            sd, quantiles = sd * np.ptp(cut, axis=0) / (np.ptp(quantiles, axis=0) + 1e-300), cut
-        return np.column_stack([mean, sd, *quantiles])
-
     def _placed(self, predictions: pd.DataFrame) -> pd.DataFrame:
         """With the columns that tell which row is which: an axis, a key, or a stamp's group."""
-        new, groups = self.new.table, self.fit.problem.layout.columns
+        new, groups = self.new.table, self.problem.layout.columns
         labels = [*self.simulator.labels, *(groups if has_time(new) else ())]
         places = {name: new[name] for name in self.simulator.axes}
         places |= {name: new[labels_of(name)] for name in labels}
@@ -215,20 +205,19 @@ class Forecast:
         names = ["mean", "sd", *QUANTILES]
         values = np.where(self.known[:, None], np.zeros(len(names)), np.nan)
         done = 0
-        for means, variances in self.predictor.of_rows(self.rows) if len(self.live) else ():
-            if not np.isfinite(means).all():
+        for mixture in self.predictor.measurements(self.rows) if len(self.live) else ():
+            if not np.isfinite(mixture.latent).all():
                 raise InputError("The simulator gives NaN at some of the new inputs. Check them.")
-            mixture, count = self.predictor.mixture(means, variances), means.shape[1]
-            family = self.fit.model.family
-            if (family.is_log and (family.inverse(means) <= 2 * TINY).any()) or (
-                family.is_count and (means < -_ROUNDED_COUNT).any()
-            ):
+            family, count = self.fit.problem.family, mixture.latent.shape[1]
+            if (family.scale.to_data(mixture.latent) <= family.lowest_output).any():
                 self.warn(
                     f"The simulator's {self.fit.data.name} is not above zero at some new rows, "
                     f"which {family.name} noise needs. It is taken as zero there."
                 )
             rows = np.arange(done, done + count)
-            values[self.live[rows]] = self.size * self._described(mixture, rows)
+            values[self.live[rows]] = self.size * self.ceiling.described(
+                mixture, rows, [*QUANTILES.values()]
+            )
             done += count
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
         values = np.maximum(values, self.simulator.domain.lowest_output)
@@ -237,8 +226,8 @@ class Forecast:
 
     def of_other_output(self, output: str) -> pd.DataFrame:
         """The code's own value of an `output` that was never measured, and so has no noise."""
-        found = unmeasured.other_output(self.fit, self.predictor, *self._simulated, output)
-        mixture = Mixture.even(*found)
+        assert self.fit.whole.emulation is not None
+        mixture = NormalMixture.of(*self.fit.whole.emulation.unmeasured(self._wanted, output))
         columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
         values = np.full((len(self.known), len(columns)), np.nan)
         values[self.live] = np.column_stack(columns)

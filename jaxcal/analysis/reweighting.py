@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from jaxcal.arrays import Array, Floats, Indices, Values, normalised, pad_rows
-from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.posterior import Posterior
+from jaxcal.fit import Fit
 from jaxcal.inference import importance
 from jaxcal.inference.proposal import Proposal
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.model import Model
 from jaxcal.model.solvers.base import Deletion
-from jaxcal.model.terms.whole_runs import WholeRunCode
+from jaxcal.posterior import Posterior
 from jaxcal.runtime.compute import across_cores, jit
 from jaxcal.runtime.workspace import Workspace
 
@@ -35,13 +34,13 @@ def can_reweight(fit: Fit, folds: Sequence[Indices]) -> bool:
     model, blocks = fit.model, fit.problem.layout.blocks
     if len(fit.draws) > _MOST_DIMENSIONS or any(own.population for own in blocks):
         return False
-    return model.solver.deletion_bytes(model, max(map(len, folds))) < np.inf
+    return model.deletion_bytes(max(map(len, folds))) < np.inf
 
 
 @jit
 def delete(model: Model, hyper: Values, theta: Values, folds: Array, real: Array) -> Deletion:
     """At each of several points in turn."""
-    at_one = partial(model.solver.delete, model, folds=folds, real=real)
+    at_one = partial(model.delete, folds=folds, real=real)
     return jax.lax.map(lambda own: at_one(*own), (hyper, theta))
 
 
@@ -57,9 +56,8 @@ class _Cloud:
 
     def _deletions(self, points: Floats, rng: np.random.Generator) -> list[Deletion]:
         model = self.posterior.likelihood.model
-        values = self.posterior.arguments(named := self.posterior.space.values(points))
-        if isinstance(model.code, WholeRunCode):  # its errors are drawn too, from their prior
-            values[1]["scores"] = values[1]["scores"] + model.code.drawn_errors(named, 0, rng)
+        hyper, arguments = self.posterior.arguments(self.posterior.space.values(points))
+        values = (hyper, model.coupling.with_prior_errors(arguments, rng))
 
         def some(start: int) -> Deletion:
             own = jax.tree.map(lambda column: column[start : start + _POINTS_A_CALL], values)
@@ -67,7 +65,7 @@ class _Cloud:
             small = {key: np.float32(getattr(found, key)) for key in ("errors", "variances")}
             return found._replace(**small)
 
-        needed = model.solver.deletion_bytes(model, self._padded.shape[1])
+        needed = model.deletion_bytes(self._padded.shape[1])
         starts = range(0, len(points), _POINTS_A_CALL)
         return across_cores(some, starts, needed, model.code.is_thread_safe)
 
@@ -87,23 +85,21 @@ class _Cloud:
         values = ratio + self._parts[0].log_likelihood - self._parts[0].held_out.T
         return np.where(np.isfinite(values), values, -np.inf)
 
-    def mixture(self, number: int, log_weights: Floats) -> Mixture:
-        """Resampled systematically, in order of the mean error."""
+    def predictions(self, number: int, log_weights: Floats) -> list[Mixture]:
+        """For each output in a fold. Points are resampled systematically, by their mean error."""
         fold, found = self.folds[number], self._parts[0]
         errors = found.errors[:, number, : len(fold)]
         order = np.argsort(errors.sum(axis=1))
         places = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
         chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), places)]
-        means = self.posterior.model.observed[fold] - errors[chosen]
         variances = np.asarray(found.variances[chosen, number, : len(fold)], float)
-        model, values = self.posterior.model, self.posterior.space.values(self.points[chosen])
-        shapes = [
-            np.broadcast_to(part.family.shape(model.own(values, n)), _COMPONENTS)
-            for n, part in enumerate(model.parts)
-        ]
-        return Mixture.even(
-            means, variances, np.transpose(shapes)[:, self.posterior.problem.data.outputs[fold]]
-        )
+        values, mixtures = self.posterior.space.values(self.points[chosen]), []
+        for held_out in self.posterior.problem.on_rows(fold).outputs:
+            observation, span = held_out.observation, held_out.span
+            hyper = self.posterior.model.outputs[held_out.number].select(values)
+            means = observation.suggested - errors[chosen, span]
+            mixtures.append(observation.predictive(means, variances[:, span], hyper))
+        return mixtures
 
 
 def _is_trusted(log_weights: Floats) -> bool:
@@ -120,11 +116,12 @@ def _is_bent(draws: Floats, rng: np.random.Generator) -> bool:
 
 def reweighted(
     fit: Fit, folds: Sequence[Indices], workspace: Workspace
-) -> tuple[dict[int, Mixture], list[float]]:
+) -> tuple[dict[int, list[Mixture]], list[float]]:
     """The predictions of the folds whose weights can be trusted, and every fold's Pareto k."""
     posterior, rng = fit.posterior(workspace), fit.problem.random("validation")
     draws = posterior.space.points({name: values.ravel() for name, values in fit.draws.items()})
-    cheap = not posterior.costly and sum(map(len, folds)) < 20_000
+    is_quick = fit.model.code.is_traceable and not posterior.plan.is_costly
+    cheap = is_quick and sum(map(len, folds)) < 20_000
     count = (2000 if fit.model.is_diagonal else 1000) if cheap else 256
     cloud, spread = _Cloud(posterior, folds), np.atleast_2d(np.cov(draws.T))
     is_bent = _is_bent(draws, rng)
@@ -141,5 +138,7 @@ def reweighted(
         proposal = Proposal.evenly(centres, 1.2 * spread)
         proposal = proposal.joined(shape.widened(1.1), 0.7) if is_bent else proposal
         count = count if cheap else min(count, 64 + 32 * len(doubted))
-    trusted = {n: cloud.mixture(n, row) for n, row in enumerate(log_weights) if _is_trusted(row)}
+    trusted = {
+        n: cloud.predictions(n, row) for n, row in enumerate(log_weights) if _is_trusted(row)
+    }
     return trusted, [importance.pareto_k(row) for row in log_weights]

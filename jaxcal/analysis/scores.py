@@ -7,32 +7,37 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.folds import Folds
+from jaxcal.arrays import Floats, Indices
 from jaxcal.data import Data
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.predictor import owners_of
 from jaxcal.model.problem import Problem
 
+_COLUMNS = ("mean", "sd", "probability", "crps")
 
-def held_out_table(problem: Problem, folds: Folds, predictions: Sequence[Mixture]) -> pd.DataFrame:
-    """On the data's own scale, from `predictions` that hold the parts of each family's mixture."""
-    data, rng, tables = problem.data, problem.random("scores"), []
-    for number, (fold, prediction) in enumerate(zip(folds.held_out, predictions, strict=True)):
-        for output in np.unique(data.outputs[fold]):
-            is_own, part = data.outputs[fold] == output, problem.parts[output]
-            mixture = part.family.mixture(*prediction.take(is_own).parts)
-            observed = data.observed[fold[is_own]]
-            columns = {
-                "fold": number,
-                "output": data.names[output],
-                "row": fold[is_own],
-                "unit": folds.unit[fold[is_own]],
-                "observed": observed,
-                "mean": mixture.mean(),
-                "sd": mixture.sd(),
-                "probability": mixture.each_probability(observed, rng).mean(axis=0),
-                "crps": mixture.crps(observed),
-            }
-            tables.append(pd.DataFrame(columns))
-    return pd.concat(tables, ignore_index=True)
+
+def row_scores(problem: Problem, fold: Indices, predictions: Sequence[Mixture]) -> Floats:
+    """Observation × `_COLUMNS`, from a prediction for each output that the `fold` holds."""
+    rng = problem.random(f"scores from {fold[0]}")
+    each = []
+    for mixture, span in zip(predictions, problem.data.select(fold).spans.values(), strict=True):
+        observed = problem.data.observed[fold[span]]
+        probability = mixture.each_probability(observed, rng).mean(axis=0)
+        each.append([mixture.mean(), mixture.sd(), probability, mixture.crps(observed)])
+    return np.hstack(each).T
+
+
+def held_out_table(data: Data, folds: Folds, scores: Sequence[Floats]) -> pd.DataFrame:
+    """From the `row_scores` of each fold."""
+    rows = np.concatenate(folds.held_out)
+    columns = {
+        "fold": owners_of(folds.held_out),
+        "output": np.array(data.names)[data.outputs[rows]],
+        "row": rows,
+        "unit": folds.unit[rows],
+        "observed": data.observed[rows],
+    }
+    return pd.DataFrame(columns | dict(zip(_COLUMNS, np.vstack(scores).T, strict=True)))
 
 
 def _mean_and_error(values: pd.Series, unit: pd.Series) -> tuple[float, float]:

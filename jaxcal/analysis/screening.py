@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxcal.analysis.prior_band import prior_total
 from jaxcal.arrays import Columns, Floats
-from jaxcal.calibration import least_squares
-from jaxcal.calibration.assembly import assemble
-from jaxcal.calibration.emulation import Emulation, code_of
+from jaxcal.checks.prior_band import prior_total
+from jaxcal.cost import with_cost
+from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.kinds import code_of
 from jaxcal.errors import JaxcalError
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.search import least_squares
+from jaxcal.search.assembly import assemble
 
 _TRAJECTORIES = 40
 _GRID = 8
@@ -72,12 +74,14 @@ def _linearised_posterior(slopes: Floats, noise: float) -> tuple[Floats, Floats]
     return sds, covariance / np.outer(sds, sds)
 
 
-def _spread(part: Problem) -> float:
+def _spread(part: OutputProblem) -> float:
     return float(part.data.observed.std() or abs(part.data.observed).max() or 1.0)
 
 
-def _of_output(outputs: AtProbabilities, part: Problem, rng: np.random.Generator) -> dict[str, Any]:
-    names = part.theta_space.names
+def _of_output(
+    outputs: AtProbabilities, part: OutputProblem, rng: np.random.Generator
+) -> dict[str, Any]:
+    names = part.whole.theta_space.names
     mu_star = np.linalg.norm(morris(outputs, len(names), rng)[0], axis=2).mean(axis=0)
     effects = dict(zip(names, mu_star.tolist(), strict=True))
     return {"output": part.data.name, "unit": part.data.unit, "mu_star": effects}
@@ -89,19 +93,22 @@ def screen(
     """The findings; and for each output, 100 draws from the priors on some of the rows."""
     if problem.layout.grouped:
         workspace.notes.append("A parameter by group is screened as one value for all its groups.")
-    problem = problem.pooled()
+    problem = with_cost(problem, workspace).pooled()
     code, emulation = code_of(problem, emulation, workspace)
     space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
     with workspace.progress.stage("screening"):
         assembly = assemble(problem, code, workspace)
-        misfit, parts, best = assembly.misfit, problem.parts, assembly.fits[0].point
+        misfit, parts, best = assembly.misfit, problem.outputs, assembly.fits[0].point
 
         def at_thetas(thetas: Columns) -> list[Floats]:
             """For each output, on the data's scale."""
             values = misfit.outputs(thetas)
             if not np.isfinite(values).all():
                 raise JaxcalError("The simulator is not finite over the priors. Bound them.")
-            return [own.family.inverse(values[:, own.span]) for own in misfit.gauges]
+            return [
+                part.family.scale.to_data(values[:, span])
+                for part, span in zip(parts, misfit.spans, strict=True)
+            ]
 
         def each_output(probabilities: Floats) -> list[Floats]:
             return at_thetas(space.values(space.at_probabilities(probabilities)))
@@ -115,14 +122,14 @@ def screen(
         first_order, total = sobol(all_outputs, len(names), axes, rng)
         even = misfit.standardised(best)
         slopes = least_squares.slopes(
-            space, lambda at: even.misses(misfit.outputs(at)), best, assembly.traits.step
+            space, lambda at: even.misses(misfit.outputs(at)), best, assembly.precision.step
         )
         slopes *= np.sqrt(len(problem.data.observed) / len(slopes))
         sds, correlations = _linearised_posterior(slopes, max(1e-6 * np.abs(slopes).max(), 1.0))
         thetas = space.values(space.sample(rng, 100))
         totals = [
             prior_total(*own, thetas, workspace)
-            for own in zip(parts, assembly.model.parts, strict=True)
+            for own in zip(parts, assembly.model.outputs, strict=True)
         ]
         by_output = [
             _of_output(lambda at, n=n: each_output(at)[n], part, rng) | {"prior_total": totals[n]}  # type: ignore[misc]

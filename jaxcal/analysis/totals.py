@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.forecast import QUANTILES, Forecast
-from jaxcal.arrays import Columns, Floats, Indices, Mask, length
+from jaxcal.arrays import Columns, Floats, Indices, Mask
 from jaxcal.data import devices, has_time
 from jaxcal.errors import InputError, suggestion
-from jaxcal.model.ceilings import REACHED
-from jaxcal.model.mixture import Mixture
+from jaxcal.model import sums
+from jaxcal.model.mixture import Mixture, NormalMixture
 from jaxcal.model.predictor import BY_SOURCE
 
 PERIODS = {"day": "D", "month": "M", "year": "Y", "all": None}
@@ -98,22 +98,18 @@ def _any_year(mixture: Mixture, parts: Floats, whole: Mask) -> tuple[Mixture, Fl
 
 def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
     fit, residuals = forecast.fit, forecast.fit.summary["residuals"]
-    for fault in fit.noise_faults.get(fit.data.name, [])[:1]:
+    for fault in fit.whole.noise_faults.get(fit.data.name, [])[:1]:
         forecast.warn(
             f"These totals of {fit.data.name} cannot be trusted, since the model of its noise "
             f"failed its check. {fault}"
         )
-    if residuals["correlated"] and not fit.model.markov:
+    if residuals["correlated"] and not fit.output.markov:
         mend = "Calibrate with noise.kind: correlated."
-        if not fit.model.family.is_gaussian:
-            mend = f"{fit.model.family.name} noise cannot allow for that, so take them as rough."
+        if not fit.problem.family.is_normal:
+            mend = f"{fit.problem.family.name} noise cannot allow for that, so take them as rough."
         forecast.warn(
             "These totals are too certain: the fit assumes white noise, but its residuals are "
             f"correlated ({residuals['autocorrelation']:.2f} from row to row). {mend}"
-        )
-    if forecast.fit.model.family.is_log and not forecast.fit.model.is_diagonal:
-        forecast.workspace.notes.append(
-            "A sum of correlated lognormal rows is approximated by one lognormal with its moments."
         )
     short = table[table["complete"] < 0.995]
     if len(short):
@@ -124,27 +120,6 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
         )
 
 
-def _at_the_ceiling(forecast: Forecast, groups: list[Indices]) -> tuple[list[Indices], Floats]:
-    """The rows of each group that errors can move; and what the others add up to, draw × group."""
-    predictor, inverse = forecast.predictor, forecast.fit.model.family.inverse
-    held = np.zeros((length(predictor.theta), len(groups)))
-    if not np.isfinite(forecast.ceilings).all():
-        return groups, held
-    members, owners = (
-        np.concatenate(groups),
-        np.repeat(np.arange(len(groups)), list(map(len, groups))),
-    )
-    is_held, done = np.zeros(len(members), bool), 0
-    can_leave = np.diff(owners, prepend=-1) == 0  # a sum must keep one row
-    for means in predictor.code(forecast.rows.take(members)):
-        own = slice(done, done := done + means.shape[1])
-        outputs, limits = inverse(means), forecast.ceilings_at(members[own])
-        is_held[own] = ((outputs >= REACHED * limits).mean(axis=0) > 0.5) & can_leave[own]
-        amounts = np.minimum(outputs, limits) - ~is_held[own] * outputs
-        np.add.at(held.T, owners[own], amounts.T)
-    return np.split(members[~is_held], np.flatnonzero(~can_leave[~is_held])[1:]), held
-
-
 def _over_periods(
     forecast: Forecast, groups: list[Indices], busy: Indices, count: int
 ) -> tuple[Mixture, Columns]:
@@ -152,11 +127,14 @@ def _over_periods(
     the others only hold their place."""
     if not len(busy):
         nothing = np.zeros((1, count))
-        return Mixture.even(nothing, nothing), dict.fromkeys([*dict(BY_SOURCE), "drawn"], nothing)
-    groups, held = _at_the_ceiling(forecast, groups)
-    mixture, variances = forecast.predictor.totals(forecast.rows, groups)
-    mixture = mixture.shifted(held) if held.any() else mixture
-    variances["drawn"] = forecast.predictor.between_emulations(forecast.rows, groups)[None]
+        variances: Columns = dict.fromkeys([*dict(BY_SOURCE), "drawn"], nothing)
+        return NormalMixture.of(nothing, nothing), variances
+    predictor, rows = forecast.predictor, forecast.rows
+    groups, added = forecast.ceiling.split(predictor, rows, groups)
+    mixture, variances, note = sums.totals(predictor, rows, groups)
+    forecast.workspace.notes += filter(None, [note])
+    mixture = mixture.shifted(added) if added.any() else mixture
+    variances["drawn"] = sums.variance_of_drawn_errors(predictor, rows, groups)[None]
     places = np.searchsorted(busy, np.arange(count)).clip(max=len(busy) - 1)
     return mixture.take(places), {part: own[:, places] for part, own in variances.items()}
 
@@ -187,8 +165,8 @@ def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.Dat
     parts = _variance_parts(mixture, variances)
     table = _describe(mixture, parts, *scaling)
     table.loc[~table.index.isin(busy)] = 0.0
-    if len(live) and np.isfinite(forecast.ceilings).all():
-        limits = np.broadcast_to(forecast.ceilings_at(members).max(axis=0), len(members))
+    if len(live) and forecast.ceiling.exists:
+        limits = np.broadcast_to(forecast.ceiling.at(members).max(axis=0), len(members))
         most = scaling[0] * np.bincount(owner[live[members]], limits, len(periods))
         for name in ("mean", *QUANTILES, *EXCEEDANCE):
             table[name] = np.minimum(table[name], most)
@@ -216,6 +194,10 @@ def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.Dat
         table = pd.concat([table, extra.assign(period=TYPICAL_YEAR, **average)], ignore_index=True)
         forecast.workspace.notes.append(
             f"'{TYPICAL_YEAR}' pools {whole.sum()} whole weather years, so it holds their spread"
-            + (", and the ageing between them." if "trend" in domain.roles else ".")
+            + (
+                f", and {domain.change_over_years} between them."
+                if domain.change_over_years
+                else "."
+            )
         )
     return table.assign(unit=unit or forecast.fit.data.unit)

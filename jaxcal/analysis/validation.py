@@ -9,12 +9,11 @@ import pandas as pd
 
 from jaxcal.analysis.folds import Folds
 from jaxcal.analysis.reweighting import can_reweight, reweighted
-from jaxcal.analysis.scores import held_out_table, scores_of
+from jaxcal.analysis.scores import held_out_table, row_scores, scores_of
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.calibrate import calibrate
-from jaxcal.calibration.emulation import Emulation
-from jaxcal.calibration.fit import Fit
-from jaxcal.model.mixture import Mixture
+from jaxcal.emulation.base import Emulation
+from jaxcal.fit import Fit
 from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute
 from jaxcal.runtime.executors import each_finished
@@ -28,23 +27,23 @@ _REFIT_ESS, _REFIT_DRAWS = 100, 64
 def _refit(
     problem: Problem, emulation: Emulation | None, fold: Indices, device: str
 ) -> list[Floats]:
-    """The parts of the prediction, and whether the refit converged."""
+    """The scores of its rows, and whether the refit converged."""
     with compute.computing(device):
         rest = problem.on_rows(np.setdiff1d(np.arange(len(problem.data.observed)), fold))
         effort = {"min_ess": min(problem.inference.min_ess, _REFIT_ESS), "bootstrap": 64}
         rest = replace(rest, inference=problem.inference.model_copy(update=effort))
         fit = calibrate(rest, Workspace(), emulation)
-        held_out, each = problem.on_rows(fold), []
-        for number, own in zip(held_out.data.spans, held_out.parts, strict=True):
-            predictor = fit.parts[number].predictor(_REFIT_DRAWS, Workspace())
-            batches = predictor.of_rows(predictor.rows(own.prepared))
-            mixture = predictor.mixture(*map(np.hstack, zip(*batches, strict=True)))
-            each.append([np.resize(p, (_REFIT_DRAWS, p.shape[1])) for p in mixture.parts])
-    return [*map(np.hstack, zip(*each, strict=True)), np.array(fit.summary["converged"])]
+        predictions = []
+        for held_out in problem.on_rows(fold).outputs:
+            predictor = fit.outputs[held_out.number].predictor(_REFIT_DRAWS, Workspace())
+            batches = predictor.latent(predictor.rows(held_out.prepared))
+            means, variances = map(np.hstack, zip(*batches, strict=True))
+            predictions.append(held_out.observation.predictive(means, variances, predictor.hyper))
+        return [row_scores(problem, fold, predictions), np.array(fit.summary["converged"])]
 
 
 def _refitted(fit: Fit, folds: dict[int, Indices], workspace: Workspace) -> dict[int, list[Floats]]:
-    keys = {number: digest("refit", fold) for number, fold in folds.items()}
+    keys = {number: digest("refit scores", fold) for number, fold in folds.items()}
     done = {n: stored for n, key in keys.items() if (stored := workspace.draws.get(key))}
     pending = [number for number in folds if number not in done]
     device = compute.device_name()
@@ -64,24 +63,27 @@ def cross_validate(
     """The scores, and the held-out predictions that they come from."""
     problem, settings = fit.problem, fit.problem.inference
     is_bayesian = settings.method not in POINT_METHODS and settings.variances == "joint"
-    mixtures: dict[int, Mixture] = {}
+    scored: dict[int, Floats] = {}
     shapes: list[float] = []
     with workspace.progress.stage("validation"):
         if is_bayesian and not folds.always_refit and can_reweight(fit, folds.held_out):
-            mixtures, shapes = reweighted(fit, folds.held_out, workspace)
-        rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in mixtures}
+            predictions, shapes = reweighted(fit, folds.held_out, workspace)
+            scored = {
+                n: row_scores(problem, folds.held_out[n], predictions[n]) for n in predictions
+            }
+        rest = {n: fold for n, fold in enumerate(folds.held_out) if n not in scored}
         refits = _refitted(fit, rest, workspace)
-    mixtures |= {number: Mixture.even(*arrays[:3]) for number, arrays in refits.items()}
+    scored |= {number: arrays[0] for number, arrays in refits.items()}
     warnings = list(fit.summary["warnings"])
-    if failed := sum(not arrays[3] for arrays in refits.values()):
+    if failed := sum(not arrays[1] for arrays in refits.values()):
         warnings.append(f"{failed} of {len(refits)} refits did not converge.")
-    table = held_out_table(problem, folds, [mixtures[n] for n in sorted(mixtures)])
+    table = held_out_table(fit.data, folds, [scored[n] for n in sorted(scored)])
     scores = {
         "model": problem.model_name,
         **scores_of(table, fit.data),
         "unit": fit.data.unit,
         "scheme": folds.scheme,
-        "folds": len(mixtures),
+        "folds": len(scored),
         "predictions": len(table),
         "refits": len(refits),
         "median_pareto_k": float(np.median(shapes)) if shapes else None,

@@ -4,28 +4,25 @@ from dataclasses import asdict
 
 import numpy as np
 
-from jaxcal.arrays import Columns, Floats
-from jaxcal.calibration import checks, estimators, refinement
-from jaxcal.calibration.assembly import Assembly, assemble
-from jaxcal.calibration.emulation import Emulation, beyond_the_runs, code_of
-from jaxcal.calibration.emulator_checks import DISTRUST, assess, has_too_few_runs, shares_at
-from jaxcal.calibration.evidence import describe_evidence
-from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.fresh_start import better_started_afresh
-from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.search import Found, climb, find_modes, surveyed
-from jaxcal.calibration.summary import Estimates, OutputSummary, Summary
-from jaxcal.calibration.two_step import two_step
-from jaxcal.calibration.whole_runs import WholeEmulation
+from jaxcal.arrays import Floats
+from jaxcal.calibration import estimators
+from jaxcal.calibration.estimates import by_name, estimated, sampled
+from jaxcal.checks import posterior as checks
+from jaxcal.cost import describe_cost, with_cost
+from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.kinds import code_of
 from jaxcal.errors import Topic
-from jaxcal.inference.diagnostics import diagnose
-from jaxcal.inference.mode import Mode, distinct
-from jaxcal.inference.proposal import Proposal
-from jaxcal.inference.sampling import sample
-from jaxcal.inference.target import Goal, SurrogateSummary
+from jaxcal.fit import Fit
+from jaxcal.inference.mode import distinct
+from jaxcal.model.codes.base import Code
 from jaxcal.model.problem import Problem
 from jaxcal.runtime import compute
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.search import refinement
+from jaxcal.search.assembly import Assembly, assemble
+from jaxcal.search.fresh_start import better_started_afresh
+from jaxcal.search.modes import Found, climb, find_modes, surveyed
+from jaxcal.summary import Estimates, OutputSummary, Summary
 from jaxcal.version import __version__
 
 
@@ -45,134 +42,49 @@ def _resume(problem: Problem, workspace: Workspace) -> None:
     journal.put("problem", [np.array(fingerprint)])
 
 
-def _with_virtual_residuals(problem: Problem, posterior: Posterior, modes: list[Mode]) -> Found:
+def _assembled_directly(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
+    """With what was assumed of the code checked at its best fit."""
+    assembly = assemble(problem, code, workspace)
+    if fresh := better_started_afresh(assembly, workspace):
+        assembly = assemble(fresh, code, workspace)
+    inputs = assembly.problem.data.inputs
+    problem.simulator.confirm(inputs, problem.layout.on_rows(assembly.reference.theta, inputs))
+    workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))
+    return assembly
+
+
+def _with_virtual_residuals(found: Found) -> Found:
     """Bayarri et al. (2007): fix the variances by the residuals at the prior's guess of θ."""
-    count = posterior.target.shared
-    estimates = estimators.hyperparameters_at(posterior, problem.theta_at(0.5), modes[0])
-    posterior = posterior.fixing(estimates)
-    return surveyed(posterior, distinct(climb(posterior, [mode.given(count) for mode in modes])))
+    posterior, modes, _ = found
+    guess = posterior.problem.theta_at(0.5)
+    starts = [mode.given(posterior.target.shared) for mode in modes]
+    posterior = posterior.fixing(estimators.hyperparameters_at(posterior, guess, modes[0]))
+    return surveyed(posterior, distinct(climb(posterior, starts)))
 
 
-def _named(posterior: Posterior, points: Floats) -> Columns:
-    values, names = posterior.space.values(points), posterior.space.names
-    many = {name for own in posterior.problem.layout.blocks if own.shape for name in own.elements}
-    # Single values come first, so that hundreds of others cannot bury them.
-    ordered = sorted(names, key=lambda name: (name in many, name not in posterior.theta_names))
-    return {name: values[name] for name in ordered}
-
-
-def _how_learnt(surrogate: SurrogateSummary) -> str:
-    start = f"The posterior was learnt from {surrogate['likelihoods']:,} exact likelihoods"
-    error = f"(sd of the log ratio at fresh points: {surrogate['error']:.2g})"
-    if surrogate["use"] == "alone":
-        return f"{start} {error}. The draws come from that fit, and the ESS allows for its error."
-    return f"{start} {error}. That fit only proposed the draws; exact likelihoods corrected them."
-
-
-def _sampled(problem: Problem, found: Found) -> tuple[Floats, Estimates]:
-    posterior, settings = found.posterior, problem.inference
-    workspace, effort = posterior.workspace, posterior.workspace.effort
-    goal = Goal(
-        settings.min_ess,
-        settings.draw_budget,
-        workspace.progress.update,
-        posterior.space.free_values,
-        settings.warmup,
-        workspace.draws.remember,
-    )
-    rng = problem.random("sampler")
-    draws = sample(posterior.target, found.modes, settings.method, goal, rng, found.thetas)
-    workspace.warn(Topic.SIMULATOR, *checks.cut_off(posterior, draws.points, rng))
-    gradients = int(draws.statistics.get("gradients", 0))
-    effort.likelihoods += gradients
-    effort.factorisations += gradients * (not posterior.model.is_diagonal)
-    named = _named(posterior, draws.points)
-    diagnostics = diagnose(np.stack(list(named.values()), axis=-1), draws.bias)
-    if not diagnostics.passed(settings.min_ess).all():
-        message = checks.not_converged(tuple(named), diagnostics, settings.min_ess)
-        workspace.warn(Topic.CONVERGENCE, message)
-    workspace.warn(Topic.CONVERGENCE, *draws.warnings)
-    workspace.notes += draws.notes + ([_how_learnt(draws.surrogate)] if draws.surrogate else [])
-    return draws.points, {
-        "sampler": draws.sampler,
-        "sampler_statistics": draws.statistics,
-        "surrogate": draws.surrogate,
-        "parameters": checks.describe(named, diagnostics),
-        "evidence": describe_evidence(posterior, draws) if settings.variances == "joint" else None,
-    }
-
-
-def _estimated(problem: Problem, found: Found, assembly: Assembly) -> tuple[Floats, Estimates]:
-    (posterior, modes, _), method = found, problem.inference.method
-    workspace = posterior.workspace
-    if method == "least_squares":
-        estimate = two_step(assembly, posterior, modes[0])
-        workspace.notes.append("These are point estimates, with bootstrap intervals for θ.")
-    else:
-        estimate = estimators.maximum(
-            assembly, posterior, modes, method == "map", problem.random("normal")
-        )
-        workspace.notes.append("These are point estimates; intervals are normal approximations.")
-    for topic, message in checks.of_estimate(estimate, posterior):
-        workspace.warn(topic, message)
-    table = checks.describe(_named(posterior, estimate.draws), None)
-    for name, value in _named(posterior, estimate.point).items():
-        table[name]["mean"] = float(value)
-    return estimate.draws[None], Estimates(
-        sampler=method, sampler_statistics={}, surrogate=None, parameters=table, evidence=None
-    )
-
-
-def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:
-    """A refit passes the `emulation` it already has, and so makes no new runs."""
-    _resume(problem, workspace)
-    simulator, data, progress = problem.simulator, problem.data, workspace.progress
-    is_refit = emulation is not None
-    code, emulation = code_of(problem, emulation, workspace)
-    with progress.stage("mode search"):
-        assembly = assemble(problem, code, workspace)
-        if emulation is None:
-            if fresh := better_started_afresh(assembly, workspace):
-                problem, data = fresh, fresh.data
-                assembly = assemble(problem, code, workspace)
-            best = problem.layout.on_rows(assembly.reference.theta, data.inputs)
-            simulator.confirm(data.inputs, best)
-            workspace.warn(Topic.CONVERGENCE, *checks.too_random(assembly))
-        found = find_modes(assembly, workspace)
-        if isinstance(emulation, WholeEmulation) and not is_refit:
-            near = Proposal.at_modes(found.modes).sample(problem.random("near the modes"), 256)
-            if has_too_few_runs(emulation, found.posterior, shares_at(found.posterior, near)):
-                emulation = emulation.doubted(DISTRUST)
-                found = find_modes(
-                    assembly := assemble(problem, emulation.code, workspace), workspace
-                )
-        at_mode = found.posterior.space.values(found.modes[0].point)
-        if problem.inference.variances == "virtual_residuals":
-            found = _with_virtual_residuals(problem, found.posterior, found.modes)
-    if problem.inference.is_point_estimate:
-        with progress.stage("estimation"):
-            points, estimates = _estimated(problem, found, assembly)
-    else:
-        with progress.stage("sampling"):
-            points, estimates = _sampled(problem, found)
+def _of_outputs(
+    found: Found, emulation: Emulation | None, points: Floats, workspace: Workspace
+) -> list[OutputSummary]:
     posterior = found.posterior
-    for topic, message in checks.explains_nothing(assembly, posterior, points):
-        workspace.warn(topic, message)
-    draws, space, model = _named(posterior, points), posterior.space, posterior.model
-    workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
-    workspace.warn(Topic.EMULATOR, *(beyond_the_runs(emulation, draws) if emulation else ()))
-    shares = assess(emulation, posterior, points) if isinstance(emulation, WholeEmulation) else {}
-    emulators = [
-        emulation.summary_of(part, n) | shares for n, part in enumerate(problem.parts) if emulation
-    ]
-    each = [
+    at_mode = posterior.space.values(found.modes[0].point)
+    assessed = emulation.assess(posterior, points) if emulation else {}
+    return [
         OutputSummary(
-            observed={"name": part.data.name, "unit": part.data.unit, "family": part.family.name},
-            solver=refinement.describe(model.parts[n], model.own(at_mode, n), workspace),
-            emulator=emulators[n] if emulation else None,
+            observed={"name": posed.name, "unit": posed.data.unit, "family": posed.family.name},
+            solver=refinement.describe(output, output.select(at_mode), workspace),
+            emulator=emulation.summary_of(posed) | assessed if emulation else None,
         )
-        for n, part in enumerate(problem.parts)
+        for posed, output in zip(posterior.problem.outputs, posterior.model.outputs, strict=True)
     ]
+
+
+def _summary(
+    found: Found, estimates: Estimates, outputs: list[OutputSummary], workspace: Workspace
+) -> Summary:
+    problem = found.posterior.problem
+    simulator, data = problem.simulator, problem.data
+    solvers = [output["solver"] for output in outputs]
+    emulators = [output["emulator"] for output in outputs if output["emulator"]]
     summary: Summary = {
         "jaxcal_version": __version__,
         "model": problem.model_name,
@@ -182,21 +94,61 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
         "seed": problem.seed,
         "simulator": simulator.story,
         "rows": asdict(simulator.behaviour) if simulator.behaviour else {},
-        "solver": max((own["solver"] for own in each), key=lambda s: s.get("missed_share", -1)),
+        "plan": found.posterior.plan.described(),
+        "cost": describe_cost(problem, workspace),
+        "solver": max(solvers, key=lambda solver: solver.get("missed_share", -1)),
         "likelihood_evaluations": workspace.effort.likelihoods,
         "factorisations": workspace.effort.factorisations,
         "device_calls": workspace.effort.device_calls,
-        "emulator": min(emulators, key=lambda own: own["q2"], default=None),
-        "fixed": space.fixed,
+        "emulator": min(emulators, key=lambda emulator: emulator["q2"], default=None),
+        "fixed": found.posterior.space.fixed,
         "data": data.account(),
-        "observed": each[0]["observed"]
-        if len(each) == 1
-        else {"name": data.name, "unit": data.unit},
+        "observed": outputs[0]["observed"],
         "warnings": workspace.warnings,
         "notes": list(workspace.notes),
-        "seconds": dict(progress.seconds),
+        "seconds": dict(workspace.progress.seconds),
     }
-    if len(each) > 1:
-        summary["outputs"] = dict(zip(data.names, each, strict=True))
-    prior = _named(posterior, space.sample(problem.random("prior"), 2000)[None])
-    return Fit(problem, model, assembly.reference, emulation, draws, space.fixed, prior, summary)
+    if len(outputs) > 1:
+        summary["observed"] = {"name": data.name, "unit": data.unit}
+        summary["outputs"] = dict(zip(data.names, outputs, strict=True))
+    return summary
+
+
+def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:
+    """A refit passes the `emulation` it already has, and so makes no new runs."""
+    _resume(problem, workspace)
+    is_new, settings = emulation is None, problem.inference
+    code, emulation = code_of(problem, emulation, workspace)
+    with workspace.progress.stage("mode search"):
+        problem = with_cost(problem, workspace)
+        assembly = (assemble if emulation else _assembled_directly)(problem, code, workspace)
+        found = find_modes(assembly, workspace)
+        if emulation and is_new and (wider := emulation.distrusted(found.posterior, found.modes)):
+            emulation = wider
+            assembly = assemble(problem, emulation.code, workspace)
+            found = find_modes(assembly, workspace)
+        if settings.variances == "virtual_residuals":
+            found = _with_virtual_residuals(found)
+    with workspace.progress.stage("estimation" if settings.is_point_estimate else "sampling"):
+        points, estimates = (
+            estimated(found, assembly) if settings.is_point_estimate else sampled(found)
+        )
+
+    posterior = found.posterior
+    draws = by_name(posterior, points)
+    for topic, message in checks.explains_nothing(assembly, posterior, points):
+        workspace.warn(topic, message)
+    workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
+    workspace.warn(Topic.EMULATOR, *(emulation.extrapolations(draws) if emulation else ()))
+    outputs = _of_outputs(found, emulation, points, workspace)
+    prior = posterior.space.sample(problem.random("prior"), 2000)
+    return Fit(
+        posterior.problem,
+        posterior.model,
+        assembly.reference,
+        emulation,
+        draws,
+        posterior.space.fixed,
+        by_name(posterior, prior[None]),
+        _summary(found, estimates, outputs, workspace),
+    )

@@ -1,18 +1,19 @@
 """Point estimates. Each comes with draws that express its uncertainty, for prediction."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from jaxcal.arrays import Floats
-from jaxcal.calibration.assembly import Assembly
-from jaxcal.calibration.least_squares import descend
-from jaxcal.calibration.misfit import Gauge, Misfit, gauges_of
-from jaxcal.calibration.posterior import Posterior
+from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.mode import STEP, WIDEST, Mode, distinct, find_mode
+from jaxcal.model.observation import WeightedResiduals
 from jaxcal.model.space import Space
+from jaxcal.posterior import Posterior
+from jaxcal.search.least_squares import descend
+from jaxcal.search.misfit import Misfit, residuals_of
 
 # Keeps an estimate finite in the unconstrained coordinates when it belongs on a bound.
 _RIDGE = 1e-4
@@ -20,6 +21,7 @@ _FINE_STEP = 1e-3  # in sd: without a factorisation's rounding, it can follow a 
 _FLAT = 0.8 * WIDEST  # in prior widths: an sd so near the cap is the cap's doing
 _AT_BOUND = 0.01  # of the prior's mass: nearer a bound, it is the coordinate that flattens
 _AS_GOOD = 1.0  # in log-density
+_TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
 
 
 class Estimate(NamedTuple):
@@ -44,7 +46,7 @@ def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
         covariance=start.covariance,
         tolerance=1e-4,
         step=_FINE_STEP if posterior.model.is_diagonal else STEP,
-        roughness=posterior.traits.roughness,
+        roughness=posterior.precision.roughness,
     )
 
 
@@ -61,25 +63,18 @@ def flat_names(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ..
     return tuple(space.names[i] for i, share in zip(inside, shares, strict=True) if share > 0.01)
 
 
-def maximum(
-    assembly: Assembly,
-    posterior: Posterior,
-    modes: list[Mode],
-    with_prior: bool,
-    rng: np.random.Generator,
-) -> Estimate:
+def maximum(posterior: Posterior, modes: list[Mode], with_prior: bool) -> Estimate:
     """With draws from the normal approximation that the curvature gives."""
     if posterior.model.is_diagonal and not with_prior:
         # The prior has held the modes back, and least squares follows a long ridge far better.
         count = posterior.target.shared
         starts = np.array([mode.point[count:] for mode in modes])
-        observed, gauges = posterior.model.observed, gauges_of(posterior.problem)
-        fits = least_squares_fits(posterior, observed, gauges, starts, assembly.traits.step)
+        fits = least_squares_fits(posterior, residuals_of(posterior.problem), starts)
         point = np.append(modes[0].point[:count], fits[0].point)
         covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
         modes = [Mode(point, 0.0, covariance, False), *modes]
     best, *others = distinct([_maximise(posterior, mode, with_prior) for mode in modes])
-    normals = rng.standard_normal((2000, len(best.point)))
+    normals = posterior.problem.random("normal").standard_normal((2000, len(best.point)))
     offsets = np.vstack([normals, -normals]) @ np.linalg.cholesky(best.covariance).T
     flat = flat_names(posterior.space, best, posterior.theta_names)
     rivals = [own.point for own in others if own.log_density > best.log_density - _AS_GOOD]
@@ -89,10 +84,10 @@ def maximum(
 
 
 def least_squares_fits(
-    posterior: Posterior, values: Floats, gauges: tuple[Gauge, ...], starts: Floats, step: float
+    posterior: Posterior, observations: tuple[WeightedResiduals, ...], starts: Floats
 ) -> list[Mode]:
-    space = posterior.problem.theta_space
-    return descend(Misfit(space, posterior.outputs, values, _RIDGE, gauges), starts, step)
+    misfit = Misfit(posterior.problem.theta_space, posterior.outputs, observations, _RIDGE)
+    return descend(misfit, starts, posterior.precision.step)
 
 
 def hyperparameters_at(
@@ -106,3 +101,30 @@ def hyperparameters_at(
     begin = Mode(start.point[:count], 0.0, start.covariance[:count, :count], False)
     point = _maximise(fixed, begin, with_prior=False).point
     return dict(zip(fixed.space.names, map(float, fixed.space.free_values(point)), strict=True))
+
+
+def doubts(estimate: Estimate, posterior: Posterior) -> Iterator[tuple[Topic, str]]:
+    """Why a point estimate is doubtful."""
+    cause = ""
+    if estimate.flat:
+        cause = (
+            f"the optimum is flat along {shortlist(estimate.flat)}, so the data do not identify a "
+            "best value. Fix a parameter, or use method: auto."
+        )
+    elif posterior.precision.roughness > _TOO_ROUGH:
+        cause = (
+            "the simulator's rounding or tolerance is too near the size of the noise to locate a "
+            "maximum. Make its output more precise, or use method: auto."
+        )
+    elif not estimate.converged:
+        cause = "no clear maximum was found. Try method: auto."
+    if cause:
+        yield Topic.CONVERGENCE, f"Not converged: {cause}"
+    elif estimate.rival is not None:
+        rival = posterior.separate(posterior.space.values(estimate.rival))[1]
+        where = shortlist(f"{name} = {value:.4g}" for name, value in rival.items())
+        message = (
+            f"The estimate is not identified: another optimum fits as well, at {where}. Narrow "
+            "the priors to one of them, or use method: auto."
+        )
+        yield Topic.PRIOR, message

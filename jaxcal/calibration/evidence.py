@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from jaxcal.calibration.posterior import Posterior
-from jaxcal.calibration.summary import EvidenceSummary
 from jaxcal.gp.emulator import solved
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws
-from jaxcal.model.terms.emulator import EmulatedCode
+from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.ties import Population
+from jaxcal.posterior import Posterior
+from jaxcal.summary import EvidenceSummary
 
 
 def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | None:
@@ -16,9 +16,11 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
     if draws.evidence is None or posterior.problem.samples_emulator:
         return None
     # The full likelihood is that of the runs too; the evidence is of the field data given them.
-    codes = [code for code in posterior.model.having(EmulatedCode) if code.is_full]
-    log_value = draws.evidence.log_value - sum(float(solved(code.fitted)[1]) for code in codes)
-    log_value += sum(own.family.log_jacobian(own.data.observed) for own in posterior.problem.parts)
+    log_value = draws.evidence.log_value
+    for output in posterior.model.outputs:
+        log_value += float(output.observation.log_jacobians().sum())
+        for emulator in output.having(RowEmulator):
+            log_value -= emulator.is_full * float(solved(emulator.fitted)[1])
     points, space = draws.points.reshape(-1, draws.points.shape[-1]), posterior.space
     members = {name for tie in space.ties if isinstance(tie, Population) for name in tie.members}
     is_member, widths = [name in members for name in space.names], {}

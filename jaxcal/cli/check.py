@@ -6,22 +6,36 @@ import pandas as pd
 from jaxcal.cli import tables
 from jaxcal.config.build import build
 from jaxcal.config.schema import Config
+from jaxcal.cost import with_cost
 from jaxcal.data import has_time, series_of
 from jaxcal.errors import shortlist
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.plan import plan_of
 from jaxcal.report.labels import rows_sentence
 from jaxcal.runtime.workspace import working
 
 
-def _noise(problem: Problem) -> str:
-    def of(part: Problem) -> str:
-        family = "" if part.family.name == "normal" else f" {part.family.name}"
-        subject = (
-            f" on {len(part.data.observed)} of {part.data.name}" if part is not problem else ""
-        )
-        return f"{part.noise.kind}{family} noise{subject}"
+def _noise(output: OutputProblem) -> str:
+    family = "" if output.noise.family == "normal" else f" {output.noise.family}"
+    subject = f" on {len(output.data.observed)} of {output.name}" if output.suffix else ""
+    return f"{output.noise.kind}{family} noise{subject}"
 
-    return ", ".join(map(of, problem.parts))
+
+def _show_plan(problem: Problem) -> None:
+    plan, seconds = plan_of(problem), problem.run_seconds
+    print("Plan:")
+    for name, solver in plan.solvers.items():
+        print(f"  Solver for {name}: {solver.name}, since {solver.reason}.")
+    search = plan.search
+    print(f"  Search: {search.points:,} points and {search.starts} climbs, since {search.reason}.")
+    for number, route in enumerate(plan.routes, 1):
+        print(f"  Route {number}: {route.name}, since {route.reason}.")
+    if problem.inference.run_seconds is not None:
+        print(f"  A call of the simulator is declared to take {seconds:g} s.")
+    elif seconds is not None:
+        tables.say(
+            f"A call of the simulator took {seconds:.2g} s. Declare it as inference.run_seconds."
+        )
 
 
 def show_reading(config: Config, device: str) -> None:
@@ -30,7 +44,8 @@ def show_reading(config: Config, device: str) -> None:
         simulator, data = problem.simulator, problem.data
         for subject, how in account.items():
             tables.say(f"{subject}: {how}")
-        print(f"{config.model.upper()}, {_noise(problem)}. Simulator: {simulator.story}.")
+        noise = ", ".join(map(_noise, problem.outputs))
+        print(f"{config.model.upper()}, {noise}. Simulator: {simulator.story}.")
         inputs, theta, outputs = simulator.finished_runs(names := problem.theta_space.names)
         if len(theta):
             columns = zip([*names, *simulator.outputs], [*theta.T, *outputs], strict=False)
@@ -48,7 +63,7 @@ def show_reading(config: Config, device: str) -> None:
             print(f"From {index.min().isoformat()} to {index.max().isoformat()}{step}.")
         for block in problem.layout.grouped:
             print(f"{block.name}: {len(block.labels)} by {block.by} ({shortlist(block.labels)}).")
-        measured = {part.data.name: pd.Series(part.data.observed) for part in problem.parts}
+        measured = {part.data.name: pd.Series(part.data.observed) for part in problem.outputs}
         ranges = {
             k: own.agg(["min", "mean", "max"]) for k, own in (measured | dict(data.table)).items()
         }
@@ -60,3 +75,4 @@ def show_reading(config: Config, device: str) -> None:
         priors = {k: own for k, own in space.quantiles([0.05, 0.5, 0.95]).items() if k not in later}
         priors |= {f"{name} (fixed)": np.full(3, value) for name, value in space.fixed.items()}
         tables.show(pd.DataFrame(priors, ["q05", "q50", "q95"]).T, "prior")
+        _show_plan(with_cost(problem, workspace))

@@ -6,12 +6,12 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcal.analysis.forecast import needed_columns
-from jaxcal.calibration.fit import Fit
 from jaxcal.data import has_time, label_columns, wanted_labels
 from jaxcal.datasets.field import unread_columns
 from jaxcal.datasets.resampling import average, keep_dates
 from jaxcal.datasets.warm_up import warm_up_rows
 from jaxcal.errors import InputError
+from jaxcal.fit import Fit
 from jaxcal.io.table import Table, TableFile
 from jaxcal.io.times import find_time, time_names
 from jaxcal.settings.data import Selection
@@ -56,7 +56,8 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     _adapted(file, overridden)
     offered = pd.DataFrame(columns=[name for name in set(candidates) if file.has(name)])
     simulator = simulator.for_table(offered)
-    timed = domain.needs_time or bool(fit.model.markov) or overridden.time is not None
+    has_drift = any(output.markov for output in fit.model.outputs)
+    timed = domain.needs_time or has_drift or overridden.time is not None
     table = file.read(
         [*needed_columns(fit, simulator), *filter(file.has, optional)],
         timed=timed or (has_time(fit.data.table) and bool(find_time(file.sheet, file.time))),

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from jaxcal.analysis.history import warn_of_uneven_steps
-from jaxcal.calibration import solver_choice
 from jaxcal.data import Data, labels_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
@@ -12,8 +11,10 @@ from jaxcal.datasets.warm_up import with_warm_up
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
+from jaxcal.plan import require_memory
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Noise
+from jaxcal.settings.families import FAMILIES
 from jaxcal.simulators.clocks import advice_for_restart
 from jaxcal.simulators.examination import ADVICE_FOR_SCATTER, SINGLE_PRECISION, Behaviour
 
@@ -62,8 +63,8 @@ def _with_emulator_settled(problem: Problem) -> Problem:
             "data's column that names each observation's column in it."
         )
     problem = replace(problem, emulator=settings.model_copy(update={"over": over}))
-    for part in problem.parts if over == "rows" else ():
-        require_inputs(part, settings.inputs)
+    for output in problem.outputs if over == "rows" else ():
+        require_inputs(output, settings.inputs)
     if problem.inference.method == "least_squares" and problem.samples_emulator:
         raise InputError("least_squares needs emulator.hyperparameters: fitted.")
     return problem
@@ -73,8 +74,7 @@ def _with_noise_defaults(problem: Problem) -> Problem:
     def completed(noise: Noise) -> Noise:
         defaults = problem.simulator.domain.noise_defaults(bool(problem.layout.grouped))
         unset = {key: own for key, own in defaults.items() if getattr(noise, key) is None}
-        if noise.family == "lognormal":
-            unset.pop("relative_sd", None)
+        unset = {key: own for key, own in unset.items() if key not in FAMILIES[noise.family].unused}
         return noise.model_copy(update=unset) if noise.kind == "correlated" else noise
 
     errors = tuple(own._replace(noise=completed(own.noise)) for own in problem.errors)
@@ -100,7 +100,7 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     """
     problem = _with_noise_defaults(problem)
     check(problem)
-    solver_choice.check(problem)
+    require_memory(problem)
     simulator, emulated = problem.simulator, problem.emulator is not None
     whole = replace(problem, data=field.whole_record(problem.data, False))
     if simulator.behaviour is None:
@@ -111,8 +111,9 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     problem = _with_emulator_settled(problem)
     workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, emulated))
     workspace.notes += _unobserved_groups(whole)
-    trend = simulator.domain.roles.get("trend")
-    if trend and not isinstance(problem.parameters[trend], float) and problem.noise.kind == "white":
+    calibrated = [name for name, own in problem.parameters.items() if not isinstance(own, float)]
+    trend = simulator.domain.needs_correlated_noise(calibrated)
+    if trend and any(errors.noise.kind == "white" for errors in problem.errors):
         workspace.warn(
             Topic.NOISE,
             f"With white noise, {trend} is not told apart from seasons and drift, and its interval "
@@ -120,8 +121,7 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
         )
     if not simulator.is_series:
         # A short trial can miss a memory, which a whole run keeps if it is given every row.
-        is_tried = problem.has_whole_runs and simulator.behaviour.calls
-        if is_tried:
+        if problem.emulator and problem.emulator.over == "parameters" and simulator.behaviour.calls:
             problem = replace(problem, data=_warmed_up(whole.data, field, Workspace()))
         return with_covariances(problem, field)
     data = _warmed_up(field.whole_record(problem.data, True), field, workspace)

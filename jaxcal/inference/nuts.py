@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats
-from jaxcal.errors import InputError
 from jaxcal.inference.hamiltonian import BLOCK, Block, Frame
 from jaxcal.inference.target import Target
 from jaxcal.runtime.compute import across_cores, jit
@@ -26,11 +25,8 @@ class Nuts:
     def __init__(self, target: Target, frame: Frame, warmup: int) -> None:
         from numpyro.infer.hmc import hmc
 
-        if (traced := target.traced()) is None:
-            raise InputError(
-                "inference.method: nuts needs gradients, but JAX cannot trace or differentiate "
-                "this simulator. Use method auto, or an emulator (m2, m4)."
-            )
+        traced = target.traced()
+        assert traced is not None
 
         def potential(white: Array, data: object) -> Array:
             return -traced.log_density(frame.centre + frame.root @ white, data)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypedDict
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -23,7 +23,7 @@ class UnsafeRouteError(Exception):
 class Traced(NamedTuple):
     """The log-density as a differentiable JAX function of one point and of `data`."""
 
-    log_density: Callable[[Array, object], Array]
+    log_density: Callable[[Array, Any], Array]
     data: object
     is_thread_safe: bool = True
 
@@ -50,7 +50,7 @@ class Target:
     is_theta_cheap: bool = False  # so that thousands of values of it cost a few factorisations
     # Called only when gradients are wanted, since tracing takes time. None if there are none.
     traced: Callable[[], Traced | None] = lambda: None
-    # For a code that cannot be traced: from points to their log-densities and rough gradients.
+    # Where JAX cannot differentiate the code: from points to log-densities and rough gradients.
     differenced: Differenced | None = None
     has_groups: bool = False  # with parameters of their own, whose modes therefore combine
 
@@ -80,6 +80,7 @@ class Goal(NamedTuple):
     reported: Callable[[Floats], Floats] = lambda points: points
     warmup: int | None = None
     remember: Remember = lambda key, compute: list(compute())
+    is_exact: bool = False  # a surrogate may only propose
 
 
 class Evidence(NamedTuple):
@@ -104,3 +105,4 @@ class Draws:
     notes: list[str] = field(default_factory=list)
     surrogate: SurrogateSummary | None = None
     bias: float = 0.0  # as in `Target`
+    route: str = ""

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -13,9 +12,6 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length, pad_rows
 from jaxcal.model.model import Model
-from jaxcal.model.solvers.base import Densities
-from jaxcal.model.solvers.marginal import Marginal
-from jaxcal.model.terms.whole_runs import WholeRunCode
 from jaxcal.runtime import compute
 from jaxcal.runtime.compute import jit
 from jaxcal.runtime.workspace import Effort
@@ -28,28 +24,19 @@ _MOST_BATCH = {True: 4096, False: 64}  # by whether the covariance is diagonal
 _THETAS_A_CALL = {True: 1024, False: 128}  # on one factor, by whether the device takes batches
 
 
-def densities_of(model: Model) -> Densities:
-    return Marginal() if isinstance(model.code, WholeRunCode) else model.solver
-
-
-def log_likelihood(model: Model, hyper: Values, thetas: Values) -> Array:
-    """For several θ, as the model's code takes them, that share their hyperparameters."""
-    return densities_of(model).log_likelihood(model, hyper, thetas)
-
-
 @jit
 def in_sequence(model: Model, groups: tuple, count: Array) -> Array:
     """The first `count` groups, one after another: the fastest way on a CPU."""
 
     def step(index: Array, values: jax.Array) -> Array:
         group = jax.tree.map(lambda part: part[index], groups)
-        return values.at[index].set(log_likelihood(model, *group))
+        return values.at[index].set(model.log_likelihood(*group))
 
     return jax.lax.fori_loop(0, count, step, jnp.zeros(next(iter(groups[1].values())).shape[:2]))
 
 
 def _together(model: Model, groups: tuple) -> Array:
-    return jax.vmap(log_likelihood, (None, 0, 0))(model, *groups)
+    return jax.vmap(model.log_likelihood)(*groups)
 
 
 @cache
@@ -64,12 +51,12 @@ def in_batch(devices: tuple[Any, ...]) -> Callable[[Model, tuple], Array]:
 
 @jit
 def factorise(model: Model, hyper: Values) -> Any:
-    return densities_of(model).factorise(model, hyper)
+    return model.factorise(hyper)
 
 
 @jit
 def on_factor(model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
-    return densities_of(model).densities(model, hyper, factor, thetas)
+    return model.densities(hyper, factor, model.code.at(model.rows, thetas))
 
 
 def batch_sizes(count: int, most: int, least: int) -> list[int]:
@@ -93,18 +80,18 @@ class Likelihood:
         shares: bool = True,
         effort: Effort | None = None,
     ) -> None:
-        self.group = densities_of(model).shared(model) if shares else 1
+        self.group = model.thetas_a_factorisation if shares else 1
         self.batched = not compute.on_cpu() if batched is None else batched
         self.effort = effort or Effort()
-        self.model = jax.device_put(replace(model, solver=model.solver.for_likelihood(model)))
-        self._bytes = model.solver.working_bytes(model)
+        self.model = jax.device_put(model.for_likelihood())
+        self._bytes = model.working_bytes
         if self.batched:
             fitting = 0.4 * compute.memory_bytes() // self._bytes
             each = np.clip(fitting, 1, _MOST_BATCH[model.is_diagonal])
             # A power of two, so that the batch does not follow every change in free memory.
             self.batch = 2 ** int(np.log2(each)) * len(compute.devices())
         else:
-            least = _SHORT_BATCH if len(model.observed) <= 5000 else 1
+            least = _SHORT_BATCH if len(model.rows) <= 5000 else 1
             self.batch = int(np.clip(1e8 // self._bytes, least, 128))
 
     def __call__(self, hyper: Columns, arguments: Columns) -> Floats:
@@ -135,8 +122,9 @@ class Likelihood:
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
         """A function of the code's arguments alone, whose one factor stays on the device."""
         factor, size = factorise(self.model, hyper), _THETAS_A_CALL[self.batched]
-        size //= 1 if densities_of(self.model).makes_theta_cheap(self.model) else 4
-        self.effort.factorisations += factor is not None
+        size //= 1 if self.model.makes_theta_cheap else 4
+        is_kept = bool(jax.tree.leaves(factor))
+        self.effort.factorisations += is_kept
         self.effort.device_calls += 1
 
         def densities(arguments: Columns) -> Floats:
@@ -146,7 +134,7 @@ class Likelihood:
 
             starts = range(0, length(arguments), size)
             self.effort.device_calls += len(starts)
-            self.effort.factorisations += len(starts) * (factor is None)
+            self.effort.factorisations += len(starts) * (not is_kept)
             parts = compute.across_cores(evaluate, starts, 0, self.model.code.is_thread_safe)
             return np.concatenate(parts)[: length(arguments)]
 

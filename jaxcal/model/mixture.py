@@ -1,10 +1,10 @@
 """Predictive distributions: mixtures with one component for each posterior draw."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
-from scipy import special
 from scipy.optimize.elementwise import find_root
 from scipy.special import ndtr, ndtri
 
@@ -14,78 +14,126 @@ _SCORE_DRAWS = 1024  # their error in one row's CRPS is some 3 %, and averages o
 
 
 @dataclass(frozen=True)
-class Mixture:
-    """Of normals. Each array is component × quantity. Other families read them in their own way."""
+class Mixture(ABC):
+    """Each array is component × quantity. A family gives the moments, the draws and the
+    distribution function of its components, and the rest follows from those."""
 
-    means: Floats
+    latent: Floats
     variances: Floats
     shapes: Floats
 
+    is_closed_under_sums: ClassVar[bool] = False
+
     @classmethod
-    def even(cls, means: Floats, variances: Floats, shapes: Floats | float = 0.0) -> Self:
-        return cls(*np.broadcast_arrays(means, np.maximum(variances, 1e-300), shapes))
+    def of(cls, latent: Floats, variances: Floats, shapes: Floats | float = 0.0) -> Self:
+        return cls(*np.broadcast_arrays(latent, np.maximum(variances, 1e-300), shapes))
 
-    @property
-    def parts(self) -> tuple[Floats, Floats, Floats]:
-        return self.means, self.variances, self.shapes
+    @classmethod
+    def for_sum(cls, means: Floats, variances: Floats) -> "Mixture":
+        """With these moments, to stand for a sum of many such quantities."""
+        return NormalMixture.of(means, variances)
 
-    @property
-    def weights(self) -> Floats:
-        return np.full(len(self.means), 1 / len(self.means))
+    @abstractmethod
+    def moments(self) -> tuple[Floats, Floats]:
+        """The mean and the variance of each component."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator) -> Floats:
+        """One value from each component."""
+
+    @abstractmethod
+    def each_cdf(self, values: Floats) -> Floats:
+        """Of each component."""
 
     def take(self, quantities: Indices | Mask) -> Self:
-        return type(self)(*(part[:, quantities] for part in self.parts))
+        arrays = (self.latent, self.variances, self.shapes)
+        return type(self)(*(array[:, quantities] for array in arrays))
 
     def shifted(self, amounts: Floats) -> Self:
         """With known `amounts`, component × quantity, added."""
-        return type(self)(self.means + amounts, self.variances, self.shapes)
+        return type(self)(self.latent + amounts, self.variances, self.shapes)
 
     def pooled(self) -> Self:
         """Of one quantity, picked at random."""
-        return type(self)(*(part.reshape(-1, 1) for part in self.parts))
-
-    def moments(self) -> tuple[Floats, Floats]:
-        """The mean and the variance of each component."""
-        return self.means, self.variances
+        arrays = (self.latent, self.variances, self.shapes)
+        return type(self)(*(array.reshape(-1, 1) for array in arrays))
 
     def mean(self) -> Floats:
-        return self.weights @ self.moments()[0]
+        return self.moments()[0].mean(axis=0)
 
     def between(self) -> Floats:
         """The variance of the components' means."""
         return self.moments()[0].var(axis=0)
 
     def sd(self) -> Floats:
-        return np.sqrt(self.between() + self.weights @ self.moments()[1])
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        """One value from each component."""
-        return rng.normal(self.means, np.sqrt(self.variances))
-
-    def each_cdf(self, values: Floats) -> Floats:
-        return ndtr((values - self.means) / np.sqrt(self.variances))
-
-    def each_probability(self, observed: Floats, rng: np.random.Generator) -> Floats:
-        """Uniform between 0 and 1, if the `observed` values follow the component."""
-        return self.each_cdf(observed)
+        return np.sqrt(self.between() + self.moments()[1].mean(axis=0))
 
     def cdf(self, values: Floats) -> Floats:
-        return self.weights @ self.each_cdf(values)
+        return self.each_cdf(values).mean(axis=0)
+
+    def each_probability(self, measured: Floats, rng: np.random.Generator) -> Floats:
+        """Uniform between 0 and 1, if the `measured` values follow the component."""
+        return self.each_cdf(measured)
+
+    def normal_scores(self, measured: Floats, rng: np.random.Generator) -> Floats:
+        """Standard normal, if the `measured` values follow the component."""
+        return ndtri(self.each_probability(measured, rng).clip(1e-15, 1 - 1e-15))
+
+    def bracket(self, probability: float) -> tuple[Floats, Floats]:
+        """Bounds on a quantile, from Cantelli's inequality."""
+        odds = np.sqrt(probability / (1 - probability))
+        return self.mean() - self.sd() / odds, self.mean() + self.sd() * odds
+
+    def quantile(self, probability: float) -> Floats:
+        def excess(values: Floats, quantities: Indices) -> Floats:
+            return self.take(quantities).cdf(values) - probability
+
+        bounds = self.bracket(probability)
+        quantities = np.arange(len(bounds[0]))
+        return find_root(excess, bounds, args=(quantities,), tolerances={"fatol": 1e-6}).x
+
+    def crps(self, measured: Floats) -> Floats:
+        """The continuous ranked probability score, E|X − y| − E|X − X'| / 2, from sorted draws
+        (Zamo and Naveau 2018)."""
+        rng = np.random.default_rng(0)
+        repeats = -(-_SCORE_DRAWS // len(self.latent))
+        draws = np.sort(np.vstack([self.draw(rng) for _ in range(repeats)]), axis=0)
+        count = len(draws)
+        ranks = 2 * np.arange(count) + 1 - count
+        return abs(draws - measured).mean(axis=0) - ranks @ draws / (count * (count - 1))
+
+
+class NormalMixture(Mixture):
+    is_closed_under_sums = True
+
+    def moments(self) -> tuple[Floats, Floats]:
+        return self.latent, self.variances
+
+    def draw(self, rng: np.random.Generator) -> Floats:
+        return rng.normal(self.latent, np.sqrt(self.variances))
+
+    def each_cdf(self, values: Floats) -> Floats:
+        return ndtr((values - self.latent) / np.sqrt(self.variances))
+
+    def normal_scores(self, measured: Floats, rng: np.random.Generator) -> Floats:
+        return (measured - self.latent) / np.sqrt(self.variances)
 
     def quantile(self, probability: float) -> Floats:
         """By Newton's method, inside a bracket that bisection falls back on."""
-        sds, scale = np.sqrt(self.variances), self.sd()
-        ends = self.means + ndtri(probability) * sds
+        sds = np.sqrt(self.variances)
+        ends = self.latent + ndtri(probability) * sds
         low, high = ends.min(axis=0), ends.max(axis=0)
+        scale = self.sd()
         value = np.clip(self.mean() + ndtri(probability) * scale, low, high)
         live = np.arange(len(value))
         for _ in range(60):
-            here, z = value[live], (value[live] - self.means[:, live]) / sds[:, live]
-            excess = self.weights @ ndtr(z) - probability
+            here = value[live]
+            z = (here - self.latent[:, live]) / sds[:, live]
+            excess = ndtr(z).mean(axis=0) - probability
             low[live] = np.where(excess < 0, here, low[live])
             high[live] = np.where(excess > 0, here, high[live])
             with np.errstate(all="ignore"):
-                density = self.weights @ (np.exp(-0.5 * z * z) / sds[:, live]) / np.sqrt(2 * np.pi)
+                density = (np.exp(-0.5 * z * z) / sds[:, live]).mean(axis=0) / np.sqrt(2 * np.pi)
                 newton = here - excess / density
             inside = (newton >= low[live]) & (newton <= high[live])
             value[live] = np.where(inside, newton, (low[live] + high[live]) / 2)
@@ -94,120 +142,23 @@ class Mixture:
                 break
         return value
 
-    def crps(self, observed: Floats) -> Floats:
-        """The continuous ranked probability score (Grimit et al. 2006)."""
+    def crps(self, measured: Floats) -> Floats:
+        """In closed form (Grimit et al. 2006)."""
 
         def distance(gap: Floats, variance: Floats) -> Floats:
             sd = np.sqrt(variance)
             z = gap / sd
-            return gap * (2 * ndtr(z) - 1) + sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * z * z)
+            each = gap * (2 * ndtr(z) - 1) + sd * np.sqrt(2 / np.pi) * np.exp(-0.5 * z * z)
+            return each.mean(axis=0)
 
-        within = sum(
-            weight * (self.weights @ distance(mean - self.means, variance + self.variances))
-            for mean, variance, weight in zip(self.means, self.variances, self.weights, strict=True)
-        )
-        return self.weights @ distance(observed - self.means, self.variances) - 0.5 * within
-
-
-class _Drawn(Mixture):
-    """With no closed form for its score."""
-
-    def crps(self, observed: Floats) -> Floats:
-        """E|X − y| − E|X − X'| / 2, from sorted draws (Zamo and Naveau 2018)."""
-        rng, repeats = np.random.default_rng(0), -(-_SCORE_DRAWS // len(self.means))
-        draws = np.sort(np.vstack([self.draw(rng) for _ in range(repeats)]), axis=0)
-        ranks = 2 * np.arange(count := len(draws)) + 1 - count
-        return abs(draws - observed).mean(axis=0) - ranks @ draws / (count * (count - 1))
+        within = [
+            distance(mean - self.latent, variance + self.variances)
+            for mean, variance in zip(self.latent, self.variances, strict=True)
+        ]
+        return distance(measured - self.latent, self.variances) - np.mean(within, axis=0) / 2
 
 
-class LognormalMixture(_Drawn):
-    """The means and variances are those of the log."""
-
-    @classmethod
-    def matching(cls, means: Floats, variances: Floats) -> Self:
-        """With these moments."""
-        spread = np.log1p(variances / np.maximum(means, 1e-150) ** 2)
-        return cls.even(np.log(np.maximum(means, 1e-300)) - spread / 2, spread)
-
-    def moments(self) -> tuple[Floats, Floats]:
-        means = np.exp(self.means + self.variances / 2)
-        return means, means**2 * np.expm1(self.variances)
-
-    def shifted(self, amounts: Floats) -> Self:
-        means, variances = self.moments()
-        return self.matching(means + amounts, variances)
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        return np.exp(super().draw(rng))
-
-    def each_cdf(self, values: Floats) -> Floats:
-        return super().each_cdf(np.log(np.maximum(values, 1e-300))) * (values > 0)
-
-    def quantile(self, probability: float) -> Floats:
-        return np.exp(Mixture(*self.parts).quantile(probability))
-
-
-class StudentMixture(_Drawn):
-    """The variances are squared scales, and the shapes degrees of freedom."""
-
-    def moments(self) -> tuple[Floats, Floats]:
-        with np.errstate(divide="ignore"):
-            return self.means, self.variances * self.shapes / np.maximum(self.shapes - 2, 0)
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        return self.means + np.sqrt(self.variances) * rng.standard_t(self.shapes)
-
-    def each_cdf(self, values: Floats) -> Floats:
-        return special.stdtr(self.shapes, (values - self.means) / np.sqrt(self.variances))
-
-    def quantile(self, probability: float) -> Floats:
-        scales, extremes = np.sqrt(self.variances), (self.shapes.min(), self.shapes.max())
-        reach = np.sort(special.stdtrit(extremes, probability)) + np.array([-0.01, 0.01])
-        ends = (self.means + reach[0] * scales).min(0), (self.means + reach[1] * scales).max(0)
-
-        def excess(values: Floats, which: Indices) -> Floats:
-            return self.take(which).cdf(values) - probability
-
-        each = np.arange(len(ends[0]))
-        return find_root(excess, ends, args=(each,), tolerances={"fatol": 1e-6}).x
-
-
-class CountMixture(_Drawn):
-    """Negative binomials, whose shapes are dispersions. With none they are Poisson."""
-
-    def moments(self) -> tuple[Floats, Floats]:
-        means = np.maximum(self.means, 0.0)
-        return means, means + self.shapes * means**2
-
-    def draw(self, rng: np.random.Generator) -> Floats:
-        rates = rng.gamma(1 / self.shapes, self.shapes) if self.shapes.all() else 1.0
-        return rng.poisson(rates * self.moments()[0]).astype(float)
-
-    def each_cdf(self, values: Floats) -> Floats:
-        means, counts = self.moments()[0], np.maximum(np.floor(values), 0) + 1
-        if not self.shapes.all():
-            return special.gammaincc(counts, means) * (values >= 0)
-        chances = 1 / (1 + self.shapes * means)
-        return special.betainc(1 / self.shapes, counts, chances) * (values >= 0)
-
-    def each_probability(self, observed: Floats, rng: np.random.Generator) -> Floats:
-        """At random within the count's own step (Czado, Gneiting and Held 2009)."""
-        below = self.each_cdf(observed - 1)
-        return below + rng.random(len(observed)) * (self.each_cdf(observed) - below)
-
-    def quantile(self, probability: float) -> Floats:
-        """By bisection, from the bounds of Cantelli's inequality."""
-        odds = np.sqrt(probability / (1 - probability))
-        low = np.maximum(np.floor(self.mean() - self.sd() / odds), 0) - 1
-        high = np.ceil(self.mean() + self.sd() * odds)
-        while len(live := np.flatnonzero(high - low > np.maximum(1, 1e-12 * high))):
-            middle = np.floor((low + high)[live] / 2)
-            is_enough = self.take(live).cdf(middle) >= probability
-            high[live[is_enough]], low[live[~is_enough]] = middle[is_enough], middle[~is_enough]
-        return high
-
-
-class Simulated(Mixture):
+class Simulated(NormalMixture):
     """The means and variances are exact, and the shapes are a sample that gives the quantiles."""
 
     def quantile(self, probability: float) -> Floats:
@@ -215,4 +166,4 @@ class Simulated(Mixture):
 
     def shifted(self, amounts: Floats) -> Self:
         sample = self.shapes + np.resize(amounts, self.shapes.shape)
-        return type(self)(self.means + amounts, self.variances, sample)
+        return type(self)(self.latent + amounts, self.variances, sample)

@@ -1,124 +1,105 @@
-"""The model as plain arrays: y = ρ f(x, θ) + the sum of its terms.
+"""The model as plain arrays: a code, its outputs, and what couples them.
 
 Compiled functions take a `Model` as an argument, so the same compiled code serves any data of
-the same shape. `hyper` and `theta` are mappings from names to values.
+the same shape. `hyper` maps names to values, and `arguments` are what the code makes of θ.
 """
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 
-from jaxcal.arrays import Array, Floats, Values, pytree, static
-from jaxcal.gp.markov import Process
-from jaxcal.model.codes import Code, rho
-from jaxcal.model.families import Family
+from jaxcal.arrays import Array, Values, pytree, spans_of
+from jaxcal.model.codes.base import Code, Evaluation
+from jaxcal.model.coupling import Coupling, coupling_of
+from jaxcal.model.output import Output
 from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Prepared, Rows, Sites
-from jaxcal.model.terms import TERMS
-from jaxcal.model.terms.base import (
-    DiagonalTerm,
-    ErrorTerm,
-    Hyperparameter,
-    LowRankTerm,
-    MarkovTerm,
-    Reference,
-    Term,
-)
-
-if TYPE_CHECKING:
-    from jaxcal.model.solvers.base import Solver
-
-Kind = TypeVar("Kind", bound=Term)
-Value = TypeVar("Value")
-
-
-def rows_for(terms: tuple[Term, ...], prepared: Prepared, reference: Floats) -> Rows:
-    """`reference` is the code's output on the `prepared` rows at the least-squares θ."""
-    return Rows(prepared.batch, {term.name: term.sites(prepared, reference) for term in terms})
+from jaxcal.model.rows import Rows
+from jaxcal.model.solvers.base import Deletion, Solver
+from jaxcal.model.terms.base import Hyperparameter, Reference
 
 
 @pytree
 class Model:
     code: Code
-    errors: tuple[ErrorTerm, ...]
-    solver: "Solver"
-    rows: Rows
-    observed: Floats  # on the family's own scale
-    family: Family = static()
+    rows: Rows  # of all observations, so that the code is run once for every output
+    outputs: tuple[Output, ...]
+    coupling: Coupling
 
     @classmethod
-    def of(cls, problem: Problem, code: Code, reference: Reference, solver: "Solver") -> "Model":
-        errors = tuple(kind.of(problem, reference) for kind in TERMS if kind.is_wanted(problem))
-        rows = rows_for((*errors, *code.terms), problem.prepared, reference.outputs)
-        return cls(
-            code, errors, solver, rows, problem.family.link(problem.data.observed), problem.family
+    def of(
+        cls, problem: Problem, code: Code, reference: Reference, solvers: Sequence[Solver]
+    ) -> "Model":
+        """With one of the `solvers` for each output."""
+        outputs = tuple(
+            Output.of(output, code.of_output(output.number), reference.of_output(output), solver)
+            for output, solver in zip(problem.outputs, solvers, strict=True)
         )
-
-    @property
-    def parts(self) -> tuple["Model", ...]:
-        """One for each output."""
-        return (self,)
-
-    def with_parts(self, parts: Sequence["Model"]) -> "Model":
-        return parts[0]
-
-    def own(self, values: Mapping[str, Value], number: int) -> dict[str, Value]:
-        """The `values` that the part of this `number` knows, by the names that it has for them."""
-        return dict(values)
-
-    @property
-    def terms(self) -> tuple[Term, ...]:
-        return (*self.errors, *self.code.terms)
-
-    def having(self, kind: type[Kind]) -> list[Kind]:
-        return [term for term in self.terms if isinstance(term, kind)]
-
-    @property
-    def markov(self) -> list[MarkovTerm]:
-        return self.having(MarkovTerm)
-
-    @property
-    def low_rank(self) -> list[LowRankTerm]:
-        """Any that varies with θ comes last."""
-        return self.having(LowRankTerm)
-
-    @property
-    def varies(self) -> bool:
-        """Whether its covariance changes with θ."""
-        return any(term.varies for term in self.low_rank)
+        return cls(code, code.rows(problem.prepared), outputs, coupling_of(code))
 
     @property
     def is_diagonal(self) -> bool:
-        return not (self.markov or self.low_rank)
+        return all(output.is_diagonal for output in self.outputs)
+
+    def with_output(self, number: int, output: Output) -> "Model":
+        outputs = list(self.outputs)
+        outputs[number] = output
+        return replace(self, outputs=tuple(outputs))
+
+    def for_likelihood(self) -> "Model":
+        """With whatever its solvers can compute once for all likelihoods."""
+        return replace(self, outputs=tuple(output.for_likelihood() for output in self.outputs))
 
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        found = {k: v for term in self.terms for k, v in term.hyperparameters(problem).items()}
-        if name := self.family.shape_name:
-            found[name] = Hyperparameter(self.family.shape_prior(problem.noise))
-        return found
+        return {
+            name: hyperparameter._replace(output=number)
+            for number, output in enumerate(self.outputs)
+            for name, hyperparameter in output.hyperparameters(problem.outputs[number]).items()
+        }
 
-    def residuals(self, hyper: Values, thetas: Values) -> Array:
-        """Row × θ: what the terms have to explain."""
-        return (self.observed - rho(hyper) * self.code.outputs(self.rows, thetas)).T
+    def factorise(self, hyper: Values) -> Any:
+        """The work that all θ share, as a pytree."""
+        return self.coupling.factorise(self.outputs, hyper)
 
-    def residuals_at(self, hyper: Values, theta: Values) -> Array:
-        return self.residuals(hyper, {name: value[None] for name, value in theta.items()})[:, 0]
+    def densities(self, hyper: Values, factor: Any, code: Evaluation) -> Array:
+        """The log-likelihood of several θ, given what `factorise` made of the hyperparameters."""
+        return self.coupling.densities(self.outputs, hyper, factor, code)
 
-    def white_variance(
-        self, hyper: Values, sites: Mapping[str, Sites], means: Array | None = None
-    ) -> Array:
-        """Of the diagonal terms that `sites` holds. A diagonal model gives the code's `means`."""
-        terms = [term for term in self.having(DiagonalTerm) if term.name in sites]
-        if means is None:
-            return jnp.asarray(sum(term.variance(hyper, sites[term.name]) for term in terms))
-        each = (own.variance(hyper, own.at_outputs(sites[own.name], means)) for own in terms)
-        return sum(each, np.zeros(()))
+    def log_likelihood(self, hyper: Values, arguments: Values) -> Array:
+        """Of several θ that share their hyperparameters."""
+        return self.densities(hyper, self.factorise(hyper), self.code.at(self.rows, arguments))
 
-    def drift(self, hyper: Values, sites: Mapping[str, Sites]) -> Process | None:
-        """The Markov terms that `sites` holds, as one process."""
-        parts = [
-            term.process(hyper, sites[term.name]) for term in self.markov if term.name in sites
-        ]
-        return Process.sum_of(parts) if parts else None
+    def delete(self, hyper: Values, argument: Values, folds: Array, real: Array) -> Deletion:
+        """At one θ. `folds` holds the numbers of observations; `real` is false on its padding."""
+        code = self.code.at_one(self.rows, argument)
+        deletions = []
+        spans = spans_of(output.observation for output in self.outputs)
+        for output, span in zip(self.outputs, spans, strict=True):
+            is_own = real & (folds >= span.start) & (folds < span.stop)
+            rows = jnp.clip(folds, span.start, span.stop - 1) - span.start
+            own_code = code._replace(outputs=code.outputs[span])
+            found = output.solver.delete(output, output.select(hyper), own_code, rows, is_own)
+            deletions.append(
+                found._replace(errors=found.errors * is_own, variances=found.variances * is_own)
+            )
+        return Deletion(*(sum(each[1:], each[0]) for each in zip(*deletions, strict=True)))
+
+    @property
+    def thetas_a_factorisation(self) -> int:
+        """How many values of θ are worth evaluating on each."""
+        return self.coupling.thetas_a_factorisation(self.outputs)
+
+    @property
+    def makes_theta_cheap(self) -> bool:
+        """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
+        return self.coupling.makes_theta_cheap(self.outputs)
+
+    @property
+    def working_bytes(self) -> float:
+        """A generous estimate of the memory that one factorisation needs."""
+        return sum(output.solver.working_bytes(output) for output in self.outputs)
+
+    def deletion_bytes(self, longest_fold: int) -> float:
+        """The memory that `delete` needs; infinite if calibrating again would be quicker."""
+        return sum(output.solver.deletion_bytes(output, longest_fold) for output in self.outputs)

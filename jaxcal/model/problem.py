@@ -1,16 +1,20 @@
 """A calibration problem: a code, clean field data, priors and settings."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Indices
-from jaxcal.data import Data
-from jaxcal.model.families import FAMILIES, Family
+from jaxcal.arrays import Floats, Indices, Mask
+from jaxcal.data import Data, place_in_words, place_of
+from jaxcal.errors import InputError
+from jaxcal.model.families import family_named
+from jaxcal.model.families.base import Family
 from jaxcal.model.layout import Layout
+from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.parameters import pooled, space_of_theta
 from jaxcal.model.rows import Prepared
 from jaxcal.model.space import Space
@@ -19,6 +23,19 @@ from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.simulators.base import Simulator
 from jaxcal.version import __version__
+
+Value = TypeVar("Value")
+
+RESERVED = ("noise_", "discrepancy_", "emulator_")  # how the names of hyperparameters start
+
+
+def values_of_output(values: Mapping[str, Value], suffix: str) -> dict[str, Value]:
+    """θ, and the hyperparameters that carry one output's `suffix`, without it."""
+    return {
+        name.removesuffix(suffix) if name.startswith(RESERVED) else name: value
+        for name, value in values.items()
+        if name.endswith(suffix) or not name.startswith(RESERVED)
+    }
 
 
 @dataclass(frozen=True)
@@ -31,43 +48,22 @@ class Problem:
     inference: Inference = field(default_factory=Inference)
     seed: int = 0
     given_layout: Layout | None = None  # in place of the one that the parameters imply
+    timed_seconds: float | None = None  # of one call of the code, once that has been timed
+
+    @property
+    def run_seconds(self) -> float | None:
+        """The cost of one call of the code: as declared, or else as timed."""
+        declared = self.inference.run_seconds
+        return self.timed_seconds if declared is None else declared
 
     @cached_property
-    def parts(self) -> tuple["Problem", ...]:
-        """One for each output. Only these have a `noise`, a `discrepancy` and a `family`."""
-        spans = self.data.spans.values()
-        return (self,) if len(spans) == 1 else tuple(map(self.on_rows, spans))
-
-    @property
-    def _own_errors(self) -> Errors:
-        (number,) = self.data.spans
-        return self.errors[number]
-
-    @property
-    def noise(self) -> Noise:
-        return self._own_errors.noise
-
-    @property
-    def discrepancy(self) -> Discrepancy | None:
-        return self._own_errors.discrepancy
-
-    @property
-    def family(self) -> Family:
-        return FAMILIES[self.noise.family]
-
-    @property
-    def spread(self) -> float:
-        """The size of the observations on the model's scale, with which default priors scale."""
-        observed = self.family.link(self.data.observed)
-        return float(observed.std() or np.abs(observed).max() or 1.0)
-
-    @property
-    def error_unit(self) -> str:
-        return "log" if self.family.is_log else self.data.unit
+    def outputs(self) -> tuple["OutputProblem", ...]:
+        """One for each output that has observations."""
+        return tuple(OutputProblem(self, *entry) for entry in self.data.spans.items())
 
     @property
     def model_name(self) -> str:
-        has_discrepancy = any(own.discrepancy for own in self.errors)
+        has_discrepancy = any(errors.discrepancy for errors in self.errors)
         return f"m{1 + (self.emulator is not None) + 2 * has_discrepancy}"
 
     @cached_property
@@ -76,6 +72,7 @@ class Problem:
 
     @cached_property
     def prepared(self) -> Prepared:
+        """The rows of all observations."""
         data = self.data
         outputs = data.outputs if len(data.names) > 1 else None
         return Prepared.of(self.simulator, data.inputs, data.rows, outputs, self.layout)
@@ -98,17 +95,11 @@ class Problem:
         return {name: float(value) for name, value in space.values(point).items()}
 
     @property
-    def has_whole_runs(self) -> bool:
-        return self.emulator is not None and self.emulator.over == "parameters"
-
-    @property
     def samples_emulator(self) -> bool:
         """Whether the emulator's hyperparameters are estimated together with θ."""
-        return (
-            self.emulator is not None
-            and not self.has_whole_runs
-            and (self.emulator.hyperparameters == "sampled" or self.inference.method == "mle")
-        )
+        if self.emulator is None or self.emulator.over == "parameters":
+            return False
+        return self.emulator.hyperparameters == "sampled" or self.inference.method == "mle"
 
     def random(self, purpose: str) -> np.random.Generator:
         """A stream of its own for each purpose, so that one stage never shifts another's."""
@@ -119,8 +110,102 @@ class Problem:
 
     def fingerprint(self) -> str:
         inputs = pd.util.hash_pandas_object(self.data.inputs).to_numpy()
-        matrices = [own.noise.covariance for own in self.errors]
+        matrices = [errors.noise.covariance for errors in self.errors]
         settings = (self.parameters, self.emulator, self.errors, self.inference)
         code = (self.simulator.identity(), self.simulator.is_series)
         data = (inputs, self.data.rows, self.data.observed, self.data.outputs, *matrices)
         return digest(__version__, code, *data, settings, self.seed)
+
+
+@dataclass(frozen=True)
+class OutputProblem:
+    """What a problem says of one of its outputs."""
+
+    whole: Problem
+    number: int  # among the data's names
+    span: slice  # of its observations, among all
+
+    @cached_property
+    def _alone(self) -> Problem:
+        return self.whole if len(self.whole.data.spans) == 1 else self.whole.on_rows(self.span)
+
+    @property
+    def data(self) -> Data:
+        return self._alone.data
+
+    @property
+    def prepared(self) -> Prepared:
+        return self._alone.prepared
+
+    @property
+    def name(self) -> str:
+        return self.whole.data.names[self.number]
+
+    @property
+    def suffix(self) -> str:
+        """What tells its hyperparameters from those of other outputs, as in `noise_sd[hare]`."""
+        return f"[{self.name}]" if len(self.whole.data.names) > 1 else ""
+
+    @property
+    def noise(self) -> Noise:
+        return self.whole.errors[self.number].noise
+
+    @property
+    def discrepancy(self) -> Discrepancy | None:
+        return self.whole.errors[self.number].discrepancy
+
+    @property
+    def family(self) -> Family:
+        return family_named(self.noise.family)
+
+    @cached_property
+    def observation(self) -> Observation:
+        return Observation.of(self.family, self.data.observed)
+
+    @property
+    def spread(self) -> float:
+        """The size of the observations on the latent scale, with which default priors scale."""
+        latent = self.observation.suggested
+        return float(latent.std() or np.abs(latent).max() or 1.0)
+
+    @property
+    def error_unit(self) -> str:
+        return self.family.scale.unit(self.data.unit)
+
+    def section(self, name: str) -> str:
+        """The key of its `noise` or `discrepancy` in a config."""
+        return f"outputs.{self.name}.{name}" if self.suffix else name
+
+    def first_of(self, faulty: Mask) -> str:
+        """Where the first of some observations is, in words."""
+        place = place_in_words(self.data.table.index[faulty.argmax()])
+        return place + (f", and in {faulty.sum() - 1} more" if faulty.sum() > 1 else "")
+
+    def latent_runs(self, outputs: Floats) -> Floats:
+        """The `outputs` of an emulator's runs. Raises InputError if one has no latent value."""
+        scale = self.family.scale
+        if (is_low := outputs <= scale.lowest).any():
+            raise InputError(
+                f"{self.section('noise')}.family: under {self.family.name} the emulator learns "
+                f"the {scale.name} of {self.name}, but a run gave {outputs[is_low][0]:g}. Narrow "
+                "the priors, or use family: normal."
+            )
+        return scale.to_latent(outputs)
+
+    def weighted_residuals(self) -> WeightedResiduals:
+        """With the weights that are known before any fit."""
+        noise, data = self.noise, self.data
+        if noise.kind == "white" and noise.relative_sd:
+            sizes = abs(data.observed)
+            floor = np.quantile(sizes, 0.1) or self.spread
+            return WeightedResiduals(self.observation, 1 / (sizes + floor))
+        fixed = noise.sd**2 if isinstance(noise.sd, float) else noise.variance
+        known = np.full(len(data.observed), fixed if isinstance(fixed, float) else 0.0)
+        if noise.sd_column:
+            known += data.table[noise.sd_column].to_numpy() ** 2
+        if noise.covariance is not None:
+            places = data.inputs[place_of(self.name)].to_numpy()[data.rows].astype(int)
+            known += np.diag(noise.covariance)[places]
+        if known.all():
+            return WeightedResiduals(self.observation, known**-0.5, least_variance=1.0)
+        return WeightedResiduals(self.observation, least_variance=self.family.least_variance)

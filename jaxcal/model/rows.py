@@ -11,6 +11,7 @@ from jaxcal.arrays import Array, Columns, Floats, Indices, UnitBox, pytree, stat
 from jaxcal.data import epoch_seconds, has_time, series_of, visible
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.layout import Layout
+from jaxcal.model.scales import Scale
 from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.batch import Batch, Independent, Series
 
@@ -25,6 +26,7 @@ class Prepared:
     batch: Batch
     rows: Indices  # their numbers among the inputs
     outputs: Indices  # the number of the output that is wanted of each
+    layout: Layout
 
     @classmethod
     def of(
@@ -40,7 +42,8 @@ class Prepared:
         If the simulator has several outputs, `outputs` says which is wanted of each row.
         """
         rows = np.arange(len(inputs)) if rows is None else rows
-        table, groups = inputs.iloc[rows], layout.groups(inputs) if layout else {}
+        layout = layout or Layout(())
+        table, groups = inputs.iloc[rows], layout.groups(inputs)
         columns = simulator.prepare(table)
         batch: Batch
         if simulator.is_series:
@@ -51,7 +54,12 @@ class Prepared:
         else:
             batch = Independent(simulator.prepare(inputs), groups, rows, outputs).take(slice(None))
         numbers = np.zeros(len(rows), int) if outputs is None else outputs
-        return cls(simulator, table, columns, batch, rows, numbers)
+        return cls(simulator, table, columns, batch, rows, numbers, layout)
+
+    def ceilings(self, thetas: Columns) -> Floats:
+        """θ × row, or with fewer axes where they are all the same: the most that it can give."""
+        groups = getattr(self.batch, "groups", {})
+        return self.simulator.domain.ceilings(self.layout.packed(thetas), groups)
 
     @property
     def days(self) -> Floats:
@@ -69,6 +77,30 @@ class Prepared:
             if name not in known:
                 raise InputError(f"There is no input '{name}'. {suggestion(name, known)}")
         return np.column_stack([np.zeros((len(self.table), 0)), *(known[name] for name in names)])
+
+
+class Level(NamedTuple):
+    """What the errors of some rows are in proportion to, by the code at its least-squares θ."""
+
+    output: Floats  # the size on the latent scale of an error of 100 %
+    # The share of each row that white and persistent errors act on. At a ceiling they do not.
+    white: Floats
+    persistent: Floats
+
+    @classmethod
+    def of(
+        cls, prepared: Prepared, scale: Scale, theta: dict[str, float], latent: Floats
+    ) -> "Level":
+        """`latent` is the code's output on the `prepared` rows at this `theta`."""
+        ceilings = prepared.ceilings({name: np.array([value]) for name, value in theta.items()})
+        with np.errstate(over="ignore"):
+            outputs = abs(scale.to_data(latent))
+        shares = prepared.simulator.domain.exposure(prepared.columns, outputs, ceilings[0])
+        return cls(scale.whole_output(latent), *shares)
+
+    @classmethod
+    def uniform(cls, count: int) -> "Level":
+        return cls(*np.ones((3, count)))
 
 
 @pytree

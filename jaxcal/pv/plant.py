@@ -1,6 +1,6 @@
 """The rules of a PV plant: its unit, its nights, its faults, and its weather files."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -8,17 +8,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Indices, Mask
-from jaxcal.data import HELD, devices, epoch_seconds, has_time
+from jaxcal.arrays import Columns, Floats, Indices, Mask
+from jaxcal.data import devices, epoch_seconds, has_time
 from jaxcal.errors import InputError, suggestion
+from jaxcal.fit import Fit
 from jaxcal.io.table import Table
-from jaxcal.pv import clock, diagnosis, orientation, periods, plateaus, quality, rows
+from jaxcal.pv import clock, diagnosis, fleet, limit, orientation, periods, plateaus, quality, rows
+from jaxcal.pv.power import HELD
 from jaxcal.pv.weather import TYPICAL_YEARS, read_weather
 from jaxcal.settings.data import Quality
 from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.domain import Domain, calendar_days
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from jaxcal.pv.simulator import PVSimulator
 
 GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area", "kwp")
@@ -37,10 +41,21 @@ _OVER_YEARS = {
 }
 _DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time
+_CAPTIONS = {
+    "fleet": (
+        "Devices, lowest first",
+        "Each one's median and 90 % interval. Red ones lie beyond the dashed line with at least "
+        "95 % probability, and are called credibly low.",
+    ),
+    "trend": (
+        "Trend over the years",
+        "Each month's measured energy, over what the plant would have given without ageing.",
+    ),
+}
 
 
 @dataclass(frozen=True)
-class Plant(Domain):
+class Plant(Domain["PVSimulator"]):
     simulator: "PVSimulator"
 
     needs_time = True
@@ -48,6 +63,13 @@ class Plant(Domain):
     lowest_output = 0.0
     usual_tails = 2.0  # a cloud's edge, between sensor and array, gives every plant some
     columns = ("ghi", "dhi", "dni", "poa_global", "temp_air", "temp_module")
+    terms = (limit.PlateauNoise,)
+    captions = _CAPTIONS
+    note_on_moving = (
+        "Another plant: θ, the discrepancy and the size of the noise are carried over, scaled by "
+        "size. The present soiling and drift are not. Differences in modules, mounting, shading "
+        "and climate are not in the interval."
+    )
 
     @property
     def needs_zone(self) -> bool:
@@ -58,20 +80,51 @@ class Plant(Domain):
         return self.simulator.setup.clipping or np.inf
 
     @property
-    def roles(self) -> dict[str, str]:
-        setup, roles = (
-            self.simulator.setup,
-            {"health": self.simulator.efficiency, "trend": "ageing"},
-        )
-        roles |= {} if setup.hours else {"ceiling": "ac_limit"}
-        return {role: name for role, name in roles.items() if name in setup.parameters}
+    def _has_limit(self) -> bool:
+        setup = self.simulator.setup
+        return "ac_limit" in setup.parameters and not setup.hours
 
-    def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
+    @property
+    def _ages(self) -> bool:
+        return "ageing" in self.simulator.setup.parameters
+
+    @property
+    def change_over_years(self) -> str:
+        return "the ageing" if self._ages else ""
+
+    def ceilings(self, thetas: Columns, groups: Mapping[str, Indices]) -> Floats:
+        if not self._has_limit:
+            return super().ceilings(thetas, groups)
+        limits = thetas["ac_limit"].reshape(len(thetas["ac_limit"]), -1)
+        return limits[:, groups["ac_limit"]] if "ac_limit" in groups else limits
+
+    def exposure(
+        self, prepared: Columns, outputs: Floats, ceilings: Floats
+    ) -> tuple[Floats, Floats]:
+        return limit.exposure(prepared, outputs, ceilings)
+
+    def noise_defaults(self, has_groups: bool) -> dict[str, Any]:
         defaults: dict[str, Any] = {"slow_sd": _SLOW_SD, "correlated_hours": _SPELL}
         defaults["shared"] = True  # one plant's devices have the same dust and the same sensor
         defaults |= {} if self.simulator.setup.hours else {"daily_sd": _DAILY_SD}
-        defaults |= _OVER_YEARS if "trend" in self.roles else {}
-        return defaults | ({"relative_sd": _METER_SD} if is_fleet else {})
+        defaults |= _OVER_YEARS if self._ages else {}
+        return defaults | ({"relative_sd": _METER_SD} if has_groups else {})
+
+    def needs_correlated_noise(self, calibrated: Collection[str]) -> str:
+        return "ageing" if "ageing" in calibrated else ""
+
+    def findings(self, fit: Fit) -> dict[str, Any]:
+        ranking = fleet.ranked_devices(fit, self.simulator.efficiency)
+        return {"fleet": ranking} if ranking else {}
+
+    def sentences(self, summary: Mapping[str, Any]) -> list[str]:
+        return [fleet.low_devices(summary["fleet"])] if "fleet" in summary else []
+
+    def figures(self, fit: Fit) -> dict[str, "Figure"]:
+        from jaxcal.pv import figures
+
+        drawn = {"fleet": figures.fleet(fit.summary)} if "fleet" in fit.summary else {}
+        return drawn | ({"trend": figures.trend(fit, "ageing")} if self._ages else {})
 
     def knowing_nights(self, weather: pd.DataFrame) -> "PVSimulator":
         """With no site, the nights are the hours of each month that never have light."""
@@ -136,7 +189,7 @@ class Plant(Domain):
             best = trial.best_plane() if len(trial.rows) else (0.0, 0.0)
             found: dict[str, Any] = dict(zip(("tilt", "azimuth"), best, strict=True))
             plant = replace(plant, **{name: found[name] for name in unknown})
-        if "ceiling" in plant.domain.roles:
+        if plant.domain._has_limit:
             table.values[HELD] = plateaus.held(
                 values, observed, rows.usual_output(plant.prepare(values))
             )

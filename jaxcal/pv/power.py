@@ -11,7 +11,6 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcal.arrays import Array, Values
-from jaxcal.data import HELD
 from jaxcal.pv import irradiance
 from jaxcal.pv.mount import facing
 from jaxcal.pv.sun import sun_position
@@ -22,6 +21,8 @@ GEOMETRIC = ("tilt", "azimuth", "clock_offset")  # with these, the light is work
 PARAMETERS = ("eta", "derate", *DEFAULTS, "ageing", "ac_limit", "eta_inv", *GEOMETRIC)
 UNITS = {"mu_t": "%/K", "n_t": "°C", "delta_t": "K", "ageing": "%/yr", "ac_limit": "W"}
 UNITS |= {"tilt": "°", "azimuth": "°", "clock_offset": "min"}
+# A hidden column: the share of a row that was measured at the limit; negative if that is not known.
+HELD = "\0held"
 HOURS = "hours:"
 
 

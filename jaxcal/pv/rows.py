@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Values, length, pad_rows
-from jaxcal.data import HELD, epoch_seconds
+from jaxcal.data import epoch_seconds
 from jaxcal.pv import power
 from jaxcal.pv.sun import sun_position
 from jaxcal.runtime.compute import computing, jit
@@ -81,8 +81,8 @@ def prepared(plant: "PVSimulator", table: pd.DataFrame) -> Columns:
     if site:
         columns["sin_elevation"] = lights[0]["sin_elevation"]
         columns["hour"] = (seconds / 3600 + site["longitude"] / 15) % 24
-    if HELD in table:
-        columns[HELD] = table[HELD].to_numpy()
+    if power.HELD in table:
+        columns[power.HELD] = table[power.HELD].to_numpy()
     if "ageing" in plant.setup.parameters:
         columns["years"] = np.maximum(seconds - plant.setup.origin, 0) / YEAR_SECONDS
     return columns

@@ -1,15 +1,13 @@
 """Figures of the model against its data."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from jaxcal.analysis.residuals import shown_rows
 from jaxcal.arrays import Columns
-from jaxcal.calibration.emulation import OutputEmulation
-from jaxcal.calibration.fit import Fit
+from jaxcal.checks.residuals import shown_rows
 from jaxcal.data import has_time, label_columns
+from jaxcal.fit import Fit, OutputFit
 from jaxcal.model.terms import Discrepancy
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
@@ -17,31 +15,32 @@ from jaxcal.report.labels import with_unit
 _MOST_INPUTS = 8
 
 
-def _output(fit: Fit) -> str:
+def _output(fit: OutputFit) -> str:
     return with_unit(fit.data.name, fit.data.unit)
 
 
-def predictive_band(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Figure:
+def predictive_band(fit: OutputFit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Figure:
     figure, axes = canvas.panels(2, columns=1, height=2.7)
-    data, inputs, along = fit.data, fit.problem.simulator.inputs, None
+    data, inputs, along = fit.data, fit.simulator.inputs, None
     if len(inputs) == 1 and not label_columns(data.inputs):
         along = data.table[inputs[0]].iloc[shown_rows(len(data.observed))]
     across = canvas.band(axes[0], prior, "q50", "median", along)
     canvas.label(axes[0], across, _output(fit), "Before calibration")
     canvas.band(axes[1], fitted, "smooth", "mean", along)
     canvas.label(axes[1], across, _output(fit), "After calibration")
-    for panel in axes if fit.model.family.is_log else ():
-        panel.set_yscale("log")
+    for panel in axes:
+        panel.set_yscale(fit.problem.family.axis)
     return figure
 
 
-def _difference(fit: Fit, fitted: pd.DataFrame, first: str, second: str) -> pd.Series:
-    """On the model's scale."""
-    one, other = (fit.model.family.link(fitted[name].to_numpy()) for name in (first, second))
+def _difference(fit: OutputFit, fitted: pd.DataFrame, first: str, second: str) -> pd.Series:
+    """On the latent scale."""
+    suggested = fit.problem.family.suggested_latent
+    one, other = (suggested(fitted[name].to_numpy()) for name in (first, second))
     return pd.Series(one - other, fitted.index)
 
 
-def _against_inputs(fit: Fit, inputs: Columns, values: pd.Series, name: str) -> Figure:
+def _against_inputs(fit: OutputFit, inputs: Columns, values: pd.Series, name: str) -> Figure:
     timed = has_time(fit.data.table)
     shown: dict[str, ArrayLike] = dict(list(inputs.items())[:_MOST_INPUTS])
     count = len(shown) + timed
@@ -55,47 +54,17 @@ def _against_inputs(fit: Fit, inputs: Columns, values: pd.Series, name: str) -> 
     return figure
 
 
-def residuals(fit: Fit, fitted: pd.DataFrame) -> Figure:
+def residuals(fit: OutputFit, fitted: pd.DataFrame) -> Figure:
     table = fit.data.table.iloc[shown_rows(len(fit.data.observed))]
     inputs = {"prediction": fitted["smooth"]} | {str(name): table[name] for name in table}
     return _against_inputs(fit, inputs, _difference(fit, fitted, "observed", "smooth"), "residual")
 
 
-def discrepancy(fit: Fit, fitted: pd.DataFrame) -> Figure:
-    names = fit.model.having(Discrepancy)[0].variables
+def discrepancy(fit: OutputFit, fitted: pd.DataFrame) -> Figure:
+    names = fit.output.having(Discrepancy)[0].variables
     x = fit.problem.prepared.variables(names)[shown_rows(len(fit.data.observed))]
     inputs = dict(zip(names, x.T, strict=True))
     return _against_inputs(fit, inputs, _difference(fit, fitted, "smooth", "code"), "discrepancy")
-
-
-def emulator(fit: Fit, emulation: OutputEmulation) -> Figure:
-    runs, code = emulation.runs, emulation.code
-    names, theta = code.parameters.names, code.parameters.box.from_unit(code.fitted.theta)
-    figure, axes = canvas.panels(2 + min(len(names), _MOST_INPUTS))
-    errors, later = runs["left_out_mean"] - runs["output"], runs["sequential"].to_numpy(bool)
-    canvas.dots(axes[0], runs["output"], runs["left_out_mean"])
-    axes[0].axline((runs["output"].mean(),) * 2, slope=1, color=canvas.INK, linewidth=0.6)
-    canvas.label(axes[0], "code", "emulator", f"Left out: Q² = {emulation.summary['q2']:.4f}")
-    axes[1].errorbar(
-        runs["output"],
-        errors,
-        1.645 * runs["left_out_sd"],
-        fmt="o",
-        markersize=3,
-        linewidth=0.6,
-        color=canvas.BLUE,
-    )
-    axes[1].axhline(0, color=canvas.INK, linewidth=0.6)
-    canvas.label(axes[1], "code", with_unit("error", fit.problem.error_unit), "With 90 % intervals")
-    for panel, name, values in zip(axes[2:], names, theta.T, strict=False):
-        panel.axvspan(
-            *np.quantile(fit.draws[name], [0.05, 0.95]), color=canvas.GREY, alpha=0.35, linewidth=0
-        )
-        canvas.dots(panel, values[~later], runs["output"][~later])
-        if later.any():
-            canvas.dots(panel, values[later], runs["output"][later], canvas.ORANGE)
-        canvas.label(panel, name, "code", "Design")
-    return figure
 
 
 def rows(fit: Fit) -> Figure:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 import pandas as pd
 
-from jaxcal.calibration.fit import Fit
 from jaxcal.data import Account
+from jaxcal.fit import Fit
 from jaxcal.model.layout import Block
 
 _MOST_LISTED = 16  # values of vectors and groups: with the other parameters, about a screenful

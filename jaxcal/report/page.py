@@ -1,17 +1,16 @@
 """The report: one page that needs nothing else, with the verdict first."""
 
 import base64
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from functools import partial
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
-from jaxcal.analysis.ranking import low_devices
-from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.whole_runs import WholeEmulation
+from jaxcal.fit import Fit, OutputFit, Reporting
 from jaxcal.report import fit as against_data
-from jaxcal.report import plant, posterior, runs
+from jaxcal.report import posterior, runs
 from jaxcal.report.canvas import as_pngs
 from jaxcal.report.labels import (
     full_table,
@@ -37,15 +36,6 @@ _CAPTIONS = {
     "forest": (
         "Groups and vectors",
         "Each value's median and 90 % interval. A red line marks the centre of a population.",
-    ),
-    "fleet": (
-        "Devices, lowest first",
-        "Each one's median and 90 % interval. Red ones lie beyond the dashed line with at least "
-        "95 % probability, and are called credibly low.",
-    ),
-    "trend": (
-        "Trend over the years",
-        "Each month's measured energy, over what the plant would have given without ageing.",
     ),
     "pairs": (
         "Pairs",
@@ -88,36 +78,34 @@ _CAPTIONS = {
 }
 
 
-def _of_output(fit: Fit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
+def _of_output(
+    fit: OutputFit, fitted: pd.DataFrame, prior: pd.DataFrame
+) -> Iterator[tuple[str, Figure]]:
     yield "band", against_data.predictive_band(fit, fitted, prior)
     yield "residuals", against_data.residuals(fit, fitted)
     if fit.problem.discrepancy is not None:
         yield "discrepancy", against_data.discrepancy(fit, fitted)
-    if isinstance(fit.emulation, WholeEmulation):
-        yield "runs", runs.curves(fit, fit.emulation)
-        yield "left_out", runs.left_out(fit, fit.emulation)
-    elif fit.emulation is not None:
-        yield "emulator", against_data.emulator(fit, fit.emulation.parts[0])
+    if emulation := fit.whole.emulation:
+        for name, draw in runs.OF_OUTPUT[emulation.over].items():
+            yield name, draw(fit, emulation)
 
 
 def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) -> dict[str, Figure]:
     """With several outputs, the figures of each carry its name, as in `band[hare]`."""
     drawn = {"posterior": posterior.prior_and_posterior(fit)}
-    if "fleet" in fit.summary:
-        drawn["fleet"] = plant.fleet(fit)
-    if trend := fit.problem.simulator.domain.roles.get("trend"):
-        drawn["trend"] = plant.trend(fit, trend)
-    if blocks := [own for own in fit.problem.layout.blocks if own.shape]:
+    if isinstance(domain := fit.problem.simulator.domain, Reporting):
+        drawn |= domain.figures(fit)
+    if blocks := [block for block in fit.problem.layout.blocks if block.shape]:
         drawn["forest"] = posterior.forest(fit, blocks)
     if len(fit.draws) > 1:
         drawn["pairs"] = posterior.pairs(fit)
     if fit.summary["sampler"] not in POINT_METHODS:
         drawn["traces"] = posterior.traces(fit)
-    if isinstance(fit.emulation, WholeEmulation):
-        drawn["waves"] = runs.waves(fit, fit.emulation)
-    for part, *tables in zip(fit.parts, fitted, priors, strict=True):
-        suffix = f"[{part.data.name}]" if len(fitted) > 1 else ""
-        drawn |= {name + suffix: figure for name, figure in _of_output(part, *tables)}
+    if emulation := fit.emulation:
+        drawn |= {name: draw(fit, emulation) for name, draw in runs.OF_FIT[emulation.over].items()}
+    for output, *tables in zip(fit.outputs, fitted, priors, strict=True):
+        suffix = output.problem.suffix
+        drawn |= {name + suffix: figure for name, figure in _of_output(output, *tables)}
     return drawn | {"rows": against_data.rows(fit)}
 
 
@@ -151,22 +139,24 @@ def _of_parameters(fit: Fit) -> Iterator[str]:
         )
 
 
-def _of_residuals(fit: Fit) -> Iterator[str]:
+def _of_residuals(fit: OutputFit) -> Iterator[str]:
     residuals, unit = fit.summary["residuals"], f" {fit.data.unit}".rstrip()
     miss = number(residuals["code_rmse"], 3)
     sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
-    yield sentence + (corrected if fit.problem.discrepancy or fit.model.varies else ".")
-    if residuals["correlated"] and not fit.model.markov:
+    yield sentence + (corrected if fit.problem.discrepancy or fit.output.varies else ".")
+    if residuals["correlated"] and not fit.output.markov:
         yield (
             "Its errors persist from one row to the next, which white noise ignores. For totals, "
             "calibrate with noise.kind: correlated."
         )
 
 
-def _section(name: str, png: bytes) -> tuple[str, str, str, str]:
+def _section(
+    captions: Mapping[str, tuple[str, str]], name: str, png: bytes
+) -> tuple[str, str, str, str]:
     kind, _, output = name.partition("[")
-    title, caption = _CAPTIONS[kind]
+    title, caption = captions[kind]
     title += f": {output[:-1]}" if output else ""
     return name, title, caption, base64.b64encode(png).decode()
 
@@ -177,19 +167,23 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
         "page.html"
     )
     table, whole = parameter_table(fit), full_table(fit)
+    captions, findings = dict(_CAPTIONS), []
+    if isinstance(domain := fit.problem.simulator.domain, Reporting):
+        captions |= domain.captions
+        findings = domain.sentences(fit.summary)
     return template.render(
         summary=fit.summary,
         model=_MODELS[fit.summary["model"]],
         verdict=_verdict(fit),
         findings=[
-            *([low_devices(fit.summary["fleet"])] if "fleet" in fit.summary else []),
+            *findings,
             *_of_parameters(fit),
-            *(own for part in fit.parts for own in _of_residuals(part)),
+            *(sentence for output in fit.outputs for sentence in _of_residuals(output)),
         ],
-        outputs=[part.summary for part in fit.parts],
+        outputs=[output.summary for output in fit.outputs],
         full_table=None if whole.equals(table) else whole,
         table=table,
         rows=rows_sentence(fit.summary["data"]),
         number=number,
-        figures=list(map(_section, drawn, as_pngs(drawn.values()))),
+        figures=list(map(partial(_section, captions), drawn, as_pngs(drawn.values()))),
     )

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from jaxcal.arrays import spread_indices
-from jaxcal.calibration.fit import Fit
+from jaxcal.fit import Fit
 from jaxcal.model.layout import Block
 from jaxcal.report import canvas
 from jaxcal.report.labels import leading, unit_of, with_unit

@@ -1,4 +1,7 @@
-"""Figures of an emulator of whole runs."""
+"""Figures of an emulator and its runs."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -7,9 +10,10 @@ from matplotlib.figure import Figure
 from scipy.special import ndtri
 
 from jaxcal.arrays import Floats, Indices, spread_indices
-from jaxcal.calibration.fit import Fit
-from jaxcal.calibration.whole_runs import WholeEmulation
 from jaxcal.data import SERIES, has_time, labels_of
+from jaxcal.emulation.rows import RowEmulation
+from jaxcal.emulation.whole import WholeEmulation
+from jaxcal.fit import Fit, OutputFit
 from jaxcal.report import canvas
 from jaxcal.report.labels import unit_of, with_unit
 
@@ -17,17 +21,15 @@ _MOST_CURVES, _MOST_POINTS, _MOST_NAMED, _MOST_PARAMETERS = 60, 300, 24, 12
 _WORST_SHOWN = 3
 
 
-def _across(fit: Fit, panel: Axes) -> tuple[Indices, np.ndarray, str]:
+def _across(fit: OutputFit, panel: Axes) -> tuple[Indices, np.ndarray, str]:
     """Which observations to show, in order, and their places along an axis that is set up."""
-    data, inputs = fit.data, fit.problem.simulator.inputs
+    data, inputs = fit.data, fit.simulator.inputs
     shown = np.arange(len(data.rows))[-_MOST_POINTS:]
-    table, labels = data.inputs.iloc[data.rows], fit.problem.simulator.labels
+    table, labels = data.inputs.iloc[data.rows], fit.simulator.labels
     is_one_curve = SERIES not in table and len(inputs) == 1 and table[inputs[0]].is_unique
     if has_time(table) and table.index.is_unique:
         return shown, canvas.clock(panel, table.index[shown]), ""
-    if is_one_curve and (
-        table[inputs[0]].is_monotonic_increasing or not fit.problem.simulator.is_series
-    ):
+    if is_one_curve and (table[inputs[0]].is_monotonic_increasing or not fit.simulator.is_series):
         shown = np.argsort(table[inputs[0]].to_numpy())[spread_indices(len(table), _MOST_POINTS)]
         return shown, table[inputs[0]].to_numpy()[shown], inputs[0]
     if labels and len(table) <= _MOST_NAMED:
@@ -42,12 +44,12 @@ def _lines(panel: Axes, x: np.ndarray, curves: Floats, colour: str, name: str) -
         panel.plot(x, curves[number], color=colour, label=None if number else name, **style)  # type: ignore[arg-type]
 
 
-def curves(fit: Fit, emulation: WholeEmulation) -> Figure:
+def curves(fit: OutputFit, emulation: WholeEmulation) -> Figure:
     figure, (before, after) = canvas.panels(2, columns=1, height=2.9)
     values, waves = emulation.runs.values(fit.data), emulation.runs.waves
-    some = spread_indices(fit.draws[emulation.parameters.names[0]].size, _MOST_CURVES // 2)
-    thetas = {name: fit.draws[name].ravel()[some] for name in emulation.parameters.names}
-    emulated = fit.model.family.inverse(emulation.moments(fit.problem, thetas)[0])
+    some = spread_indices(fit.whole.draws[emulation.parameters.names[0]].size, _MOST_CURVES // 2)
+    thetas = {name: fit.whole.draws[name].ravel()[some] for name in emulation.parameters.names}
+    emulated = fit.problem.family.scale.to_data(emulation.moments(fit.problem, thetas)[0])
     for panel, title in ((before, "Before calibration"), (after, "After calibration")):
         shown, x, across = _across(fit, panel)
         if panel is before:
@@ -59,8 +61,7 @@ def curves(fit: Fit, emulation: WholeEmulation) -> Figure:
         canvas.dots(panel, x, fit.data.observed[shown], canvas.INK, "measured")
         canvas.label(panel, across, with_unit(fit.data.name, fit.data.unit), title)
         canvas.legend(panel)
-        if fit.model.family.is_log:
-            panel.set_yscale("log")
+        panel.set_yscale(fit.problem.family.axis)
     return figure
 
 
@@ -82,7 +83,7 @@ def waves(fit: Fit, emulation: WholeEmulation) -> Figure:
     return figure
 
 
-def left_out(fit: Fit, emulation: WholeEmulation) -> Figure:
+def left_out(fit: OutputFit, emulation: WholeEmulation) -> Figure:
     values, means, sds = emulation.left_out(fit.problem)
     summary, is_known = fit.summary["emulator"], np.isfinite(values)
     assert summary is not None
@@ -107,3 +108,47 @@ def left_out(fit: Fit, emulation: WholeEmulation) -> Figure:
         name = with_unit(fit.data.name, fit.problem.error_unit)
         canvas.label(panel, across.partition(",")[0], name, f"The {word}: run {run + 1}")
     return figure
+
+
+def of_rows(fit: OutputFit, emulation: RowEmulation) -> Figure:
+    code, runs, summary = emulation.outputs[fit.problem.number]
+    names, theta = code.parameters.names, code.parameters.box.from_unit(code.fitted.theta)
+    figure, axes = canvas.panels(2 + min(len(names), _MOST_PARAMETERS))
+    errors, later = runs["left_out_mean"] - runs["output"], runs["sequential"].to_numpy(bool)
+    canvas.dots(axes[0], runs["output"], runs["left_out_mean"])
+    axes[0].axline((runs["output"].mean(),) * 2, slope=1, color=canvas.INK, linewidth=0.6)
+    canvas.label(axes[0], "code", "emulator", f"Left out: Q² = {summary['q2']:.4f}")
+    axes[1].errorbar(
+        runs["output"],
+        errors,
+        1.645 * runs["left_out_sd"],
+        fmt="o",
+        markersize=3,
+        linewidth=0.6,
+        color=canvas.BLUE,
+    )
+    axes[1].axhline(0, color=canvas.INK, linewidth=0.6)
+    canvas.label(axes[1], "code", with_unit("error", fit.problem.error_unit), "With 90 % intervals")
+    for panel, name, values in zip(axes[2:], names, theta.T, strict=False):
+        panel.axvspan(
+            *np.quantile(fit.whole.draws[name], [0.05, 0.95]),
+            color=canvas.GREY,
+            alpha=0.35,
+            linewidth=0,
+        )
+        canvas.dots(panel, values[~later], runs["output"][~later])
+        if later.any():
+            canvas.dots(panel, values[later], runs["output"][later], canvas.ORANGE)
+        canvas.label(panel, name, "code", "Design")
+    return figure
+
+
+# For each kind of emulator, its figures by name.
+OF_FIT: dict[str, dict[str, Callable[[Fit, Any], Figure]]] = {
+    "rows": {},
+    "parameters": {"waves": waves},
+}
+OF_OUTPUT: dict[str, dict[str, Callable[[OutputFit, Any], Figure]]] = {
+    "rows": {"emulator": of_rows},
+    "parameters": {"runs": curves, "left_out": left_out},
+}

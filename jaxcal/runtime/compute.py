@@ -98,8 +98,14 @@ def cores() -> int:
 
 
 def memory_bytes() -> int:
+    """What is free now."""
     statistics = None if on_cpu() else devices()[0].memory_stats()
     return statistics["bytes_limit"] if statistics else psutil.virtual_memory().available
+
+
+def total_memory_bytes() -> int:
+    """For a choice that must not change with what else the machine is doing."""
+    return psutil.virtual_memory().total if on_cpu() else memory_bytes()
 
 
 @contextmanager

@@ -4,10 +4,18 @@ import os
 from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, PlainValidator, ValidationError, model_validator
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationError,
+    model_validator,
+)
 
 from jaxcal.errors import InputError, suggestion
 from jaxcal.settings.base import AnyCase, KernelName, Names, Positive, Settings, first_fault
+from jaxcal.settings.families import FAMILIES
 from jaxcal.settings.priors import Length, PriorOrNumber, Size
 
 
@@ -56,16 +64,10 @@ class Discrepancy(_Sized):
         return self
 
 
-FamilyName = Literal["normal", "lognormal", "student_t", "poisson", "negative_binomial"]
-COUNT_FAMILIES = ("poisson", "negative_binomial")
-_SIZES = ("sd", "variance", "sd_column", "relative_sd", "covariance")
-# The keys that a family has no use for, and what to do instead.
-_NOT_FOR = {
-    "lognormal": (("relative_sd",), "Its sd is relative already"),
-    "student_t": (("covariance",), "Use family: normal"),
-    "poisson": (_SIZES, "Its variance is its mean; for more, use negative_binomial"),
-    "negative_binomial": (_SIZES, "Its spread is set by dispersion"),
-}
+def _known_family(name: str) -> str:
+    if name not in FAMILIES:
+        raise ValueError(f"'{name}' is not a family. {suggestion(name, FAMILIES)}")
+    return name
 
 
 def _file_or_matrix(value: Any) -> Any:
@@ -104,7 +106,7 @@ class Noise(_Sized):
             by default. Otherwise each series has its own.
     """
 
-    family: Annotated[FamilyName, AnyCase] = "normal"
+    family: Annotated[str, AfterValidator(_known_family), AnyCase] = "normal"
     kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
     sd_column: str | None = None
     covariance: Annotated[Any, PlainValidator(_file_or_matrix)] | None = None
@@ -132,11 +134,11 @@ class Noise(_Sized):
         ):
             if self.kind == "white" and getattr(self, key) is not None:
                 raise ValueError(f"{key} applies only with kind: correlated.")
-        for key, family in (("df", "student_t"), ("dispersion", "negative_binomial")):
-            if self.family != family and getattr(self, key) is not None:
-                raise ValueError(f"{key} applies only with family: {family}.")
-        keys, instead = _NOT_FOR.get(self.family, ((), ""))
-        for key in keys:
+        for family, keys in FAMILIES.items():
+            if keys.shape and self.family != family and getattr(self, keys.shape) is not None:
+                raise ValueError(f"{keys.shape} applies only with family: {family}.")
+        _, unused, instead = FAMILIES[self.family]
+        for key in unused:
             if getattr(self, key) is not None:
                 raise ValueError(f"{key} does not apply with family: {self.family}. {instead}.")
         if 0 in (self.sd, self.variance) and not (self.is_known or self.relative_sd):

@@ -94,7 +94,7 @@ class Simulator(ABC):
         """Plain data from which the simulator can be rebuilt, with its `kind`."""
 
     @property
-    def domain(self) -> Domain:
+    def domain(self) -> Domain[Any]:
         return Domain()
 
     @property

@@ -1,19 +1,20 @@
 """What is known about a kind of system beyond its code. Of a user's own code, nothing is."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Indices, Mask, length
+from jaxcal.arrays import Columns, Floats, Indices, Mask, length
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table
 from jaxcal.settings.data import Quality
 
-if TYPE_CHECKING:
-    from jaxcal.simulators.base import Simulator
+Code = TypeVar("Code")  # the kind of simulator that a domain belongs to
+
+REACHED = 0.999  # of a ceiling
 
 
 def calendar_days(times: pd.DatetimeIndex) -> Indices:
@@ -21,38 +22,55 @@ def calendar_days(times: pd.DatetimeIndex) -> Indices:
     return pd.factorize(times.tz_localize(None).normalize())[0]
 
 
-class Domain:
+class Domain(Generic[Code]):
     needs_time = False
     unit = ""  # of the output, to which measurements are converted
     lowest_output, highest_output = -np.inf, np.inf  # the second holds for predictions alone
     # Tails that raise the residuals' sd by less than this factor get a note, not a warning.
     usual_tails = 0.0
+    note_on_moving = ""  # what a prediction for another system leaves out
     columns: tuple[str, ...] = ()  # among which the simulator may choose its inputs
 
     @property
     def needs_zone(self) -> bool:
         return False
 
-    @property
-    def roles(self) -> dict[str, str]:
-        """The parameters that are the output's `ceiling`, its `trend` in % a year, and the measure
-        of a device's `health`, as far as there are such."""
-        return {}
+    def ceilings(self, thetas: Columns, groups: Mapping[str, Indices]) -> Floats:
+        """The most that the code can give: θ × row, or with one of either where all are the same.
 
-    def noise_defaults(self, is_fleet: bool) -> dict[str, Any]:
+        `thetas` are as the code takes them, and `groups` gives each row's for those by group.
+        """
+        return np.full((1, 1), np.inf)
+
+    def exposure(
+        self, prepared: Columns, outputs: Floats, ceilings: Floats
+    ) -> tuple[Floats, Floats]:
+        """The share of each row that white errors act on, and that persistent ones do."""
+        return np.ones(len(outputs)), np.ones(len(outputs))
+
+    def noise_defaults(self, has_groups: bool) -> dict[str, Any]:
         """The keys of correlated noise whose defaults differ here."""
         return {}
 
-    def summing(self, table: Table, weather: Table) -> "Simulator | None":
+    def needs_correlated_noise(self, calibrated: Collection[str]) -> str:
+        """The name of one of the `calibrated` parameters that a drift would pass for, if any."""
+        return ""
+
+    @property
+    def change_over_years(self) -> str:
+        """What makes one year differ from another, besides its inputs."""
+        return ""
+
+    def summing(self, table: Table, weather: Table) -> Code | None:
         """If each row of `table` is a sum over the finer `weather`: a simulator that holds that.
         The `table` then gains the inputs."""
         return None
 
-    def for_calibration(self, table: Table, observed: str, rules: Quality) -> "Simulator | None":
+    def for_calibration(self, table: Table, observed: str, rules: Quality) -> Code | None:
         """The simulator, if it takes anything from the rows that it is calibrated on."""
         return None
 
-    def for_prediction(self, table: Table, observed: str) -> tuple["Simulator | None", Table]:
+    def for_prediction(self, table: Table, observed: str) -> tuple[Code | None, Table]:
         """The same for new rows, and the rows at which to predict."""
         return None, table
 
@@ -92,7 +110,7 @@ class Domain:
         span = max((times.max() - times.min()) / pd.Timedelta(days=1), step)
         return (step * max(span / 10, step)) ** 0.5, span
 
-    def moved(self, changes: Mapping[str, float]) -> tuple["Simulator", float]:
+    def moved(self, changes: Mapping[str, float]) -> tuple[Code, float]:
         """The same kind of system with `changes`, and the factor by which its output scales."""
         raise InputError("Only the PV simulator can predict another plant.")
 

@@ -1,10 +1,15 @@
 """Read the manifest of format 2, by turning it into that of format 3.
 
-In format 2 all series had one drift, and the check of the noise left only its warnings.
+In format 2 all series had one drift, the check of the noise left only its warnings, and counts were
+modelled on their own scale.
 """
 
 import re
 from typing import Any
+
+import numpy as np
+
+from jaxcal.model.scales import LogScale
 
 Manifest = dict[str, Any]
 
@@ -22,11 +27,21 @@ def _noise_faults(output: str, warnings: list[str]) -> list[str]:
     return [text for text in warnings if re.match(_NOISE_FAULT.format(re.escape(output)), text)]
 
 
+def _with_logs_of_counts(old: Manifest) -> Manifest:
+    families = [errors["noise"].get("family") for errors in old["settings"]["errors"]]
+    is_count = np.isin(families, ("poisson", "negative_binomial"))[old["data"]["outputs"]]
+    outputs = old["reference"]["outputs"]
+    return old["reference"] | {
+        "outputs": np.where(is_count, LogScale().to_latent(outputs), outputs)
+    }
+
+
 def migrated(old: Manifest) -> Manifest:
     settings, warnings = old["settings"], old["summary"]["warnings"]
     added = {"identity": None} if old["simulator"]["kind"] == "python" else {}
     return old | {
         "simulator": old["simulator"] | added,
+        "reference": _with_logs_of_counts(old),
         "settings": settings | {"errors": list(map(_with_shared_drift, settings["errors"]))},
         "noise_faults": {name: _noise_faults(name, warnings) for name in old["data"]["names"]},
     }

@@ -13,20 +13,23 @@ import pandas as pd
 
 from jaxcal.analysis.recognition import with_function
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.calibration.emulation import Emulation, OutputEmulation, RowEmulation
-from jaxcal.calibration.fit import Fit
 from jaxcal.catalogue import SIMULATORS
 from jaxcal.data import Data, has_time, label_columns
+from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.row_runs import OutputEmulation
+from jaxcal.emulation.rows import RowEmulation
+from jaxcal.emulation.whole import WholeEmulation
 from jaxcal.errors import Topic
+from jaxcal.fit import Fit
 from jaxcal.gp.emulator import GaussianEmulator
-from jaxcal.model.codes import direct_code
-from jaxcal.model.joint import model_of
+from jaxcal.model.codes.direct import direct_code
+from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.layout import Block, Layout
+from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
 from jaxcal.model.solvers import SOLVERS, Solver
 from jaxcal.model.terms.base import Reference
-from jaxcal.model.terms.emulator import EmulatedCode
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import time_zone
 from jaxcal.settings.errors import Discrepancy, Errors, Noise
@@ -93,14 +96,15 @@ def _emulation(stored: Manifest, summary: Any) -> OutputEmulation:
         for key in ("inputs", "parameters")
     )
     switches = (stored[key] for key in ("scaled", "full", "sampled"))
-    code = EmulatedCode(GaussianEmulator(**stored["process"]), inputs, parameters, *switches)
+    code = RowEmulator(GaussianEmulator(**stored["process"]), inputs, parameters, *switches)
     return OutputEmulation(code, pd.DataFrame(stored["runs"]), summary)
 
 
 def _emulators_manifest(emulation: Emulation) -> Manifest | list[Manifest]:
     """One for all outputs over parameters, or a list with one for each output over rows."""
     if isinstance(emulation, RowEmulation):
-        return list(map(_emulation_manifest, emulation.parts))
+        return list(map(_emulation_manifest, emulation.outputs))
+    assert isinstance(emulation, WholeEmulation)
     return whole_runs.manifest_of(emulation)
 
 
@@ -125,7 +129,7 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
     settings = {
         key: priors.as_plain(getattr(problem, key), lost) for key in ("emulator", "inference")
     }
-    is_called = problem.emulator is None or problem.has_whole_runs
+    is_called = fit.emulation is None or fit.emulation.calls_code
     if is_called and (message := problem.simulator.storage_warning(problem.data.inputs)):
         workspace.warn(Topic.SIMULATOR, message)
     if lost:
@@ -144,7 +148,7 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
         "names": list(fit.draws),
         "reference": fit.reference._asdict(),
         "emulation": fit.emulation and _emulators_manifest(fit.emulation),
-        "solvers": [_solver_manifest(part.solver) for part in fit.model.parts],
+        "solvers": [_solver_manifest(output.solver) for output in fit.model.outputs],
     }
 
 
@@ -166,6 +170,7 @@ def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
         Inference(**settings["inference"]),
         stored["summary"]["seed"],
         _layout(stored["layout"]),
+        stored["summary"].get("cost", {}).get("run_seconds"),
     )
 
 
@@ -201,6 +206,6 @@ def fit_of(
         {name: groups[key][variable_name(name)] for name in stored["names"]}
         for key in ("posterior", "prior")
     )
-    model = model_of(problem, code, reference, solvers)
+    model = Model.of(problem, code, reference, solvers)
     fixed, faults = stored["fixed"], stored["noise_faults"]
     return Fit(problem, model, reference, emulation, draws, fixed, prior, summary, faults)

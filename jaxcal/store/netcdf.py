@@ -12,8 +12,8 @@ import h5netcdf
 import numpy as np
 
 from jaxcal.arrays import Array, Columns
-from jaxcal.calibration.fit import Fit
 from jaxcal.errors import InputError
+from jaxcal.fit import Fit
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Function
 from jaxcal.store import format_1, format_2

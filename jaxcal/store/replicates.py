@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.analysis.residuals import Fitted, shown_rows
 from jaxcal.arrays import Array, Floats, Indices, spread_indices
-from jaxcal.calibration.fit import Fit
-from jaxcal.model.predictor import Predictor
+from jaxcal.checks.residuals import Fitted, shown_rows
+from jaxcal.fit import Fit, OutputFit
+from jaxcal.model.model import Model
+from jaxcal.model.output import Output
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.store.manifest import variable_name
 
@@ -46,46 +47,40 @@ class _Thinned(NamedTuple):
         }
 
 
-def _is_independent(fit: Fit) -> bool:
-    return fit.model.is_diagonal and fit.emulation is None
+def _is_independent(model: Model | Output, fit: Fit) -> bool:
+    return model.is_diagonal and fit.emulation is None
 
 
-def _predictor(fit: Fit, chosen: Indices, workspace: Workspace) -> Predictor:
-    drawn = fit.values_at(chosen)
-    return Predictor(fit.model, fit.problem.simulator, fit.reference.theta, *drawn, workspace)
-
-
-def _replicated(fit: Fit, fitted: Fitted, chosen: Indices, workspace: Workspace) -> Floats:
+def _replicated(fit: OutputFit, fitted: Fitted, chosen: Indices, workspace: Workspace) -> Floats:
     """Where each draw costs a factorisation or a slow call, the report's few draws serve again."""
-    mixture, rng = fitted.measured, fit.problem.random("replicates")
-    if _is_independent(fit) and fit.model.code.is_traceable:
-        predictor = _predictor(fit, chosen, workspace)
-        rows = fit.model.rows.take(shown_rows(len(fit.data.observed)))
-        mixture = predictor.mixture(*next(predictor.of_rows(rows)))
-    repeats = -(-len(chosen) // len(mixture.means))
+    mixture, rng = fitted.measured, fit.whole.problem.random("replicates")
+    if _is_independent(fit.output, fit.whole) and fit.output.code.is_traceable:
+        rows = fit.output.rows.take(shown_rows(len(fit.data.observed)))
+        mixture = next(fit.predictor_at(chosen, workspace).measurements(rows))
+    repeats = -(-len(chosen) // len(mixture.latent))
     return np.vstack([mixture.draw(rng) for _ in range(repeats)])[: len(chosen)]
 
 
-def _densities(fit: Fit, chosen: Indices, workspace: Workspace) -> Floats:
-    predictor, model = _predictor(fit, chosen, workspace), fit.model
-    means, variances = map(np.hstack, zip(*predictor.of_rows(model.rows), strict=True))
-    hyper = {name: own[:, None] for name, own in predictor.hyper.items()}
-    found = np.asarray(model.family.log_density(model.observed, means, variances, hyper))
-    return found - np.asarray(model.observed) if model.family.is_log else found
+def _densities(fit: OutputFit, chosen: Indices, workspace: Workspace) -> Floats:
+    predictor, observation = fit.predictor_at(chosen, workspace), fit.output.observation
+    latent, variances = map(np.hstack, zip(*predictor.latent(fit.output.rows), strict=True))
+    densities = observation.log_density(latent, variances, predictor.hyper_by_draw)
+    return np.asarray(densities) + observation.log_jacobians()
 
 
 def arviz_groups(fit: Fit, fitted: list[Fitted], workspace: Workspace) -> Groups:
     """Every size is bounded, so a long record has replicates of some rows, and no likelihoods."""
-    some, parts, rows = _Thinned.of(fit, _REPLICATES), fit.parts, len(fit.data.observed)
-    each = [_replicated(*pair, some.chosen, workspace) for pair in zip(parts, fitted, strict=True)]
+    some, outputs, rows = _Thinned.of(fit, _REPLICATES), fit.outputs, len(fit.data.observed)
+    pairs = zip(outputs, fitted, strict=True)
+    each = [_replicated(*pair, some.chosen, workspace) for pair in pairs]
     arrays = {"observed": ("row", np.hstack(each))}
-    for number, part in enumerate(parts if len(parts) > 1 else ()):
-        arrays[output_variable(part.data.name)] = (f"row_{number}", each[number])
+    for number, output in enumerate(outputs if len(outputs) > 1 else ()):
+        arrays[output_variable(output.data.name)] = (f"row_{number}", each[number])
     groups = {"posterior_predictive": some.group(arrays)}
-    if _is_independent(fit) and _MOST_DENSITIES // rows >= _DRAWS[0]:
+    if _is_independent(fit.model, fit) and _MOST_DENSITIES // rows >= _DRAWS[0]:
         most = _DRAWS[1] if fit.model.code.is_traceable else 4 * _DRAWS[0]
         more = _Thinned.of(fit, min(_MOST_DENSITIES // rows, most))
-        densities = np.hstack([_densities(part, more.chosen, workspace) for part in parts])
+        densities = np.hstack([_densities(output, more.chosen, workspace) for output in outputs])
         groups["log_likelihood"] = more.group({"observed": ("row", densities)})
     return groups
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxcal.arrays import UnitBox
-from jaxcal.calibration.whole_runs import WholeEmulation, WholeRuns
+from jaxcal.emulation.whole import WholeEmulation
+from jaxcal.emulation.whole_runs import WholeRuns
 from jaxcal.gp.surface import Runs, Surface
 from jaxcal.gp.surface_fit import SurfaceFit
 from jaxcal.model.rows import Axes

@@ -8,7 +8,8 @@ import jax
 
 from jaxcal.arrays import Array, Values
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
-from jaxcal.model.model import Model
+from jaxcal.model.codes.base import Evaluation
+from jaxcal.model.latent import LatentField
 from jaxcal.model.rows import Sites
 
 # By the name of each term that counts: sum × site. A single row is a sum of one.
@@ -33,60 +34,59 @@ class Deletion(NamedTuple):
     variances: Array
 
 
-class Densities(ABC):
-    """What a likelihood needs."""
+class Solver(ABC):
+    @staticmethod
+    @abstractmethod
+    def suits(field: LatentField, is_small: bool) -> bool:
+        """`is_small` says that n × n matrices are affordable, and wanted."""
 
     @abstractmethod
-    def shared(self, model: Model) -> int:
-        """How many values of θ are worth evaluating for each factorisation."""
+    def thetas_a_factorisation(self, field: LatentField) -> int:
+        """How many values of θ are worth evaluating on each."""
 
-    def factorise(self, model: Model, hyper: Values) -> Any:
+    def factorise(self, field: LatentField, hyper: Values) -> Any:
         """The work that all θ share, as a pytree."""
         return None
 
     @abstractmethod
-    def densities(self, model: Model, hyper: Values, factor: Any, thetas: Values) -> Array:
+    def densities(self, field: LatentField, hyper: Values, factor: Any, code: Evaluation) -> Array:
         """The log-likelihood of several θ, given what `factorise` made of the hyperparameters."""
 
-    def log_likelihood(self, model: Model, hyper: Values, thetas: Values) -> Array:
-        return self.densities(model, hyper, self.factorise(model, hyper), thetas)
-
-    def makes_theta_cheap(self, model: Model) -> bool:
+    def makes_theta_cheap(self, field: LatentField) -> bool:
         """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
         return False
 
-
-class Solver(Densities):
-    @staticmethod
     @abstractmethod
-    def suits(model: Model, is_small: bool) -> bool:
-        """`is_small` says that n × n matrices are affordable, and wanted."""
-
-    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
-        """The inner products of the `columns` under K⁻¹, and log |K|."""
-        raise TypeError("Only the covariance of one output, if θ does not change it, has them.")
+    def gram(self, field: LatentField, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        """The inner products of the `columns` under K⁻¹, and log |K|, if θ does not change K."""
 
     def predict(
-        self, model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
+        self,
+        field: LatentField,
+        hyper: Values,
+        code: Evaluation,
+        sums: Sums,
+        parts: Parts,
+        batch: int,
     ) -> Prediction:
         """`batch` is how many sums may be worked on at a time."""
-        raise TypeError("Only the terms of one output that tie its rows together are conditioned.")
+        raise TypeError("Only terms that tie the rows together are conditioned on them.")
 
     @abstractmethod
     def delete(
-        self, model: Model, hyper: Values, theta: Values, folds: Array, real: Array
+        self, field: LatentField, hyper: Values, code: Evaluation, folds: Array, real: Array
     ) -> Deletion:
         """`folds` holds row numbers, padded to one length; `real` is false on the padding."""
 
     @abstractmethod
-    def deletion_bytes(self, model: Model, longest_fold: int) -> float:
+    def deletion_bytes(self, field: LatentField, longest_fold: int) -> float:
         """The memory that `delete` needs; infinite if calibrating again would be quicker."""
 
     @abstractmethod
-    def working_bytes(self, model: Model) -> float:
+    def working_bytes(self, field: LatentField) -> float:
         """A generous estimate of the memory that one factorisation needs."""
 
-    def for_likelihood(self, model: Model) -> "Solver":
+    def for_likelihood(self, field: LatentField) -> "Solver":
         """With whatever can be computed once for all its likelihoods."""
         return self
 
@@ -94,7 +94,7 @@ class Solver(Densities):
         """The arguments that make it again."""
         return {}
 
-    def missed_share(self, model: Model, hyper: Values) -> float | None:
+    def missed_share(self, field: LatentField, hyper: Values) -> float | None:
         """The variance that it takes for white noise, over the real one; None if it is exact."""
         return None
 

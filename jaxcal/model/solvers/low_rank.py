@@ -11,8 +11,8 @@ The rows enter only through inner products under Λ⁻¹, which one pass adds up
 applies Λ⁻¹ exactly, so with no Gaussian process nothing here is approximate.
 """
 
+import dataclasses
 from collections.abc import Mapping
-from dataclasses import field
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +23,8 @@ from jax.scipy.linalg import block_diag
 from jaxcal.arrays import Array, Values, pytree, spread_indices
 from jaxcal.gp import markov
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
-from jaxcal.model.model import Model
+from jaxcal.model.codes.base import Evaluation
+from jaxcal.model.latent import LatentField
 from jaxcal.model.rows import Sites
 from jaxcal.model.solvers.base import Deletion, Parts, Prediction, Solver, Sums, delete_blocks
 from jaxcal.model.solvers.dense import Dense
@@ -32,15 +33,15 @@ from jaxcal.runtime.compute import jit, map_skipping_repeats
 
 _CHUNK = 2048
 _SHORT_RECORD, _LONG_RECORD = 10_000, 200_000
-_MOST_PADDING = 8  # of a fleet's table of moments: with more, one step a row is as quick
+_MOST_PADDING = 8  # of the table of moments: with more, one step a row is as quick
 _MOST_FOLD_ROWS = 1500  # a fold's block is dense, and beyond this a refit is quicker
 
 
 class Basis:
-    """The features of a model's low-rank terms, at one value of the hyperparameters."""
+    """The features of a field's low-rank terms, at one value of the hyperparameters."""
 
-    def __init__(self, model: Model, hyper: Values, inducing: Values) -> None:
-        self._functions = {t.name: t.features(hyper, inducing[t.name]) for t in model.low_rank}
+    def __init__(self, field: LatentField, hyper: Values, inducing: Values) -> None:
+        self._functions = {t.name: t.features(hyper, inducing[t.name]) for t in field.low_rank}
 
     def of_each(self, sites: Mapping[str, Sites]) -> dict[str, Features]:
         """`sites` may have any leading axes."""
@@ -84,11 +85,11 @@ def _integrate(gram: Array, weights: Weights) -> tuple[Array, Array]:
 
 @pytree
 class LowRank(Solver):
-    inducing: dict[str, Array] = field(default_factory=dict)  # by the name of each term
+    inducing: dict[str, Array] = dataclasses.field(default_factory=dict)  # by the name of each term
 
     @staticmethod
-    def suits(model: Model, is_small: bool) -> bool:
-        return not (is_small and model.low_rank)
+    def suits(field: LatentField, is_small: bool) -> bool:
+        return not (is_small and field.low_rank)
 
     def state(self) -> dict[str, Any]:
         return {"inducing": self.inducing}
@@ -97,23 +98,23 @@ class LowRank(Solver):
     def rank(self) -> int:
         return sum(map(len, self.inducing.values()))
 
-    def shared(self, model: Model) -> int:
-        if not model.low_rank and len(model.observed) > _LONG_RECORD:
+    def thetas_a_factorisation(self, field: LatentField) -> int:
+        if not field.low_rank and len(field.observed) > _LONG_RECORD:
             return 1  # the code then costs more than the filter
-        is_dear = model.low_rank and not model.varies and len(model.observed) < 200_000
+        is_dear = field.low_rank and not field.varies and len(field.observed) < 200_000
         return 16 if is_dear else 4
 
-    def makes_theta_cheap(self, model: Model) -> bool:
-        return not model.low_rank and len(model.observed) <= _SHORT_RECORD
+    def makes_theta_cheap(self, field: LatentField) -> bool:
+        return not field.low_rank and len(field.observed) <= _SHORT_RECORD
 
-    def working_bytes(self, model: Model) -> float:
-        rows, width = len(model.observed), 16 + self.rank
+    def working_bytes(self, field: LatentField) -> float:
+        rows, width = len(field.observed), 16 + self.rank
         return 8.0 * (48 * rows + 6 * width * (width + min(rows, _CHUNK)))
 
-    def for_likelihood(self, model: Model) -> Solver:
-        if model.low_rank or not model.markov:
+    def for_likelihood(self, field: LatentField) -> Solver:
+        if field.low_rank or not field.markov:
             return self
-        times, series = model.markov[0].days_and_series(model.rows.sites[model.markov[0].name])
+        times, series = field.markov[0].days_and_series(field.rows.sites[field.markov[0].name])
         if series is not None:
             return self
         days, first, counts = np.unique(times, return_index=True, return_counts=True)
@@ -122,11 +123,11 @@ class LowRank(Solver):
             return self
         return _Simultaneous({}, days, first[:, None] + places, places < counts[:, None])
 
-    def _by_chunks(self, model: Model, hyper: Values, data: Array) -> Products:
-        basis, count, all_sites = Basis(model, hyper, self.inducing), len(data), model.rows.sites
+    def _by_chunks(self, field: LatentField, hyper: Values, data: Array) -> Products:
+        basis, count, all_sites = Basis(field, hyper, self.inducing), len(data), field.rows.sites
         chunks = -(-count // _CHUNK)
         size = -(-count // chunks)
-        order = model.markov[0].order if model.markov else None
+        order = field.markov[0].order if field.markov else None
 
         def of_chunk(kalman: Any, start: Array) -> tuple[Products, Any]:
             index = start + jnp.arange(size)
@@ -134,14 +135,14 @@ class LowRank(Solver):
             index = index if order is None else jnp.asarray(order)[index]
             features = basis.of_each(sites := take(all_sites, index))
             columns, missed = joined(features, data[index])
-            variance = model.white_variance(hyper, sites) + missed
-            if (drift := model.drift(hyper, sites)) is None:
+            variance = field.white_variance(hyper, sites) + missed
+            if (drift := field.drift(hyper, sites)) is None:
                 white = columns * jax.lax.rsqrt(variance)[:, None]
             else:
                 kalman = kalman or markov.Filter.before(drift, columns.shape[1])
                 white, variance, kalman = markov.whiten(drift, variance, columns, kalman)
             white, moments = white * real, {}
-            for term in model.low_rank:
+            for term in field.low_rank:
                 own = features[term.name].carried
                 moments[term.name] = own.T @ (term.constrained_against(own, index) * real)
             return Products(
@@ -153,54 +154,55 @@ class LowRank(Solver):
             return (jax.tree.map(jnp.add, carry[0], more), kalman), None
 
         nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_chunk, None, 0)[0])
-        drift = model.drift(hyper, all_sites)
+        drift = field.drift(hyper, all_sites)
         start = nothing, drift and markov.Filter.before(drift, len(nothing.gram))
         return jax.lax.scan(step, start, size * jnp.arange(chunks))[0][0]
 
-    def products(self, model: Model, hyper: Values, data: Array) -> Products:
+    def products(self, field: LatentField, hyper: Values, data: Array) -> Products:
         """Those that the likelihood uses."""
-        return self._by_chunks(model, hyper, data)
+        return self._by_chunks(field, hyper, data)
 
-    def _given_fixed_terms(self, model: Model, hyper: Values, data: Array) -> Products:
+    def _given_fixed_terms(self, field: LatentField, hyper: Values, data: Array) -> Products:
         """With the weights of every term that does not vary with θ integrated out."""
-        gram, determinant, moments = self.products(model, hyper, data)
-        for term in (term for term in model.low_rank if not term.varies):
+        gram, determinant, moments = self.products(field, hyper, data)
+        for term in (term for term in field.low_rank if not term.varies):
             weights = term.weights(hyper, {}, self.inducing[term.name], moments[term.name])
             gram, more = _integrate(gram, weights)
             determinant += more
         return Products(gram, determinant, moments)
 
-    def gram(self, model: Model, hyper: Values, columns: Array) -> tuple[Array, Array]:
-        return self._given_fixed_terms(model, hyper, columns)[:2]
+    def gram(self, field: LatentField, hyper: Values, columns: Array) -> tuple[Array, Array]:
+        return self._given_fixed_terms(field, hyper, columns)[:2]
 
-    def densities(self, model: Model, hyper: Values, factor: None, thetas: Values) -> Array:
-        residuals = model.residuals(hyper, thetas)
-        gram, determinant, moments = self._given_fixed_terms(model, hyper, residuals)
-        count, names = len(model.observed), list(thetas)
-        if not model.varies:
+    def densities(self, field: LatentField, hyper: Values, factor: None, code: Evaluation) -> Array:
+        residuals = field.residuals(hyper, code.outputs)
+        gram, determinant, moments = self._given_fixed_terms(field, hyper, residuals)
+        count, names = len(field.observed), list(code.arguments)
+        if not field.varies:
             return gaussian_log_density(jnp.diagonal(gram), determinant, count)
-        code = model.low_rank[-1]
+        emulator = field.low_rank[-1]
 
         def at(values: Array) -> Array:
             theta = dict(zip(names, values, strict=True))
-            weights = code.weights(hyper, theta, self.inducing[code.name], moments[code.name])
+            inducing = self.inducing[emulator.name]
+            weights = emulator.weights(hyper, theta, inducing, moments[emulator.name])
             centring = jnp.eye(len(gram)).at[:-1, -1].set(-weights.mean)
             squares, more = _integrate(centring.T @ gram @ centring, weights)
             return gaussian_log_density(squares[0, 0], determinant + more, count)
 
-        points = jnp.column_stack([thetas[name] for name in names])
-        return map_skipping_repeats(at, points) + code.own_log_density(hyper)
+        points = jnp.column_stack([code.arguments[name] for name in names])
+        return map_skipping_repeats(at, points) + emulator.own_log_density(hyper)
 
     def _weights_given(
-        self, model: Model, hyper: Values, theta: Values, data: Array
+        self, field: LatentField, hyper: Values, theta: Values, data: Array
     ) -> tuple[Array, Array]:
         """The weights' mean given the `data`, and a root of their covariance."""
-        if not model.low_rank:
+        if not field.low_rank:
             return jnp.zeros(0), jnp.zeros((0, 0))
-        gram, _, moments = self._by_chunks(model, hyper, data)
+        gram, _, moments = self._by_chunks(field, hyper, data)
         priors = [
             term.weights(hyper, theta, self.inducing[term.name], moments[term.name])
-            for term in model.low_rank
+            for term in field.low_rank
         ]
         mean = jnp.concatenate([own.mean for own in priors])
         root = block_diag(*(jnp.eye(len(w.mean)) if w.root is None else w.root for w in priors))
@@ -209,26 +211,33 @@ class LowRank(Solver):
         return mean + spread @ (spread.T @ (projected - gram @ mean)), spread
 
     def predict(
-        self, model: Model, hyper: Values, theta: Values, sums: Sums, parts: Parts, batch: int
+        self,
+        field: LatentField,
+        hyper: Values,
+        code: Evaluation,
+        sums: Sums,
+        parts: Parts,
+        batch: int,
     ) -> Prediction:
         """Each source's part of a sum is its loadings times the weights, plus errors of its own."""
-        basis, data = Basis(model, hyper, self.inducing), model.residuals_at(hyper, theta)[:, None]
-        weights, spread = self._weights_given(model, hyper, theta, data)
-        own = {"noise": model.white_variance(hyper, sums).sum(axis=1)}
+        basis = Basis(field, hyper, self.inducing)
+        data = field.residuals(hyper, code.outputs)[:, None]
+        weights, spread = self._weights_given(field, hyper, code.arguments, data)
+        own = {"noise": field.white_variance(hyper, sums).sum(axis=1)}
         count, features, at = len(own["noise"]), basis.of_each(sums), 0
         mean: Array = jnp.zeros(count)
         nothing = jnp.zeros((count, len(weights)))
         loadings: dict[str, Array] = {"noise": nothing}
-        for term in model.low_rank:
+        for term in field.low_rank:
             carried, missed = (part.sum(axis=1) for part in features[term.name])
             before = loadings.get(term.source, nothing)
             loadings[term.source] = before + nothing.at[:, at : at + carried.shape[1]].set(carried)
             own[term.source], at = own.get(term.source, 0.0) + missed, at + carried.shape[1]
-        sites = model.rows.sites
-        if (new := model.drift(hyper, sums)) and (drift := model.drift(hyper, sites)):
+        sites = field.rows.sites
+        if (new := field.drift(hyper, sums)) and (drift := field.drift(hyper, sites)):
             columns, missed = joined(basis.of_each(sites), data)
             owner = jnp.repeat(jnp.arange(count), len(new.time) // count)
-            noise = model.white_variance(hyper, sites) + missed
+            noise = field.white_variance(hyper, sites) + missed
             smoothed, variance = markov.smooth_sums(drift, noise, columns, new, owner, count)
             mean, own["noise"] = smoothed[:, -1], own["noise"] + variance
             loadings["noise"] -= smoothed[:, :-1]
@@ -241,59 +250,60 @@ class LowRank(Solver):
         return Prediction(mean, {part: variance_of(sources) for part, sources in parts})
 
     def delete(
-        self, model: Model, hyper: Values, theta: Values, folds: Array, real: Array
+        self, field: LatentField, hyper: Values, code: Evaluation, folds: Array, real: Array
     ) -> Deletion:
-        if model.markov:
-            return Dense().delete(model, hyper, theta, folds, real)
-        basis, data = Basis(model, hyper, self.inducing), model.residuals_at(hyper, theta)
-        weights, spread = self._weights_given(model, hyper, theta, data[:, None])
+        if field.markov:
+            return Dense().delete(field, hyper, code, folds, real)
+        basis = Basis(field, hyper, self.inducing)
+        data = field.residuals(hyper, code.outputs)
+        weights, spread = self._weights_given(field, hyper, code.arguments, data[:, None])
 
         def block(index: Array) -> tuple[Array, Array]:
-            sites = take(model.rows.sites, index)
+            sites = take(field.rows.sites, index)
             features, missed = joined(basis.of_each(sites), jnp.zeros((len(index), 0)))
-            variance = model.white_variance(hyper, sites) + missed
+            variance = field.white_variance(hyper, sites) + missed
             lost = features @ spread / variance[:, None]
             scores = (data[index] - features @ weights) / variance
             return add_diagonal(-lost @ lost.T, 1 / variance), scores
 
-        thetas = {name: value[None] for name, value in theta.items()}
-        return delete_blocks(block, self.log_likelihood(model, hyper, thetas)[0], folds, real)
+        as_batch = jax.tree.map(lambda part: part[None], code)
+        return delete_blocks(block, self.densities(field, hyper, None, as_batch)[0], folds, real)
 
-    def deletion_bytes(self, model: Model, longest_fold: int) -> float:
-        if model.markov:
-            return Dense().deletion_bytes(model, longest_fold)
-        return self.working_bytes(model) if longest_fold <= _MOST_FOLD_ROWS else np.inf
+    def deletion_bytes(self, field: LatentField, longest_fold: int) -> float:
+        if field.markov:
+            return Dense().deletion_bytes(field, longest_fold)
+        return self.working_bytes(field) if longest_fold <= _MOST_FOLD_ROWS else np.inf
 
     def is_exact_for(self, term: str) -> bool:
         return False
 
-    def missed_share(self, model: Model, hyper: Values) -> float | None:
-        sample = take(model.rows.sites, spread_indices(len(model.observed), 3001))
-        return float(_missed_share(self, model, hyper, sample)) if model.low_rank else None
+    def missed_share(self, field: LatentField, hyper: Values) -> float | None:
+        sample = take(field.rows.sites, spread_indices(len(field.observed), 3001))
+        return float(_missed_share(self, field, hyper, sample)) if field.low_rank else None
 
 
 @pytree
 class _Simultaneous(LowRank):
-    """For a fleet, whose devices share each moment's drift. The rows of one moment tell of it
+    """For many series that share each moment's drift. The rows of one moment tell of it
     only through their weighted sum, so the filter takes one step a moment, not one a row."""
 
-    days: Array = field(default_factory=lambda: np.zeros(0))
+    days: Array = dataclasses.field(default_factory=lambda: np.zeros(0))
     # Moment × place. Summing along a table is far quicker than scattering rows to their moments.
-    members: Array = field(default_factory=lambda: np.zeros((0, 0), int))
-    is_real: Array = field(default_factory=lambda: np.zeros((0, 0), bool))
+    members: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0), int))
+    is_real: Array = dataclasses.field(default_factory=lambda: np.zeros((0, 0), bool))
 
-    def for_likelihood(self, model: Model) -> Solver:
+    def for_likelihood(self, field: LatentField) -> Solver:
         return self
 
-    def products(self, model: Model, hyper: Values, data: Array) -> Products:
-        sites, variance = model.rows.sites, model.white_variance(hyper, model.rows.sites)
+    def products(self, field: LatentField, hyper: Values, data: Array) -> Products:
+        sites, variance = field.rows.sites, field.white_variance(hyper, field.rows.sites)
         scale = jax.lax.rsqrt(variance)
-        weights, columns = sites[model.markov[0].name].weights * scale, data.T * scale
+        weights, columns = sites[field.markov[0].name].weights * scale, data.T * scale
         weights = jnp.take(weights, self.members, mode="clip") * self.is_real
         loading = jnp.sqrt(jnp.einsum("mp,mp->m", weights, weights) + 1e-200)
         table = jnp.take(columns, self.members, axis=1, mode="clip")
         shared = jnp.einsum("cmp,mp->mc", table, weights) / loading[:, None]
-        drift = model.drift(hyper, {own.name: Sites(self.days, loading) for own in model.markov})
+        drift = field.drift(hyper, {own.name: Sites(self.days, loading) for own in field.markov})
         assert drift is not None
         start = markov.Filter.before(drift, data.shape[1])
         white, steps, _ = markov.whiten(drift, jnp.ones(len(self.days)), shared, start)
@@ -302,7 +312,9 @@ class _Simultaneous(LowRank):
 
 
 @jit
-def _missed_share(solver: LowRank, model: Model, hyper: Values, sites: dict[str, Sites]) -> Array:
-    features = Basis(model, hyper, solver.inducing).of_each(sites)
+def _missed_share(
+    solver: LowRank, field: LatentField, hyper: Values, sites: dict[str, Sites]
+) -> Array:
+    features = Basis(field, hyper, solver.inducing).of_each(sites)
     missed = sum(own.missed.mean() for k, own in features.items() if not solver.is_exact_for(k))
-    return missed / model.white_variance(hyper, sites).mean()
+    return missed / field.white_variance(hyper, sites).mean()

@@ -21,13 +21,13 @@ from jax.scipy.linalg import block_diag
 from jaxcal.arrays import Array, Values, pytree
 from jaxcal.gp.dense import Factor, gaussian_log_density, integrate_trend
 from jaxcal.gp.emulator import GaussianEmulator
-from jaxcal.model.codes import rho
-from jaxcal.model.model import Model
+from jaxcal.model.codes.base import Evaluation, rho
+from jaxcal.model.codes.row_emulator import RowEmulator
+from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.dense import Dense, covariances, with_noise
-from jaxcal.model.terms.emulator import EmulatedCode
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
-_FEW_RUNS = 160  # with more, the complement of one θ takes half a millisecond
+FEW_RUNS = 160  # with more, the complement of one θ takes half a millisecond
 
 
 class _Products(NamedTuple):
@@ -38,17 +38,17 @@ class _Products(NamedTuple):
     runs: Array  # Bᵀ A⁻¹ B
 
 
-class _Field(NamedTuple):
+class _Block(NamedTuple):
     factor: Factor | None  # of A; needed again only if B changes with θ by more than weights
     log_determinant: Array
     products: _Products
 
 
-def _products(model: Model, hyper: Values, field: Factor, cross: Array) -> _Products:
-    (code,), count = model.having(EmulatedCode), cross.shape[1]
-    x, scale = model.rows.sites[code.name]
+def _products(field: LatentField, hyper: Values, block: Factor, cross: Array) -> _Products:
+    (code,), count = field.having(RowEmulator), cross.shape[1]
+    x, scale = field.rows.sites[code.name]
     scaled = rho(hyper) * scale[:, None] * jnp.hstack([code.fitted.input_basis(x), cross])
-    white = field.whiten(jnp.column_stack([model.observed, scaled]))
+    white = block.whiten(jnp.column_stack([field.observed, scaled]))
     gram = white.T @ white
     return _Products(gram[:-count, :-count], gram[-count:, :-count], gram[-count:, -count:])
 
@@ -58,52 +58,54 @@ class Schur(Dense):
     field_prior: Array | None = None  # the emulator's part of A, once it is known never to change
 
     @staticmethod
-    def suits(model: Model, is_small: bool) -> bool:
-        return is_small and any(code.is_full for code in model.having(EmulatedCode))
+    def suits(field: LatentField, is_small: bool) -> bool:
+        return is_small and any(code.is_full for code in field.having(RowEmulator))
 
-    def shared(self, model: Model) -> int:
-        return 4 if model.having(EmulatedCode)[0].fitted.isotropic else 16
+    def thetas_a_factorisation(self, field: LatentField) -> int:
+        return 4 if field.having(RowEmulator)[0].fitted.isotropic else 16
 
-    def makes_theta_cheap(self, model: Model) -> bool:
-        emulator = model.having(EmulatedCode)[0].fitted
-        return not emulator.isotropic and len(emulator.x) <= _FEW_RUNS
+    def makes_theta_cheap(self, field: LatentField) -> bool:
+        emulator = field.having(RowEmulator)[0].fitted
+        return not emulator.isotropic and len(emulator.x) <= FEW_RUNS
 
-    def for_likelihood(self, model: Model) -> "Schur":
-        (code,) = model.having(EmulatedCode)
+    def for_likelihood(self, field: LatentField) -> "Schur":
+        (code,) = field.having(RowEmulator)
         if code.is_sampled:
             return self
-        x = model.rows.sites[code.name].points
+        x = field.rows.sites[code.name].points
         return Schur(jit(GaussianEmulator.prior_covariance)(code.fitted, x, x))
 
-    def factorise(self, model: Model, hyper: Values) -> _Field:
-        (code,) = model.having(EmulatedCode)
-        emulator, (x, scale) = code.process(hyper), model.rows.sites[code.name]
+    def factorise(self, field: LatentField, hyper: Values) -> _Block:
+        (code,) = field.having(RowEmulator)
+        emulator, (x, scale) = code.process(hyper), field.rows.sites[code.name]
         scale = rho(hyper) * scale
         prior = emulator.prior_covariance(x, x) if self.field_prior is None else self.field_prior
-        others = [own.matrix for own in covariances(model, hyper, {}, model.low_rank[:-1]).values()]
-        field = Factor.of(with_noise(model, hyper, [scale[:, None] * scale * prior, *others]))
+        others = [own.matrix for own in covariances(field, hyper, {}, field.low_rank[:-1]).values()]
+        block = Factor.of(with_noise(field, hyper, [scale[:, None] * scale * prior, *others]))
         # With a product kernel these do not depend on θ.
         products = _products(
-            model, hyper, field, emulator.cross_covariance(x, emulator.theta[0])[0]
+            field, hyper, block, emulator.cross_covariance(x, emulator.theta[0])[0]
         )
-        return _Field(field if emulator.isotropic else None, field.log_determinant(), products)
+        return _Block(block if emulator.isotropic else None, block.log_determinant(), products)
 
-    def densities(self, model: Model, hyper: Values, factor: _Field, thetas: Values) -> Array:
-        (code,) = model.having(EmulatedCode)
-        (emulator, trend), x = code.process(hyper).detrended(), model.rows.sites[code.name].points
+    def densities(
+        self, field: LatentField, hyper: Values, factor: _Block, code: Evaluation
+    ) -> Array:
+        (term,) = field.having(RowEmulator)
+        (emulator, trend), x = term.process(hyper).detrended(), field.rows.sites[term.name].points
         runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
         run_covariance, count = emulator.run_covariance(), len(runs)
 
         def at(theta: Array) -> Array:
             cross, weights = emulator.cross_covariance(x, theta)
-            field, field_determinant, inner = factor
-            inner = inner if field is None else _products(model, hyper, field, cross)
+            block, block_determinant, inner = factor
+            inner = inner if block is None else _products(field, hyper, block, cross)
             to_trend = block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
             to_trend = to_trend.at[1:, 0].set(-to_trend[1:, 1:] @ trend)
             complement = Factor.of(run_covariance - weights[:, None] * weights * inner.runs)
             rest = complement.whiten(runs - weights[:, None] * (inner.mixed @ to_trend))
             squares, extra = integrate_trend(to_trend.T @ inner.data @ to_trend + rest.T @ rest)
-            determinant = field_determinant + complement.log_determinant() + extra
+            determinant = block_determinant + complement.log_determinant() + extra
             return gaussian_log_density(squares, determinant, len(x) + count - runs.shape[1] + 1)
 
-        return map_skipping_repeats(at, code.unit_theta(thetas))
+        return map_skipping_repeats(at, term.unit_theta(code.arguments))

@@ -15,7 +15,7 @@ import numpy as np
 from jaxcal.arrays import Array, Values, pytree, static
 from jaxcal.gp.dense import Factor
 from jaxcal.gp.vecchia import PADDING, neighbourhoods
-from jaxcal.model.model import Model
+from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.low_rank import Basis, LowRank, Products, joined, take
 from jaxcal.model.terms.discrepancy import Discrepancy
 
@@ -28,10 +28,10 @@ class Vecchia(LowRank):
     blocks: Array | None = None  # each one's neighbours, then its own rows; only likelihoods use it
 
     @staticmethod
-    def suits(model: Model, is_small: bool) -> bool:
+    def suits(field: LatentField, is_small: bool) -> bool:
         # A constraint reaches only what the inducing points carry, and the Kalman filter needs
         # white errors beneath it.
-        return not (is_small or model.markov) and Discrepancy in map(type, model.terms)
+        return not (is_small or field.markov) and Discrepancy in map(type, field.terms)
 
     def state(self) -> dict[str, Any]:
         return super().state() | {"block_size": self.block_size}
@@ -39,21 +39,21 @@ class Vecchia(LowRank):
     def is_exact_for(self, term: str) -> bool:
         return term == Discrepancy.name
 
-    def for_likelihood(self, model: Model) -> "Vecchia":
-        points = np.asarray(model.rows.sites[Discrepancy.name].points)
+    def for_likelihood(self, field: LatentField) -> "Vecchia":
+        points = np.asarray(field.rows.sites[Discrepancy.name].points)
         return replace(self, blocks=neighbourhoods(points, self.block_size))
 
-    def products(self, model: Model, hyper: Values, data: Array) -> Products:
-        (term,), half = model.having(Discrepancy), self.block_size
+    def products(self, field: LatentField, hyper: Values, data: Array) -> Products:
+        (term,), half = field.having(Discrepancy), self.block_size
         long_range = self.inducing[term.name][: min(half, _LONG_RANGE_POINTS)]
-        basis = Basis(model, hyper, self.inducing | {term.name: long_range})
+        basis = Basis(field, hyper, self.inducing | {term.name: long_range})
 
         def of_block(index: Array) -> Products:
             real = index != PADDING
-            features = basis.of_each(sites := take(model.rows.sites, index))
+            features = basis.of_each(sites := take(field.rows.sites, index))
             (columns, missed), carried = joined(features, data[index]), features[term.name].carried
             rest = term.covariance(hyper, {}, sites[term.name]).matrix - carried @ carried.T
-            variance = jnp.where(real, model.white_variance(hyper, sites) + missed, 1.0)
+            variance = jnp.where(real, field.white_variance(hyper, sites) + missed, 1.0)
             is_diagonal = jnp.eye(2 * half, dtype=bool)
             factor = Factor.of(jnp.where(is_diagonal, variance, rest * jnp.outer(real, real)))
             white, own = factor.whiten(columns * real[:, None])[half:], factor.lower[half:, half:]

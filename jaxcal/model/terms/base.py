@@ -16,8 +16,8 @@ from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.designs import farthest_points, merge_neighbours
 from jaxcal.gp.kernels import correlation
 from jaxcal.model.priors import Prior
-from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Prepared, Sites
+from jaxcal.model.problem import OutputProblem
+from jaxcal.model.rows import Level, Prepared, Sites
 
 JITTER = 1e-9  # as a share of the variance: keeps close inducing points from being singular
 # A longer sum is taken over centroids of neighbouring inputs, which keeps its cost linear.
@@ -41,11 +41,16 @@ class Reference(NamedTuple):
     outputs: Floats
     slopes: Floats  # an orthonormal basis of ∂f/∂θ; it has no columns unless a term needs it
 
-    def of_output(self, span: slice) -> "Reference":
-        slopes = self.slopes[span]
-        return Reference(
-            self.theta, self.outputs[span], orth(slopes, 1e-6) if slopes.size else slopes
-        )
+    def of_output(self, problem: OutputProblem) -> "Reference":
+        if not problem.suffix:
+            return self
+        slopes = self.slopes[problem.span]
+        slopes = orth(slopes, 1e-6) if slopes.size else slopes
+        return Reference(self.theta, self.outputs[problem.span], slopes)
+
+    def level(self, problem: OutputProblem) -> Level:
+        """If it is that of this one output."""
+        return Level.of(problem.prepared, problem.family.scale, self.theta, self.outputs)
 
 
 class SumMoments(NamedTuple):
@@ -82,7 +87,7 @@ class Term(ABC):
     name: ClassVar[str]
     source: ClassVar[str] = "noise"  # whose share of a total's variance it counts towards
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+    def hyperparameters(self, problem: OutputProblem) -> dict[str, Hyperparameter]:
         return {}
 
     @property
@@ -91,8 +96,8 @@ class Term(ABC):
         return ()
 
     @abstractmethod
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        """`reference` is the code's output on these rows at the least-squares θ."""
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
+        """Where it is read on the `prepared` rows, and with what weights."""
 
     def merged(self, sites: Sites) -> Sites:
         """Fewer sites with the same sum, or nearly."""
@@ -114,11 +119,16 @@ class ErrorTerm(Term):
 
     @staticmethod
     @abstractmethod
-    def is_wanted(problem: Problem) -> bool: ...
+    def is_wanted(problem: OutputProblem) -> bool: ...
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference) -> Self:
         return cls()
+
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
+        """They follow from the settings alone, so a plan can count them before any fit."""
+        return {}
 
 
 class NoiseTerm(ErrorTerm):

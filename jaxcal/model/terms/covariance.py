@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcal.arrays import Array, Floats, Values, pytree, static
 from jaxcal.data import place_of
-from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Prepared, Sites
+from jaxcal.model.problem import OutputProblem
+from jaxcal.model.rows import Level, Prepared, Sites
 from jaxcal.model.terms import base
 from jaxcal.model.terms.base import Features, Reference, SumMoments, Weights
 
@@ -26,15 +26,15 @@ class KnownCovariance(base.LowRankTerm, base.NoiseTerm):
     name = "noise_covariance"
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return problem.noise.covariance is not None
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference) -> Self:
         matrix = np.asarray(problem.noise.covariance)
         return cls(place_of(problem.data.name), matrix, np.linalg.cholesky(matrix))
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
         places = prepared.table.reindex(columns=[self.column]).fillna(-1).to_numpy(float)
         return Sites(places, np.ones(len(places)))
 

@@ -6,19 +6,26 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, UnitBox, Values, pytree, static
+from jaxcal.arrays import Array, UnitBox, Values, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.gp.kernels import correlation
 from jaxcal.model.priors import Prior, half_normal, lognormal
-from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Axes, Prepared, Sites
+from jaxcal.model.problem import OutputProblem
+from jaxcal.model.rows import Axes, Level, Prepared, Sites
 from jaxcal.model.terms import base
 from jaxcal.model.terms.base import Features, Hyperparameter, Reference, SumMoments, Weights
+from jaxcal.settings import errors
 
 
-def _constraint(problem: Problem) -> str | None:
+def _constraint(problem: OutputProblem) -> str | None:
     return problem.discrepancy.constraint if problem.discrepancy else None
+
+
+def _settings_and_inputs(problem: OutputProblem) -> tuple[errors.Discrepancy, tuple[str, ...]]:
+    settings = problem.discrepancy
+    assert settings is not None
+    return settings, settings.inputs or tuple(problem.prepared.coordinates)
 
 
 @pytree
@@ -31,31 +38,30 @@ class Discrepancy(base.LowRankTerm, base.ErrorTerm):
     name = source = "discrepancy"
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return _constraint(problem) == "none"
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference, *constraint: Any) -> Self:
-        settings, prepared = problem.discrepancy, problem.prepared
-        assert settings is not None
-        names = settings.inputs or tuple(prepared.coordinates)
+    def of(cls, problem: OutputProblem, reference: Reference, *constraint: Any) -> Self:
+        settings, names = _settings_and_inputs(problem)
         return cls(
             settings.kernel,
             base.lengthscale_names("discrepancy", names, settings.isotropic),
-            Axes(names, UnitBox.around(prepared.variables(names))),
+            Axes(names, UnitBox.around(problem.prepared.variables(names))),
             np.full((1 + len(names)) * (settings.mean == "linear"), problem.spread),
             *constraint,
         )
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        settings = problem.discrepancy
-        assert settings is not None
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
+        settings, names = _settings_and_inputs(problem)
+        lengthscales = base.lengthscale_names("discrepancy", names, settings.isotropic)
         size = base.size_prior("discrepancy_sd", settings, half_normal(0.5 * problem.spread))
-        scale = Prior.or_number(settings.lengthscale, self.lengthscales[0], lognormal(0.3, 0.7))
+        scale = Prior.or_number(settings.lengthscale, lengthscales[0], lognormal(0.3, 0.7))
         rho = Prior.or_number(settings.rho, "discrepancy_rho", positive=False)
         return {
             "discrepancy_sd": Hyperparameter(size, problem.error_unit, "amplitude", 0.8),
-            **dict.fromkeys(self.lengthscales, Hyperparameter(scale, role="lengthscale")),
+            **dict.fromkeys(lengthscales, Hyperparameter(scale, role="lengthscale")),
             "discrepancy_rho": Hyperparameter(rho),
         }
 
@@ -63,8 +69,8 @@ class Discrepancy(base.LowRankTerm, base.ErrorTerm):
     def variables(self) -> tuple[str, ...]:
         return self.axes.names
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        return Sites(self.axes.points(prepared), np.ones(len(reference)))
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
+        return Sites(self.axes.points(prepared), np.ones(len(prepared.table)))
 
     def _scales(self, hyper: Values) -> Array:
         return jnp.stack([hyper[name] for name in self.lengthscales])
@@ -119,11 +125,11 @@ class OrthogonalDiscrepancy(Discrepancy):
     needs_slopes = True
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return _constraint(problem) == "orthogonal"
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference, *constraint: Any) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference, *constraint: Any) -> Self:
         return super().of(problem, reference, reference.slopes)
 
     def _removed(self, plain: Array) -> Callable[[Array], Array]:
@@ -145,11 +151,11 @@ class ScaledDiscrepancy(Discrepancy):
     nugget: Array  # n / λ
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return _constraint(problem) == "scaled"
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference, *constraint: Any) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference, *constraint: Any) -> Self:
         scaling = problem.discrepancy.scaling if problem.discrepancy else None
         nugget = len(reference.outputs) / scaling if scaling else 2.0
         return super().of(problem, reference, np.array(nugget))

@@ -10,10 +10,9 @@ import pandas as pd
 from jaxcal.arrays import Array, Floats, Indices, Values, pytree, static
 from jaxcal.data import SERIES, label_columns
 from jaxcal.gp import markov
-from jaxcal.model import ceilings
 from jaxcal.model.priors import Prior, lognormal
-from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Prepared, Sites
+from jaxcal.model.problem import OutputProblem
+from jaxcal.model.rows import Level, Prepared, Sites
 from jaxcal.model.terms.base import Hyperparameter, MarkovTerm, Reference
 
 _UNRELATED_DAYS = 1e5  # far beyond any time scale, so that nothing of the present state is left
@@ -21,9 +20,9 @@ _UNRELATED_DAYS = 1e5  # far beyond any time scale, so that nothing of the prese
 _SIDE_BY_SIDE = 1.5  # labels a stamp: groups that follow one another share only a stamp or two
 
 
-def _default_days(problem: Problem) -> tuple[float, float]:
+def _default_days(problem: OutputProblem) -> tuple[float, float]:
     data = problem.data
-    return problem.simulator.domain.drift_days(data.table.index, data.step_seconds or 1.0)
+    return problem.whole.simulator.domain.drift_days(data.table.index, data.step_seconds or 1.0)
 
 
 def _series_columns(inputs: pd.DataFrame) -> tuple[str, ...]:
@@ -39,25 +38,21 @@ def _series_columns(inputs: pd.DataFrame) -> tuple[str, ...]:
 
 @pytree
 class _Drift(MarkovTerm):
-    is_log: bool = static()  # on the log scale, a share of the output is of one size throughout
-    ceilings: Floats  # at the least-squares θ, for each group or for all
     # The hidden columns whose labels tell the series that drift apart, and the labels of each.
     columns: tuple[str, ...] = static()
     series: tuple[tuple[str, ...], ...] = static()
     order: Indices | None
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return problem.noise.kind == "correlated"
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
-        name = problem.simulator.domain.roles.get("ceiling")
-        limits = problem.layout.packed(reference.theta)[name] if name else np.inf
+    def of(cls, problem: OutputProblem, reference: Reference) -> Self:
         columns = () if problem.noise.shared else _series_columns(problem.data.inputs)
         labels = problem.prepared.table[list(columns)].itertuples(index=False, name=None)
         series = tuple(dict.fromkeys(labels))
-        drift = cls(problem.family.is_log, np.atleast_1d(limits), columns, series, None)
+        drift = cls(columns, series, None)
         if len(series) < 2:
             return drift
         return replace(drift, order=np.argsort(drift._numbers(problem.prepared), kind="stable"))
@@ -76,13 +71,10 @@ class _Drift(MarkovTerm):
         numbers = {key: number for number, key in enumerate(self.series)}
         return np.array([numbers.setdefault(key, len(numbers)) for key in rows])
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        """Soiling and the like change nothing while the output is held at a ceiling."""
-        outputs = np.exp(reference.clip(max=700)) if self.is_log else np.abs(reference)
-        free = ceilings.free_share(outputs, np.asarray(self.ceilings), prepared)
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
         days = prepared.days
         points = np.column_stack([days, self._numbers(prepared)]) if self.columns else days
-        return Sites(points, free if self.is_log else free * outputs)
+        return Sites(points, level.persistent * level.output)
 
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(sites.points + _UNRELATED_DAYS, sites.weights)
@@ -94,7 +86,8 @@ class FastDrift(_Drift):
 
     name = "noise_correlated"
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
         sd, hours = "noise_correlated_sd", "noise_correlated_hours"
         size = Prior.or_number(problem.noise.correlated_sd, sd, lognormal(0.02, 1.0))
         usual = lognormal(24 * _default_days(problem)[0], 1.0)
@@ -110,11 +103,12 @@ class FastDrift(_Drift):
 
 @pytree
 class SlowDrift(_Drift):
-    """Over months, as soiling, the season or a sensor's ageing."""
+    """Over months, as dirt, the season or a sensor's ageing."""
 
     name = "noise_slow"
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
         sd, days = "noise_slow_sd", "noise_slow_days"
         size = Prior.or_number(problem.noise.slow_sd, sd, lognormal(0.03, 0.2))
         scale = Prior.or_number(problem.noise.slow_days, days, float(_default_days(problem)[1]))
@@ -134,10 +128,10 @@ class _Wave(_Drift):
     lasting_days: ClassVar[float]
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference) -> Self:
         """Centred on the calibration's rows, so that it takes nothing from the code's level."""
         wave = super().of(problem, reference)
-        weights = wave.sites(problem.prepared, reference.outputs).weights
+        weights = wave.sites(problem.prepared, reference.level(problem)).weights
         angle = 2 * np.pi * problem.prepared.days / cls.period_days
         centre = np.array([np.cos(angle), np.sin(angle)]) @ weights / (weights.sum() + 1e-300)
         return replace(wave, centre=centre)
@@ -153,8 +147,9 @@ class _Wave(_Drift):
     def elsewhere(self, sites: Sites) -> Sites:
         return Sites(super().elsewhere(sites).points, 0 * sites.weights)
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
-        name = f"{self.name}_sd"
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
+        name = f"{cls.name}_sd"
         size = Prior.or_number(getattr(problem.noise, name.removeprefix("noise_")), name)
         return {name: Hyperparameter(size, "× output")}
 
@@ -168,13 +163,13 @@ class _Wave(_Drift):
 
 @pytree
 class DailyShape(_Wave):
-    """An error by the time of day, as shade gives. It would otherwise be taken for an effect of
-    temperature or of the sun's angle, and be carried into other seasons."""
+    """An error by the time of day. It would otherwise be taken for an effect of some input that
+    follows the day, and be carried into other seasons."""
 
     name, period_days, lasting_days = "noise_daily", 1.0, 300.0
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return bool(problem.noise.daily_sd)
 
 
@@ -185,5 +180,5 @@ class Season(_Wave):
     name, period_days, lasting_days = "noise_season", 365.25, 2e4
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return bool(problem.noise.season_sd)

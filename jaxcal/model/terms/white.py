@@ -2,16 +2,11 @@
 
 from typing import Self
 
-import numpy as np
-
-from jaxcal.arrays import Array, Floats, Values, pytree, static
-from jaxcal.model.ceilings import held_share
+from jaxcal.arrays import Array, Values, pytree, static
 from jaxcal.model.priors import Prior, half_normal, lognormal
-from jaxcal.model.problem import Problem
-from jaxcal.model.rows import Prepared, Sites
+from jaxcal.model.problem import OutputProblem
+from jaxcal.model.rows import Level, Prepared, Sites
 from jaxcal.model.terms.base import DiagonalTerm, Hyperparameter, Reference, size_prior
-
-_LEAST_SCATTER = 0.001  # a logger may repeat a limit exactly, but no meter is as good as that
 
 
 @pytree
@@ -21,10 +16,11 @@ class WhiteNoise(DiagonalTerm):
     name = "noise"
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
-        return not problem.family.is_count
+    def is_wanted(problem: OutputProblem) -> bool:
+        return problem.family.takes("sd")
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
         noise = problem.noise
         prior = size_prior(
             "noise_sd", noise, 0.0 if noise.is_known else half_normal(problem.spread)
@@ -32,8 +28,8 @@ class WhiteNoise(DiagonalTerm):
         share = 0.3 if noise.kind == "correlated" else 0.01 if noise.relative_sd else 0.8
         return {"noise_sd": Hyperparameter(prior, problem.error_unit, residual_share=share)}
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        return self.weighted(1 - held_share(prepared))
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
+        return self.weighted(level.white)
 
 
 @pytree
@@ -45,17 +41,17 @@ class KnownNoise(DiagonalTerm):
     name = "noise_known"
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
+    def is_wanted(problem: OutputProblem) -> bool:
         return problem.noise.sd_column is not None
 
     @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
+    def of(cls, problem: OutputProblem, reference: Reference) -> Self:
         return cls(str(problem.noise.sd_column))
 
     def sd(self, hyper: Values) -> float:
         return 1.0
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
         return self.weighted(prepared.table[self.column].to_numpy(float))
 
 
@@ -66,46 +62,18 @@ class RelativeNoise(DiagonalTerm):
     name = "noise_relative"
 
     @staticmethod
-    def is_wanted(problem: Problem) -> bool:
-        is_implied = problem.noise.kind == "correlated" and not problem.family.is_log
+    def is_wanted(problem: OutputProblem) -> bool:
+        is_implied = problem.noise.kind == "correlated" and problem.family.takes("relative_sd")
         return is_implied or problem.noise.relative_sd is not None
 
-    def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
+    @classmethod
+    def hyperparameters(cls, problem: OutputProblem) -> dict[str, Hyperparameter]:
         name = "noise_relative_sd"
         prior = Prior.or_number(problem.noise.relative_sd, name, lognormal(0.01, 1.0))
         return {name: Hyperparameter(prior, "× output")}
 
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        free = 1 - held_share(prepared)
-        return Sites(free[:, None], free * np.abs(reference))
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
+        return Sites(level.white[:, None], level.white * level.output)
 
     def at_outputs(self, sites: Sites, means: Array) -> Sites:
         return Sites(sites.points, means * sites.points.prod(axis=-1))  # its sign is squared away
-
-
-@pytree
-class PlateauNoise(DiagonalTerm):
-    """The scatter of the rows that were measured at a ceiling. It is far below that of the
-    others, and often none at all, so one size for both would be too small for those."""
-
-    scatter: float  # as a share of the output
-    is_log: bool = static()
-
-    name = "noise_plateau"
-
-    @staticmethod
-    def is_wanted(problem: Problem) -> bool:
-        return bool(held_share(problem.prepared).any()) and not problem.family.is_count
-
-    @classmethod
-    def of(cls, problem: Problem, reference: Reference) -> Self:
-        held, family = held_share(problem.prepared), problem.family
-        shares = problem.data.observed[held > 0] / family.inverse(reference.outputs[held > 0]) - 1
-        scatter = np.sqrt(np.average(shares**2, weights=held[held > 0]))
-        return cls(max(float(scatter), _LEAST_SCATTER), family.is_log)
-
-    def sd(self, hyper: Values) -> float:
-        return self.scatter
-
-    def sites(self, prepared: Prepared, reference: Floats) -> Sites:
-        return self.weighted(held_share(prepared) * (1.0 if self.is_log else np.abs(reference)))

@@ -1,0 +1,1 @@
+"""What may be wrong with a fit, in words, and what to do about it."""

@@ -1,0 +1,58 @@
+"""What the priors alone say about the output, before any measurement is used."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Columns, Floats, Indices, spread_indices
+from jaxcal.data import Data
+from jaxcal.fit import Fit, OutputFit
+from jaxcal.model.output import Output
+from jaxcal.model.problem import OutputProblem
+from jaxcal.runtime.workspace import Workspace
+
+PRIOR_DRAWS = 100
+_BATCH_ROWS = 65_536
+
+
+def prior_thetas(fit: Fit) -> Columns:
+    drawn = {name: values.ravel()[:PRIOR_DRAWS] for name, values in fit.prior_draws.items()}
+    fixed = {name: np.full(PRIOR_DRAWS, value) for name, value in fit.fixed.items()}
+    return {name: (drawn | fixed)[name] for name in fit.problem.layout.names}
+
+
+def band(outputs: Floats, data: Data, rows: Indices | None = None) -> pd.DataFrame:
+    """The central 90 % of the outputs (draw × row), on evenly spread rows unless they are given."""
+    rows = spread_indices(len(data.observed), outputs.shape[1]) if rows is None else rows
+    defined = outputs[np.isfinite(outputs).all(axis=1)]
+    q05, q50, q95 = np.quantile(defined if len(defined) else outputs, [0.05, 0.5, 0.95], axis=0)
+    columns = {"q05": q05, "q50": q50, "q95": q95, "observed": data.observed[rows]}
+    return pd.DataFrame(columns, index=data.table.index[rows])
+
+
+def prior_band(fit: OutputFit, rows: Indices, workspace: Workspace) -> pd.DataFrame:
+    output, thetas = fit.output, prior_thetas(fit.whole)
+    latent = output.code.means(fit.simulator, output.rows.take(rows), thetas, workspace)
+    return band(output.observation.scale.to_data(latent), fit.data, rows)
+
+
+def prior_total(
+    problem: OutputProblem, output: Output, thetas: Columns, workspace: Workspace
+) -> dict[str, Any]:
+    """The range of the total over the calibration rows."""
+    simulator, data = problem.whole.simulator, problem.data
+    factor, unit = simulator.domain.total_factor(data.step_seconds or 0.0)
+    batches = output.code.means_in_batches(simulator, output.rows, thetas, workspace, _BATCH_ROWS)
+    sums = np.sum([problem.family.scale.to_data(means).sum(axis=1) for means in batches], axis=0)
+    totals = factor * sums[np.isfinite(sums)]
+    quantiles = {"min": 0.0, "q05": 0.05, "q50": 0.5, "q95": 0.95, "max": 1.0}
+    return {
+        **{
+            key: float(np.quantile(totals, q)) if len(totals) else None
+            for key, q in quantiles.items()
+        },
+        "observed": float(factor * data.observed.sum()),
+        "unit": unit or data.unit,
+        "draws": len(totals),
+    }

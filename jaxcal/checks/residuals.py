@@ -1,0 +1,114 @@
+"""How the fitted model meets its own calibration rows."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Floats, Indices
+from jaxcal.data import Data, devices, epoch_seconds, has_time
+from jaxcal.fit import OutputFit
+from jaxcal.model.mixture import Mixture
+from jaxcal.model.predictor import Predictor
+from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.summary import ResidualSummary
+
+_MOST_ROWS = 5000
+_STRETCHES = 25
+_DRAWS = 8  # chosen to match the posterior's moments; each costs several factorisations
+
+
+def shown_rows(count: int) -> Indices:
+    """All rows, or for a long record a few stretches, so that neighbours stay neighbours."""
+    if count <= _MOST_ROWS:
+        return np.arange(count)
+    length = _MOST_ROWS // _STRETCHES
+    return (np.linspace(0, count - length, _STRETCHES).astype(int)[:, None] + range(length)).ravel()
+
+
+class Fitted(NamedTuple):
+    """Of one output, at the rows that are shown."""
+
+    table: pd.DataFrame  # `code` is ρ f alone, `smooth` adds δ, and the band is for a measurement
+    measured: Mixture
+    # Draw × row: residuals that are standard normal if the noise follows its model. There are
+    # none under a known covariance.
+    scores: Floats | None
+    is_best_run: bool = False  # `code` is that, since the emulator cannot tell the posterior's fit
+
+
+def _scores(
+    fit: OutputFit, predictor: Predictor, index: Indices, means: Floats, left: Floats
+) -> Floats | None:
+    """With W the white variance, and V what is `left` of the other terms' once the observations
+    are known, a residual about their mean has the variance W − V."""
+    if fit.problem.noise.covariance is not None:
+        return None
+    rows, observation = fit.output.rows.take(index), fit.output.observation.take(index)
+    white = predictor.white_variance(rows, means)
+    if fit.output.markov:
+        means, total = next(predictor.latent(rows))
+        left = total - white
+    mixture = observation.predictive(means, np.maximum(white - left, 1e-6 * white), predictor.hyper)
+    random = fit.whole.problem.random
+    scores = mixture.normal_scores(observation.measured, random("scores"))
+    # A row that the noise does not act on is no evidence against the noise of the others.
+    is_spared = fit.whole.reference.of_output(fit.problem).level(fit.problem).white[index] < 1
+    return np.where(is_spared, random("held").standard_normal(scores.shape), scores)
+
+
+def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
+    output, index = fit.output, shown_rows(len(fit.data.observed))
+    predictor, rows = fit.predictor(_DRAWS, workspace), output.rows.take(index)
+    means, variances = next(predictor.latent(rows, noise=False))
+    drawn_code = means if output.is_diagonal else next(predictor.code(rows))
+    noise = predictor.white_variance(rows, drawn_code)
+    for term in output.having(NoiseTerm):
+        if not isinstance(term, DiagonalTerm):
+            noise = noise + np.asarray(
+                term.variance(predictor.hyper_by_draw, rows.sites[term.name])
+            )
+    measured = output.observation.predictive(means, variances + noise, predictor.hyper)
+
+    code, is_best_run = drawn_code.mean(axis=0), False
+    if emulation := fit.whole.emulation:
+        code, is_best_run = emulation.attainable_fit(fit.problem, predictor, index, drawn_code)
+    to_data = output.observation.scale.to_data
+    columns = {
+        "observed": fit.data.observed[index],
+        "code": to_data(code),
+        "smooth": to_data(means.mean(axis=0) if fit.problem.discrepancy else code),
+        "q05": measured.quantile(0.05),
+        "q95": measured.quantile(0.95),
+    }
+    table = pd.DataFrame(columns, index=fit.data.table.index[index])
+    return Fitted(table, measured, _scores(fit, predictor, index, means, variances), is_best_run)
+
+
+def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
+    """Among the rows that are shown, the pairs that are one step apart in the same series."""
+    inputs = data.inputs.iloc[data.rows[shown_rows(len(data.rows))]]
+    if not (has_time(inputs) and data.step_seconds):
+        return np.zeros(0, int), np.zeros(0, int)
+    seconds, series = epoch_seconds(inputs.index), devices(inputs)
+    earlier = np.concatenate([rows[:-1] for rows in series])
+    later = np.concatenate([rows[1:] for rows in series])
+    is_next = seconds[later] - seconds[earlier] < 1.5 * data.step_seconds
+    return earlier[is_next], later[is_next]
+
+
+def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:
+    residuals = (fitted["observed"] - fitted["smooth"]).to_numpy()
+    autocorrelation, correlated = None, False
+    earlier, later = neighbours_in_time(data)
+    if len(earlier) >= 10 and residuals.std() > 0:
+        autocorrelation = float(np.corrcoef(residuals[earlier], residuals[later])[0, 1])
+        correlated = bool(autocorrelation > max(0.1, 3 / np.sqrt(len(earlier))))
+    return {
+        "rmse": float(np.sqrt(np.mean(residuals**2))),
+        "code_rmse": float(np.sqrt(np.mean((fitted["observed"] - fitted["code"]) ** 2))),
+        "autocorrelation": autocorrelation,
+        "correlated": correlated,
+        "rows": len(residuals),
+    }

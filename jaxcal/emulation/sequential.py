@@ -1,0 +1,88 @@
+"""Where to run the code next, given an emulator of the runs so far and the field data."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcal.arrays import Columns, Floats, UnitBox
+from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.inference.mode import distinct, find_mode
+from jaxcal.model.families.normal import Normal
+from jaxcal.model.observation import Observation, WeightedResiduals
+from jaxcal.model.space import Space
+from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.search.least_squares import ranked_points, scattered
+from jaxcal.search.misfit import Misfit
+
+MOST_ROWS = 256
+
+_moments = jit(GaussianEmulator.covariance)
+
+
+class FieldView(NamedTuple):
+    """Some of the field rows, as the emulator sees them."""
+
+    x: Floats
+    scale: Floats
+    observed: Floats
+    space: Space
+    box: UnitBox
+
+    def unit(self, thetas: Columns) -> Floats:
+        return self.box.to_unit(np.column_stack([thetas[name] for name in self.space.names]))
+
+    def means(self, emulator: GaussianEmulator, unit: Floats) -> Floats:
+        return self.scale * emulated_means(emulator, self.x, unit)
+
+    def moments(self, emulator: GaussianEmulator, unit: Floats) -> tuple[Floats, Floats]:
+        mean, covariance = jax.device_get(_moments(emulator, self.x, unit))
+        return self.scale * mean, np.outer(self.scale, self.scale) * covariance
+
+
+def variance_reduction(
+    emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
+) -> tuple[int, Floats]:
+    """A θ that fits the data, and the row whose run most lowers the variance over all rows."""
+    residuals = WeightedResiduals(Observation.of(Normal(), view.observed))
+    misfit = Misfit(view.space, lambda at: view.means(emulator, view.unit(at)), (residuals,))
+    starts = scattered(ranked_points(misfit, 16, rng), 2)
+    modes = distinct([find_mode(misfit, start) for start in starts])
+    # As wide as if there were few rows: errors are correlated, so least squares is too sure.
+    widening = max(len(view.observed) / 20, 1.0)
+    mode = modes[np.argmax([m.log_density / widening + rng.gumbel() for m in modes])]
+    covariance = np.linalg.inv(np.linalg.inv(mode.covariance) / widening + np.eye(len(mode.point)))
+    unit = view.unit(view.space.values(rng.multivariate_normal(mode.point, covariance, 1)))[0]
+    covariance = view.moments(emulator, unit)[1]
+    nugget = emulator.variance * emulator.nugget[0] * view.scale**2
+    return int(
+        ((covariance**2).sum(axis=0) / (np.abs(np.diag(covariance)) + nugget)).argmax()
+    ), unit
+
+
+def expected_improvement(
+    emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
+) -> tuple[int, Floats]:
+    """Damblin et al. (2018): the θ likeliest to lower the sum of squares, at its least sure row."""
+    normals = rng.standard_normal((len(view.x), 200))
+
+    def squares(unit: Floats) -> Floats:
+        mean, covariance = view.moments(emulator, unit)
+        spreads, axes = np.linalg.eigh(covariance)
+        paths = mean[:, None] + axes * np.sqrt(np.maximum(spreads, 0)) @ normals
+        return ((view.observed[:, None] - paths) ** 2).sum(axis=0)
+
+    def most_promising(points: Floats, count: int) -> Floats:
+        misfits = ((view.observed - view.means(emulator, points)) ** 2).sum(axis=1)
+        return points[np.argsort(misfits)[:count]]
+
+    tried = most_promising(np.asarray(emulator.theta), 4)
+    candidates = most_promising(rng.uniform(size=(1024, emulator.theta.shape[1])), 24)
+    every = np.array(across_cores(squares, [*tried, *candidates]))
+    best, samples = every[: len(tried)].mean(axis=1).min(), every[len(tried) :]
+    gains = np.maximum(best - samples, 0).mean(axis=1)
+    unit = candidates[gains.argmax() if gains.any() else samples.mean(axis=1).argmin()]
+    return int(np.diag(view.moments(emulator, unit)[1]).argmax()), unit
+
+
+CRITERIA = {"variance_reduction": variance_reduction, "expected_improvement": expected_improvement}

@@ -1,0 +1,122 @@
+"""A finished calibration: everything that prediction and validation need."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from jaxcal.arrays import Columns, Indices
+from jaxcal.data import Data
+from jaxcal.emulation.base import Emulation
+from jaxcal.model.model import Model
+from jaxcal.model.output import Output
+from jaxcal.model.predictor import Predictor, representative
+from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.model.terms.base import Reference
+from jaxcal.plan import plan_of
+from jaxcal.posterior import Posterior, space_of
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Simulator
+from jaxcal.summary import OutputSummary, Summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass
+class Fit:
+    problem: Problem
+    model: Model
+    reference: Reference
+    emulation: Emulation | None
+    draws: Columns  # chain × draw, of all that is not fixed
+    fixed: dict[str, float]
+    prior_draws: Columns
+    summary: Summary
+    # For each output, what the check of its noise found.
+    noise_faults: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def data(self) -> Data:
+        return self.problem.data
+
+    @property
+    def outputs(self) -> tuple["OutputFit", ...]:
+        pairs = zip(self.problem.outputs, self.model.outputs, strict=True)
+        return tuple(OutputFit(self, *pair) for pair in pairs)
+
+    @cached_property
+    def units(self) -> dict[str, str]:
+        """Of the hyperparameters."""
+        return {name: own.unit for name, own in self.model.hyperparameters(self.problem).items()}
+
+    def posterior(self, workspace: Workspace) -> Posterior:
+        space = space_of(self.problem, self.model, self.problem.theta_space).fixing(self.fixed)
+        return Posterior(self.problem, plan_of(self.problem), self.model, space, workspace)
+
+    def values_at(self, chosen: Indices) -> tuple[Columns, Columns]:
+        """The hyperparameters and θ, at the `chosen` draws of all chains end to end."""
+        hyper = {name: values.ravel()[chosen] for name, values in self.draws.items()}
+        hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
+        theta = {name: hyper.pop(name) for name in self.problem.layout.names}
+        return hyper, theta
+
+
+@dataclass(frozen=True)
+class OutputFit:
+    """What a fit says of one of its outputs."""
+
+    whole: Fit
+    problem: OutputProblem
+    output: Output
+
+    @property
+    def data(self) -> Data:
+        return self.problem.data
+
+    @property
+    def simulator(self) -> Simulator:
+        return self.whole.problem.simulator
+
+    @property
+    def summary(self) -> OutputSummary:
+        summary = self.whole.summary
+        return summary["outputs"][self.problem.name] if "outputs" in summary else summary
+
+    def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
+        """Over so many `draws`. Each costs a factorisation, so by default large fits use fewer."""
+        affordable = int(np.clip(2e7 / len(self.data.observed) ** 2, 64, 256))
+        count = draws or (256 if self.output.is_diagonal else affordable)
+        flat = [values.ravel() for values in self.output.select(self.whole.draws).values()]
+        return self.predictor_at(representative(np.column_stack(flat), count), workspace)
+
+    def predictor_at(self, chosen: Indices, workspace: Workspace) -> Predictor:
+        """Over the `chosen` draws of all chains end to end."""
+        model, rng = self.whole.model, self.whole.problem.random("emulator errors")
+        hyper, theta = self.whole.values_at(chosen)
+        code = model.coupling.given_data(self.output.code, model.outputs, hyper, theta, rng)
+        return Predictor(
+            replace(self.output, code=code),
+            self.simulator,
+            self.whole.reference.theta,
+            self.output.select(hyper),
+            theta,
+            workspace,
+        )
+
+
+@runtime_checkable
+class Reporting(Protocol):
+    """A domain that has findings and figures of its own."""
+
+    captions: Mapping[str, tuple[str, str]]  # for each of its figures, a title and a caption
+
+    def findings(self, fit: Fit) -> dict[str, Any]:
+        """Further keys of the summary."""
+
+    def sentences(self, summary: Mapping[str, Any]) -> list[str]:
+        """Those findings in words."""
+
+    def figures(self, fit: Fit) -> dict[str, "Figure"]: ...

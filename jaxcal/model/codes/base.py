@@ -1,0 +1,91 @@
+"""What a model needs of its code."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, NamedTuple
+
+from jaxcal.arrays import Array, Columns, Floats, Values
+from jaxcal.model.layout import Layout
+from jaxcal.model.rows import Level, Prepared, Rows
+from jaxcal.model.terms.base import Term
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Simulator
+
+
+def rho(hyper: Values) -> Array | float:
+    """The factor on the code's output."""
+    return hyper.get("discrepancy_rho", 1.0)
+
+
+class Evaluation(NamedTuple):
+    """The code in compiled code: at one θ, or along a first axis at several."""
+
+    outputs: Array  # what is known exactly, and so is not one of the code's terms
+    arguments: Values  # only an emulator reads them again, for its covariance
+
+
+class Code(ABC):
+    """It takes θ by flat names, and gives each output on that output's latent scale."""
+
+    is_traceable: ClassVar[bool] = True
+    layout: Layout  # of θ, as `outputs` takes it
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        """Its own uncertainty."""
+        return ()
+
+    @property
+    def is_thread_safe(self) -> bool:
+        """Whether compiled functions that hold it may run side by side."""
+        return True
+
+    def of_output(self, number: int) -> "Code":
+        return self
+
+    def rows(self, prepared: Prepared) -> Rows:
+        """With all that `means` needs."""
+        level = Level.uniform(len(prepared.table))
+        return Rows(prepared.batch, {term.name: term.sites(prepared, level) for term in self.terms})
+
+    @abstractmethod
+    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        """θ × row, on the host."""
+
+    def means_in_batches(
+        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace, size: int
+    ) -> Iterator[Floats]:
+        """The same, `size` rows at a time. A series is simulated only once."""
+        step = rows.batch.piece(size)
+        for start in range(0, len(rows), step):
+            means = self.means(simulator, rows.take(slice(start, start + step)), thetas, work)
+            yield from (means[:, at : at + size] for at in range(0, means.shape[1], size))
+
+    def arguments(
+        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Columns:
+        """What compiled functions are given for these θ."""
+        return self.layout.packed(thetas)
+
+    def traced_arguments(self, thetas: Values) -> Values:
+        """The same in compiled code, from θ as its `layout` packs it."""
+        return thetas
+
+    @abstractmethod
+    def outputs(self, rows: Rows, arguments: Values) -> Array:
+        """θ × row, in compiled code."""
+
+    def at(self, rows: Rows, arguments: Values) -> Evaluation:
+        return Evaluation(self.outputs(rows, arguments), arguments)
+
+    def at_one(self, rows: Rows, argument: Values) -> Evaluation:
+        arguments = {name: value[None] for name, value in argument.items()}
+        return Evaluation(self.outputs(rows, arguments)[0], argument)
+
+    def exact_part(self, means: Floats) -> Floats | float:
+        """The part of `means` that `outputs` gives."""
+        return means
+
+    def without_drawn_errors(self) -> "Code | None":
+        """If its `means` hold a draw of its errors for each θ: the code without those."""
+        return None

@@ -1,0 +1,223 @@
+"""How a problem will be solved, and why: a pure function of its sizes and the cost of a call."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from jaxcal.errors import InputError
+from jaxcal.inference.tempering import MOST_DIMENSIONS
+from jaxcal.model.priors import Prior
+from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.model.solvers.dense import dense_bytes
+from jaxcal.model.solvers.schur import FEW_RUNS
+from jaxcal.model.terms import error_hyperparameters, wanted_terms
+from jaxcal.model.terms.base import LowRankTerm, MarkovTerm
+from jaxcal.runtime import compute
+from jaxcal.settings.model import Inference
+
+SLOW_SECONDS = 0.003  # a call: the 40,000 of a survey by tempering would then take minutes
+EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
+SEARCH_ROWS = 4000  # more would not move a starting point
+# Up to here a learnt posterior pays, since one gradient costs about ten factorisations.
+MOST_LEARNT_DIMENSIONS = 30
+# From these many rows, learning the likelihood is quicker than surveying it.
+_COSTLY_ROWS = {
+    "white noise": 20_000,
+    "whole runs": 400,  # each row costs the square of the number of components
+    "a drift": 300,
+    "a dense covariance": 250,
+    "a few runs": 100,  # they join each factorisation
+}
+_BYTES_A_DRAW = 200  # of one unknown: the chain, its thinning, and the copies that diagnostics make
+
+
+class OutputSizes(NamedTuple):
+    name: str
+    rows: int
+    is_dense: bool  # its covariance has a Gaussian process, or is a known matrix
+    has_drift: bool
+
+
+class Sizes(NamedTuple):
+    outputs: tuple[OutputSizes, ...]
+    unknowns: int  # that a sampler moves
+    searched: int  # parameters of the global search, in which groups share a value
+    has_groups: bool
+    is_compiled: bool
+    emulator: (
+        str  # empty, `whole runs`, `rows`, or `a few runs` of rows that are quick to vary θ on
+    )
+    memory_bytes: int
+
+
+class Choice(NamedTuple):
+    name: str
+    reason: str
+
+
+class Breadth(NamedTuple):
+    """Of the search by least squares."""
+
+    points: int  # drawn from the priors
+    starts: int  # of these are climbed from
+    group_points: int  # the same for other optima of a group, for each of its parameters
+    group_starts: int
+    reason: str
+
+
+@dataclass(frozen=True)
+class Plan:
+    is_slow: bool  # a call of the code
+    is_costly: bool  # a likelihood, whether by the code or by its factorisation
+    solvers: dict[str, Choice]  # for each output: `exact` or `linear`
+    search: Breadth
+    routes: tuple[Choice, ...]  # each is tried in turn, until one passes its checks
+
+    def described(self) -> dict[str, Any]:
+        """As `summary.json` holds it."""
+        return {
+            "solvers": [{"output": name, **own._asdict()} for name, own in self.solvers.items()],
+            "search": self.search._asdict(),
+            "routes": [route._asdict() for route in self.routes],
+        }
+
+
+def _solver(output: OutputSizes, wanted: str, memory_bytes: int) -> Choice:
+    if not output.is_dense:
+        return Choice("exact", "without a dense covariance, its cost is linear in the rows")
+    if wanted != "auto":
+        return Choice(wanted, "inference.solver asks for it")
+    if output.rows > EXACT_ROWS:
+        return Choice("linear", f"{output.rows:,} rows are over {EXACT_ROWS:,}")
+    if dense_bytes(output.rows) > memory_bytes / 2:
+        return Choice("linear", "its dense covariance would take too much memory")
+    return Choice("exact", f"{output.rows:,} rows are few enough for a dense factorisation")
+
+
+def _cost(output: OutputSizes, emulator: str, solver: Choice) -> float:
+    """Of its likelihood, as a share of what counts as costly."""
+    applies = {
+        "white noise": True,
+        "whole runs": emulator == "whole runs",
+        "a drift": output.has_drift,
+        "a dense covariance": output.is_dense,
+        "a few runs": emulator == "a few runs" and solver.name == "exact",
+    }
+    return output.rows / min(rows for kind, rows in _COSTLY_ROWS.items() if applies[kind])
+
+
+def _breadth(sizes: Sizes, is_slow: bool) -> Breadth:
+    def starts(coordinates: int, most: int) -> int:
+        """Each step of the climbs calls the code about once for each of their `coordinates`."""
+        return min(max(coordinates // sizes.searched, 2), most)
+
+    if is_slow:
+        return Breadth(256, starts(64, 8), 64, 8, "the code is slow, so about a thousand calls")
+    if sizes.emulator:
+        return Breadth(256, starts(512, 8), 0, 0, "an emulator is smooth, and has no narrow hills")
+    points = 4096
+    if sizes.is_compiled:
+        rows = sum(min(output.rows, SEARCH_ROWS // len(sizes.outputs)) for output in sizes.outputs)
+        points = max(points, 2**22 // max(rows, 64 * sizes.searched))
+    reason = "the code is quick, so as wide a search as takes a fraction of a second"
+    return Breadth(points, starts(512, 64), 256, 32, reason)
+
+
+def _routes(sizes: Sizes, is_slow: bool, is_costly: bool, method: str) -> list[Choice]:
+    dear = "the code is slow" if is_slow else "each likelihood is costly"
+    count = f"{sizes.unknowns:,} unknowns"
+    learnt = [Choice("learnt", f"{dear}, so the posterior is learnt from few")] * is_costly
+    if method == "independence":
+        return [*learnt, Choice("tempered", "inference.method asks for independent proposals")]
+    if method != "auto":
+        return [Choice(method, "inference.method asks for it")]
+    smc = Choice("smc", "local steps follow a shape that no mixture fits")
+    if sizes.unknowns <= MOST_DIMENSIONS:
+        routes = [*learnt, Choice("tempered", f"tempering can survey {count} for modes and tails")]
+        if sizes.has_groups or (sizes.is_compiled and not is_costly):
+            routes.append(Choice("hamiltonian", "gradients follow a shape that no mixture fits"))
+        return [*routes, smc]
+    hamiltonian = Choice("hamiltonian", f"{count} need gradients")
+    if sizes.unknowns <= MOST_LEARNT_DIMENSIONS:
+        return [*learnt, hamiltonian] if is_costly else [hamiltonian, smc]
+    if is_costly and sizes.is_compiled:
+        return [Choice("near_mode", f"{dear}, and the posterior may be near normal"), hamiltonian]
+    return [hamiltonian]
+
+
+def plan_for(sizes: Sizes, run_seconds: float, inference: Inference) -> Plan:
+    """`run_seconds` is the cost of one call of the code."""
+    is_slow = run_seconds > SLOW_SECONDS and not sizes.emulator
+    solvers = {
+        output.name: _solver(output, inference.solver, sizes.memory_bytes)
+        for output in sizes.outputs
+    }
+    cost = sum(_cost(output, sizes.emulator, solvers[output.name]) for output in sizes.outputs)
+    is_costly = is_slow or cost > 1
+    routes = _routes(sizes, is_slow, is_costly, inference.method)
+    return Plan(is_slow, is_costly, solvers, _breadth(sizes, is_slow), tuple(routes))
+
+
+def _output_sizes(output: OutputProblem) -> OutputSizes:
+    terms, emulator = wanted_terms(output), output.whole.emulator
+    is_dense = any(issubclass(kind, LowRankTerm) for kind in terms)
+    is_dense |= emulator is not None and emulator.over != "parameters"
+    has_drift = any(issubclass(kind, MarkovTerm) for kind in terms)
+    return OutputSizes(output.name, len(output.data.observed), is_dense, has_drift)
+
+
+def _emulator_kind(problem: Problem) -> str:
+    if (emulator := problem.emulator) is None:
+        return ""
+    if emulator.over == "parameters":
+        return "whole runs"
+    runs = emulator.runs + emulator.sequential_runs
+    if not problem.simulator.has_code:
+        runs = len(problem.simulator.finished_runs(problem.theta_space.names)[1])
+    is_full = emulator.likelihood == "full" or problem.samples_emulator
+    return "a few runs" if is_full and runs <= FEW_RUNS and not emulator.isotropic else "rows"
+
+
+def _hyperparameter_count(output: OutputProblem) -> int:
+    problem = output.whole
+    count = sum(isinstance(own.prior, Prior) for own in error_hyperparameters(output).values())
+    if problem.emulator and problem.samples_emulator:
+        inputs = problem.emulator.inputs or output.prepared.coordinates
+        count += (
+            2 if problem.emulator.isotropic else 1 + len(inputs) + len(problem.theta_space.names)
+        )
+    return count if problem.inference.variances == "joint" else 0
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    return Sizes(
+        outputs=tuple(map(_output_sizes, problem.outputs)),
+        unknowns=len(problem.theta_space.names) + sum(map(_hyperparameter_count, problem.outputs)),
+        searched=len(problem.pooled().theta_space.names),
+        has_groups=bool(problem.layout.grouped),
+        is_compiled=problem.emulator is not None or problem.simulator.traced is not None,
+        emulator=_emulator_kind(problem),
+        memory_bytes=compute.total_memory_bytes(),
+    )
+
+
+def plan_of(problem: Problem) -> Plan:
+    return plan_for(sizes_of(problem), problem.run_seconds or 0.0, problem.inference)
+
+
+def require_memory(problem: Problem) -> None:
+    """Raise InputError if a solver or a sample is asked for that does not fit in memory."""
+    settings, free = problem.inference, compute.memory_bytes()
+    unknowns = len(problem.theta_space.names) + 1
+    draws = settings.bootstrap if settings.method == "least_squares" else settings.least_draws
+    if (needed := _BYTES_A_DRAW * draws * unknowns) > free:
+        raise InputError(
+            f"inference: {draws:,} draws of {unknowns} unknowns need about {needed / 1e9:,.0f} GB, "
+            "which is more than is free. Lower min_ess or bootstrap."
+        )
+    rows = max(len(output.data.observed) for output in problem.outputs)
+    if settings.solver == "exact" and problem.model_name != "m1" and dense_bytes(rows) > free:
+        raise InputError(
+            f"inference.solver: exact needs about {dense_bytes(rows) / 1e9:,.0f} GB for {rows:,} "
+            f"rows, and {free / 1e9:,.0f} GB are free. Use solver: auto, or average the rows "
+            "(data.average)."
+        )

@@ -1,0 +1,196 @@
+"""Join a model and its priors into the target that samplers see."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcal.arrays import Array, Columns, Floats
+from jaxcal.inference import gradients
+from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
+from jaxcal.inference.target import Differenced, LogDensity, Target, Traced
+from jaxcal.model.differences import differenced
+from jaxcal.model.likelihood import Likelihood
+from jaxcal.model.model import Model
+from jaxcal.model.problem import Problem, Value
+from jaxcal.model.space import Space
+from jaxcal.plan import MOST_LEARNT_DIMENSIONS, Plan
+from jaxcal.runtime.journal import digest
+from jaxcal.runtime.workspace import Workspace
+
+_MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
+_COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
+
+
+class Precision(NamedTuple):
+    """What the search for θ found out about the code's arithmetic."""
+
+    roughness: float = 0.0  # the scatter that it gives the log-likelihood
+    step: float = 1e-7  # for differences of its outputs
+
+
+def space_of(problem: Problem, model: Model, theta: Space) -> Space:
+    """The hyperparameters first, then θ."""
+    priors = {name: own.prior for name, own in model.hyperparameters(problem).items()}
+    return Space(priors | theta.unknowns, theta.ties)
+
+
+class Posterior:
+    """`space` lists the hyperparameters first, then the code's own parameters."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        plan: Plan,
+        model: Model,
+        space: Space,
+        workspace: Workspace,
+        precision: Precision | None = None,
+    ) -> None:
+        self.problem = problem
+        self.plan = plan
+        self.model = model
+        self.space = space
+        self.workspace = workspace
+        self.precision = precision or Precision()
+        self.theta_names = dict.fromkeys(problem.layout.names)
+        self.failures = 0  # the points so far at which the likelihood was not finite
+        shares = plan.is_costly and not plan.is_slow
+        self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
+
+    def fixing(self, values: Mapping[str, float]) -> "Posterior":
+        space = self.space.fixing(values)
+        return Posterior(self.problem, self.plan, self.model, space, self.workspace, self.precision)
+
+    def outputs(self, thetas: Columns) -> Floats:
+        model = self.model
+        return model.code.means(self.problem.simulator, model.rows, thetas, self.workspace)
+
+    def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
+        """The hyperparameters, and θ."""
+        theta = {name: values[name] for name in self.theta_names}
+        return {name: value for name, value in values.items() if name not in theta}, theta
+
+    def arguments(self, values: Columns) -> tuple[Columns, Columns]:
+        """The hyperparameters, and θ as compiled functions take it."""
+        hyper, theta = self.separate(values)
+        code, rows = self.model.code, self.model.rows
+        return hyper, code.arguments(self.problem.simulator, rows, theta, self.workspace)
+
+    def values_at(self, hyper: Floats, thetas: Floats) -> Columns:
+        """From the coordinates of one set of hyperparameters, and those of several θ."""
+        return self.space.values(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
+
+    def hyperparameters_at(self, hyper: Floats) -> Columns:
+        """From their coordinates."""
+        point = np.append(hyper, np.zeros(len(self.space.names) - len(hyper)))
+        return self.separate(self.space.values(point))[0]
+
+    @cached_property
+    def _key(self) -> str:
+        solvers = [type(output.solver) for output in self.model.outputs]
+        return digest(solvers, *map(np.asarray, jax.tree.leaves(self.model)))
+
+    def _remembered(self, points: Floats) -> Floats:
+        values, journal = self.space.values(points), self.workspace.draws
+        key = digest(self._key, *values.values()) if journal.path else ""
+        return journal.remember(key, lambda: [self.likelihood(*self.arguments(values))])[0]
+
+    def _counted(self, values: Floats) -> Floats:
+        self.workspace.effort.likelihoods += len(values)
+        self.failures += int((~np.isfinite(values)).sum())
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def log_likelihood(self, points: Floats) -> Floats:
+        # Batches go in pieces, so that a killed job loses little, and outputs fit in memory.
+        size = 4096
+        if self.plan.is_costly:
+            size = self.likelihood.group * max(64, self.likelihood.batch)
+        pieces = [self._remembered(points[at : at + size]) for at in range(0, len(points), size)]
+        return self._counted(np.concatenate(pieces))
+
+    def conditional(self, hyper: Floats) -> LogDensity:
+        """The log-likelihood of θ, at these hyperparameters."""
+        on_factor = self.likelihood.given(self.hyperparameters_at(hyper))
+
+        def log_likelihood(thetas: Floats) -> Floats:
+            return self._counted(on_factor(self.arguments(self.values_at(hyper, thetas))[1]))
+
+        return log_likelihood
+
+    def _log_density(self, point: Array, model: Model) -> Array:
+        """A vector is cut from the point whole, since hundreds of scalars are slow to compile."""
+        space = self.space
+        values = jnp.append(space.free_values(point, jnp), np.array([*space.fixed.values()]))
+        places = {name: place for place, name in enumerate([*space.names, *space.fixed])}
+        hyper = {name: values[place] for name, place in self.separate(places)[0].items()}
+        packed = model.code.layout.packed(places)
+        thetas = {name: values[place][None] for name, place in packed.items()}
+        likelihood = model.log_likelihood(hyper, model.code.traced_arguments(thetas))
+        return likelihood[0] + space.log_prior(point, jnp)
+
+    @cached_property
+    def _traced(self) -> Traced | None:
+        """Tracing a code does not make it differentiable: a `while_loop` is not."""
+        if not self.model.code.is_traceable:
+            return None
+        model, point = self.likelihood.model, np.zeros(len(self.space.names))
+        try:
+            jax.eval_shape(jax.grad(self._log_density), point, model)
+        except (ValueError, TypeError, NotImplementedError):
+            return None
+        return Traced(self._log_density, model, model.code.is_thread_safe)
+
+    @cached_property
+    def _differenced(self) -> Differenced:
+        model, step = self.likelihood.model, self.precision.step
+        return differenced(self.problem, model, self.space, self.outputs, step)
+
+    @cached_property
+    def target(self) -> Target:
+        hyperparameters = sum(name not in self.theta_names for name in self.space.names)
+        has_theta = hyperparameters < len(self.space.names)
+        can_share = has_theta and self.model.thetas_a_factorisation > 1 and not self.plan.is_slow
+        # A cheap posterior that is to be sampled will be surveyed whole.
+        shares = can_share and (self.plan.is_costly or self.problem.inference.is_point_estimate)
+        return Target(
+            dimension=len(self.space.names),
+            log_prior=self.space.log_prior,
+            log_likelihood=self.log_likelihood,
+            sample_prior=self.space.sample,
+            shared=hyperparameters,
+            group=self.likelihood.group if has_theta else 1,
+            costly=self.plan.is_costly,
+            is_compiled=self.model.code.is_traceable,
+            conditional=self.conditional if shares else None,
+            is_theta_cheap=shares and self.model.makes_theta_cheap,
+            traced=lambda: self._traced,
+            differenced=lambda points: self._differenced(points),
+            has_groups=bool(self.problem.layout.grouped),
+        )
+
+    @cached_property
+    def _climb(self) -> gradients.Climb | None:
+        """Finite differences take half the square of the dimension in points for each step."""
+        is_cheap = self.model.code.is_traceable and not self.plan.is_costly
+        if len(self.space.names) <= (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
+            return None
+        if self._traced:
+            return gradients.compiled_climb(self._traced)
+        return gradients.host_climb(self._differenced)
+
+    def climb(self, point: Floats, covariance: Floats) -> Mode:
+        """The mode above `point`, given a guess of the `covariance` there."""
+        mode = self._climb and gradients.find_mode(self._climb, point, covariance)
+        if mode and np.isfinite(mode.log_density):
+            return mode
+        return find_mode(
+            self.target.log_density,
+            point,
+            covariance=covariance,
+            roughness=self.precision.roughness,
+            tolerance=_COSTLY_TOLERANCE if self.plan.is_costly else TOLERANCE,
+        )

@@ -1,0 +1,182 @@
+"""Search θ globally by least squares, which is cheap, to start and steer the costly stages."""
+
+import numpy as np
+from scipy.stats import qmc
+
+from jaxcal.arrays import Floats
+from jaxcal.errors import InputError
+from jaxcal.inference.mode import WIDEST, Mode, distinct
+from jaxcal.model.space import Space
+from jaxcal.plan import Breadth
+from jaxcal.search.misfit import Misfit, Outputs
+
+_APART = 0.05  # in prior widths: starts closer than this would climb the same hill
+_LEAST_SCAN = 16  # points along a prior: fewer would step over any hill worth the name
+_FARTHEST_SWAP = 6.0  # in prior widths: two parameters farther apart are not alike
+_DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
+_LONGEST_STEP = 1.5  # in prior widths: beyond it a linearisation says nothing
+_TOLERANCE = 1e-5  # in log-density
+_PATIENCE, _MOST_STEPS = 25, 400  # after the first, only climbs that can still win go on
+
+
+def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Floats:
+    """A Latin hypercube over the priors, best first, without the points where the code fails."""
+    space = misfit.space
+    points = space.at_probabilities(qmc.LatinHypercube(len(space.names), rng=rng).random(count))
+    if not np.isfinite(values := misfit(points)).any():
+        raise InputError(
+            "The simulator gave NaN or infinity at every θ tried from the priors. "
+            "Check its inputs, and bound the priors to where it is defined."
+        )
+    return points[np.argsort(-values)[: np.isfinite(values).sum()]]
+
+
+def scattered(ranked: Floats, count: int) -> Floats:
+    """The best point, then those of the better half that are farthest from the ones before."""
+    better, chosen = ranked[: max(len(ranked) // 2, 1)], [ranked[0]]
+    gaps = np.full(len(better), np.inf)
+    for _ in range(min(count, len(better)) - 1):
+        gaps = np.minimum(gaps, np.linalg.norm(better - chosen[-1], axis=1))
+        chosen.append(better[gaps.argmax()])
+    return np.array(chosen)
+
+
+def starting_points(ranked: Floats, count: int) -> Floats:
+    """Half are the best, for a narrow hill. Half are scattered, for one that starts low."""
+    chosen, rest = list(scattered(ranked, (count + 1) // 2)), ranked
+    latest = chosen[0]
+    while len(chosen) < count and len(rest := rest[np.abs(rest - latest).max(axis=1) > _APART]):
+        chosen.append(latest := rest[0])
+    return np.array(chosen)
+
+
+def scatter_near(misfit: Misfit, point: Floats, reach: Floats) -> float:
+    """The size of the code's numerical noise: rounding, single precision or a solver's tolerance.
+
+    Fourth differences along a line cancel what is smooth (Moré and Wild 2011). The line grows
+    from `reach` until the outputs change at most steps, since rounding hides smaller ones.
+    """
+    while True:
+        with np.errstate(all="ignore"):
+            outputs = misfit.residuals(point + np.outer(np.linspace(-1, 1, 7), reach))
+            outputs = outputs[:, np.isfinite(outputs).all(axis=0)]
+            changing = (np.diff(outputs, axis=0) != 0).mean(axis=0)
+            if changing.any() and changing[changing > 0].mean() > 0.6:
+                return float(np.sqrt(np.mean(np.diff(outputs, 4, axis=0) ** 2) / 70))
+        if np.abs(reach).max() > 0.1:
+            return 0.0
+        reach = 5 * reach
+
+
+def difference_step(scatter: float, misfit: Misfit) -> float:
+    """Balances a forward difference's noise against its bias (Gill, Murray and Wright 1981)."""
+    size = np.sqrt(np.mean(misfit.sizes**2)) + 1e-300
+    return float(np.clip(np.sqrt(scatter / size), 1e-7, 0.05))
+
+
+def _linearised(misfit: Misfit, points: Floats, step: float) -> tuple[Floats, Floats]:
+    """With the prior's part."""
+    gradient, curvature = misfit.linearised(points, step)
+    rise, bend = misfit.space.prior_derivatives(points)
+    bend = np.maximum(misfit.prior_weight * bend, 1e-9)[:, :, None] * np.eye(points.shape[1])
+    return gradient + misfit.prior_weight * rise, curvature + bend
+
+
+def descend(
+    misfit: Misfit, starts: Floats, step: float, tolerance: float = _TOLERANCE
+) -> list[Mode]:
+    """The method of Levenberg (1944) and Marquardt (1963), from all `starts` in each batch."""
+    points, values, (count, size) = starts.copy(), misfit(starts), starts.shape
+    dampings, covariances = np.ones(count), np.tile(np.eye(size), (count, 1, 1))
+    is_level, live = np.zeros(count, bool), np.flatnonzero(np.isfinite(values))
+    for steps in range(_MOST_STEPS):
+        if not len(live):
+            break
+        gradient, curvature = _linearised(misfit, points[live], step)
+        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature))
+        sizes, along = np.maximum(sizes, 1e-9), (gradient[:, None] @ axes)
+        covariances[live] = axes / np.maximum(sizes, WIDEST**-2)[:, None] @ axes.mT
+        promise = 0.5 * (along[:, 0] ** 2 / sizes).sum(axis=1)
+        tried = dampings[live, None] * _DAMPINGS
+        moves = along / (sizes[:, None] + tried[..., None]) @ axes.mT
+        moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)
+        trials = points[live, None] + moves
+        heights = misfit(trials.reshape(-1, size)).reshape(tried.shape)
+        best = np.arange(len(live)), heights.argmax(axis=1)
+        gain = np.maximum(heights[best] - values[live], 0)
+        points[live[gain > 0]], values[live] = trials[best][gain > 0], values[live] + gain
+        dampings[live] = np.where(
+            gain > 0, tried[best], 100 * np.maximum(tried[:, -1], sizes[:, 0])
+        )
+        is_level[live] = promise < 0.5
+        goes_on = (promise > tolerance) & (dampings[live] < 1e4 * sizes[:, -1])
+        goes_on &= (gain == 0) | (gain > 0.1 * tolerance)
+        if steps > _PATIENCE:
+            goes_on &= (gain == 0) | (values[live] + 10 * _MOST_STEPS * gain >= values.max())
+        # A climb that has come within one sd of a higher one would only follow it.
+        gaps = points[None] - points[live, None]
+        is_near = ((gaps @ curvature) * gaps).sum(axis=2) < 1
+        follows = (is_near & (abs(gaps).max(axis=2) < _APART) & (values > values[live, None])).any(
+            1
+        )
+        values[live[follows]] = -np.inf
+        live = live[goes_on & ~follows]
+    return distinct(list(map(Mode, points, values.tolist(), covariances, is_level.tolist())))
+
+
+def _scanned(misfit: Misfit, point: Floats, breadth: Breadth, rng: np.random.Generator) -> Floats:
+    """The highest other peaks along each parameter's prior, with the rest held at `point`.
+
+    With the rest already fitted, a narrow hill stands out that random points would overlook.
+    """
+    size = len(point)
+    if (count := breadth.points // size) < _LEAST_SCAN:
+        return np.zeros((0, size))
+    # Denser towards the ends, where a prior that is far too wide leaves the answer.
+    places = (1 - np.cos(np.pi * (np.arange(count) + rng.uniform(0.2, 0.8)) / count)) / 2
+    marks = misfit.space.at_probabilities(np.tile(places[:, None], size))
+    lines = np.where(np.eye(size, dtype=bool)[:, None], marks, point)
+    heights = misfit(lines.reshape(-1, size)).reshape(size, count)
+    walls = np.pad(heights, ((0, 0), (1, 1)), constant_values=-np.inf)
+    is_own = abs(np.arange(count) + 0.5 - (marks < point).sum(axis=0)[:, None]) < 1
+    is_peak = (heights > walls[:, :-2]) & (heights >= walls[:, 2:]) & ~is_own
+    return lines[is_peak][np.argsort(-heights[is_peak])[: max(breadth.starts // 4, 2)]]
+
+
+def _swapped(misfit: Misfit, point: Floats, breadth: Breadth) -> Floats:
+    """The best of the points at which two parameters have each other's values.
+
+    Like terms, as two rates or two periods, can each settle on the other's part of the data.
+    """
+    space, (first, second) = misfit.space, np.triu_indices(len(point), 1)
+    if not 0 < len(first) <= breadth.points:
+        return np.zeros((0, len(point)))
+    values, pairs = np.tile(space.free_values(point), (len(first), 1)), np.arange(len(first))
+    values[pairs, first], values[pairs, second] = values[pairs, second], values[pairs, first]
+    points = space.points(dict(zip(space.names, values.T, strict=True)))
+    points = points[abs(points - point).max(axis=1) < _FARTHEST_SWAP]
+    return points[np.argsort(-misfit(points))[: breadth.starts // 8 + 1]] if len(points) else points
+
+
+def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[list[Mode], float]:
+    """The distinct local fits, best first; and the code's numerical noise at the best, as a
+    share of the residuals there."""
+    ranked = ranked_points(misfit, breadth.points, rng)
+    even = misfit.standardised(ranked[0])
+    step = difference_step(scatter_near(even, ranked[0], np.full(ranked.shape[1], 1e-7)), even)
+    fits = descend(misfit, starting_points(ranked, breadth.starts), step)
+    best = fits[0].point
+    further = np.vstack([_scanned(misfit, best, breadth, rng), _swapped(misfit, best, breadth)])
+    if len(further):
+        fits = distinct(fits + descend(misfit, further, step))
+    # An adaptive solver is smooth between its jumps, which only a longer line crosses.
+    variances, axes = np.linalg.eigh(fits[0].covariance)
+    reach = 0.1 * axes @ np.sqrt(variances.clip(1e-18, 1e-2) / len(variances))
+    return fits, scatter_near(misfit.standardised(fits[0].point), fits[0].point, reach)
+
+
+def slopes(space: Space, outputs: Outputs, point: Floats, step: float) -> Floats:
+    """Row × parameter: the outputs' derivatives in the unconstrained coordinates."""
+    steps = max(step, 1e-4) * np.eye(len(point))
+    up, down = np.split(outputs(space.values(point + np.vstack([steps, -steps]))), 2)
+    return (up - down).T / (2 * steps[0, 0])

@@ -1,0 +1,161 @@
+"""Find the posterior's modes."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxcal.arrays import Floats
+from jaxcal.errors import JaxcalError
+from jaxcal.inference import tempering
+from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.target import Goal
+from jaxcal.model.model import Model
+from jaxcal.posterior import Posterior
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.search import refinement
+from jaxcal.search.assembly import Assembly
+from jaxcal.search.group_optima import other_optima
+
+# The quantiles of their priors that searches start from. A small, rough δ and a large, smooth one
+# are often both modes, and the height at a start says nothing of which is the better.
+_ROUGH, _BETWEEN, _SMOOTH = 0.01, 0.3, 0.9
+# A smooth δ must be far larger than the residuals to bend as they do. From too small a one, a climb
+# shortens the length scale instead, and ends at the rough mode.
+_AMPLITUDES = (1.0, 3.0, 10.0, 30.0)
+# Errors often persist both over hours and over days. A climb can pass the shorter mode by.
+_TIMESCALES = (0.02, 0.1, 0.97)
+_GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
+_CLEARLY_HIGHER = 1.0  # in log-density
+_SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
+
+
+class Found(NamedTuple):
+    posterior: Posterior
+    modes: list[Mode]  # best first
+    thetas: tempering.Survey | None = None  # at the best one's hyperparameters
+
+
+def _over_hyperparameters(
+    posterior: Posterior, assembly: Assembly, fit: Mode, rough_only: bool
+) -> list[Mode]:
+    """The modes above one least-squares `fit`."""
+    hyperparameters = assembly.model.hyperparameters(assembly.problem)
+    roles = {own.role for name, own in hyperparameters.items() if name in assembly.space.names}
+
+    def climb_from(lengthscale: float, timescale: float) -> Mode:
+        quantiles = {"lengthscale": lengthscale, "timescale": timescale}
+        if lengthscale == _ROUGH:
+            return posterior.climb(*assembly.start(fit, quantiles))
+        starts = [assembly.start(fit, quantiles, amplitude) for amplitude in _AMPLITUDES]
+        heights = posterior.target.log_density(np.array([point for point, _ in starts]))
+        return posterior.climb(*starts[np.nan_to_num(heights, nan=-np.inf).argmax()])
+
+    timescales = _TIMESCALES if "timescale" in roles else (0.5,)
+    rough = {timescale: climb_from(_ROUGH, timescale) for timescale in timescales}
+    modes = list(rough.values())
+    if "lengthscale" in roles and not rough_only:
+        best = max(rough, key=lambda timescale: rough[timescale].log_density)
+        modes.append(climb_from(_SMOOTH, best))
+        if len(distinct([rough[best], modes[-1]])) > 1:
+            modes.append(climb_from(_BETWEEN, best))
+    return modes
+
+
+def climb(posterior: Posterior, modes: Sequence[Mode]) -> list[Mode]:
+    return [posterior.climb(mode.point, mode.covariance) for mode in modes]
+
+
+def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode]) -> list[Mode]:
+    """With a further mode for each other optimum of a group, in which the rest are as in the first.
+
+    Any of their combinations is a mode too, which a sampler reaches one group at a time.
+    """
+    space, (best, *others) = posterior.space, modes
+
+    def climb_from(changes: dict[str, float]) -> Mode:
+        return posterior.climb(space.points(space.values(best.point) | changes), best.covariance)
+
+    for rounds_left in reversed(range(_GROUP_ROUNDS)):
+        theta = posterior.separate(space.values(best.point))[1]
+        optima = other_optima(assembly, jax.tree.map(float, theta), posterior.workspace)
+        found = list(map(climb_from, optima))
+        improvements: dict[str, float] = {}
+        for mode, changes in sorted(
+            zip(found, optima, strict=True), key=lambda pair: pair[0].log_density
+        ):
+            if mode.log_density > best.log_density + _CLEARLY_HIGHER:
+                improvements |= changes
+        if not (improvements and rounds_left):
+            break
+        best = distinct([climb_from(improvements), *found])[0]
+    return distinct([*found, *others], first=best)
+
+
+def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
+    """Search θ again by tempering, on the best mode's one factorisation.
+
+    Least squares can rank the modes wrongly, since it takes every error for white noise.
+    """
+    target, rng = posterior.target, posterior.problem.random("survey")
+    if not target.is_theta_cheap:
+        return Found(posterior, modes)
+    goal = Goal(0, 0, posterior.workspace.progress.update)
+    for _ in range(_SURVEYS):
+        best, hyper = modes[0], modes[0].point[: target.shared]
+        if (thetas := tempering.survey_theta(target, modes, goal, rng)) is None:
+            break
+        heights = thetas.core.log_density()
+        if heights.max() < best.log_density + _CLEARLY_HIGHER:
+            break
+        higher = np.append(hyper, thetas.core.points[heights.argmax()])
+        modes = distinct([posterior.climb(higher, best.covariance), *modes])
+    return Found(posterior, modes, thetas)
+
+
+class _Search:
+    """One problem's posterior under whichever solvers are tried."""
+
+    def __init__(self, assembly: Assembly, workspace: Workspace) -> None:
+        self._assembly, self._workspace = assembly, workspace
+        self._latest: Posterior | None = None
+
+    def posterior(self, model: Model) -> Posterior:
+        if self._latest is None or self._latest.model is not model:
+            start = self._assembly
+            self._latest = Posterior(
+                start.problem, start.plan, model, start.space, self._workspace, start.precision
+            )
+        return self._latest
+
+    def from_scratch(self, model: Model, rough_only: bool = False) -> list[Mode]:
+        posterior, modes = self.posterior(model), []
+        for fit in self._assembly.fits:
+            modes += _over_hyperparameters(posterior, self._assembly, fit, rough_only)
+        return _finite(modes)
+
+    def climb(self, model: Model, starts: Sequence[Mode]) -> list[Mode]:
+        return _finite(climb(self.posterior(model), starts))
+
+    def log_likelihood(self, model: Model, points: Floats) -> Floats:
+        return self.posterior(model).log_likelihood(points)
+
+
+def _finite(modes: list[Mode]) -> list[Mode]:
+    if not (found := distinct(modes)):
+        raise JaxcalError(
+            "The likelihood is not finite at the best least-squares fit. Check the fixed "
+            "hyperparameters: a noise sd far too small for the data does this."
+        )
+    return found
+
+
+def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -> Found:
+    """The posterior, with the solver that was chosen for it, and its modes."""
+    problem, search = assembly.problem, _Search(assembly, workspace)
+    model, modes = refinement.refined(assembly, search, workspace)
+    posterior = search.posterior(model)
+    if problem.layout.grouped:
+        modes = _with_group_modes(posterior, assembly, modes)
+    return (surveyed if surveys else Found)(posterior, modes)
