@@ -1,7 +1,7 @@
 """Calibrate from arrays, and open what was stored."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -11,14 +11,10 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxcal.data import POSITION, SERIES, has_time, visible, wanted_labels
-from jaxcal.datasets.field import Field, sd_columns
-from jaxcal.datasets.posing import examined
-from jaxcal.errors import InputError, Topic, suggestion
-from jaxcal.io.frames import as_observations, as_table
-from jaxcal.io.table import Table
-from jaxcal.model.layout import group_columns
-from jaxcal.model.problem import Problem
+from jaxcal.datasets.given import field_of, labelled_table, with_observations
+from jaxcal.datasets.posing import pose
+from jaxcal.datasets.specification import Specification, label_columns_for
+from jaxcal.errors import InputError, Topic
 from jaxcal.result import Findings, Result
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.base import Settings, first_fault
@@ -26,9 +22,6 @@ from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Simulator
-from jaxcal.simulators.function import FunctionSimulator
-from jaxcal.simulators.keyed_table import KeyedRunsSimulator
-from jaxcal.simulators.table import RunsSimulator
 from jaxcal.store import netcdf
 
 if TYPE_CHECKING:
@@ -66,61 +59,6 @@ def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
         except ValidationError as error:
             raise InputError("outputs.{}.{}: {}".format(name, *first_fault(error))) from None
     return outputs
-
-
-def _with_observations(table: Table, y: Any) -> tuple[str, ...]:
-    """Puts y in the table, and returns its names. A column of x that is y is not an input."""
-    values, names = table.values, [y] if isinstance(y, str) else y
-    if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
-        for name in names:
-            if name not in values:
-                hint = suggestion(name, visible(values))
-                raise InputError(f"y: x has no numeric column '{name}'. {hint}")
-        if len(set(names)) < len(names):
-            raise InputError(f"y: a name is repeated in {', '.join(names)}. Give each once.")
-        return tuple(names)
-    if isinstance(y, Mapping) or (isinstance(y, pd.DataFrame) and y.shape[1] > 1):
-        for key in y:
-            values[str(key)] = as_observations(y[key], len(values), f"y['{key}']")
-        return tuple(map(str, y))
-    observed, name = as_observations(y, len(values)), str(getattr(y, "name", None) or "y")
-    while name in values and not np.array_equal(values[name], observed, equal_nan=True):
-        name += "_observed"
-    values[name] = observed
-    return (name,)
-
-
-def _labelled_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
-    table = as_table(x, needs_zone, labels)
-    for hidden, name in labels.items():
-        if hidden not in table.values:
-            hint = suggestion(str(name), map(str, x))
-            raise InputError(
-                f"{'series' if hidden == SERIES else 'by or key'}: x has no column {name!r}. {hint}"
-            )
-    return table
-
-
-def _simulator(
-    given: Any, table: pd.DataFrame, observed: tuple[str, ...], rows: str, labels: Collection[str]
-) -> Simulator:
-    inputs = [name for name in visible(table) if name not in labels]
-    if rows not in ("auto", "independent", "series"):
-        raise InputError(f"rows must be auto, independent or series, not {rows!r}.")
-    if rows == "series" and not callable(given):
-        raise InputError("rows='series' applies only to a Python function.")
-    if isinstance(given, Simulator):
-        return given.for_table(table)
-    if not inputs and not has_time(table) and not (labels and callable(given)):
-        raise InputError("x has no numeric column to use as an input.")
-    if isinstance(given, pd.DataFrame):
-        return RunsSimulator(given, inputs, observed)
-    if not callable(given):
-        raise InputError(
-            "The simulator must be a function f(x, theta), a PVSimulator or a table of runs."
-        )
-    passed = [name for name in table if name in labels]
-    return FunctionSimulator(given, inputs, outputs=observed, rows=rows, passed=passed)
 
 
 def calibrate(
@@ -192,44 +130,21 @@ def calibrate(
     stand_in = None if emulator is None else _settings(Emulator, emulator)
     if key is not None and not isinstance(simulator, pd.DataFrame):
         raise InputError("key applies only to a table of runs.")
-    labels = wanted_labels(series, [*group_columns(parameters), *filter(None, [key])])
-    with working(
-        device, executor, Path(work_folder) if work_folder else None, progress
-    ) as workspace:
+    labels = label_columns_for(parameters, series, key)
+    folder = Path(work_folder) if work_folder else None
+    with working(device, executor, folder, progress) as workspace:
         needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_zone
-        table = _labelled_table(x, needs_zone, labels)
-        observed = _with_observations(table, y)
-        errors = errors_by_output(observed, shared, _outputs(outputs))
-        sds = sd_columns(errors)
-        inputs = [name for name in table.values if name not in (*observed, *sds.values())]
-        if key is not None:
-            simulator = KeyedRunsSimulator(
-                simulator, [n for n in visible(table.values[inputs]) if n != key], observed, key
-            )
-        if isinstance(simulator, Simulator):
-            simulator = simulator.with_parameters(parameters)
-        code = _simulator(simulator, table.values[inputs], observed, rows, labels.values())
-        code.check_outputs(observed)
-        needed = [*code.inputs, *sds.values()]
-        for name in set(needed) - set(table.values):
-            hint = suggestion(name, visible(table.values))
-            raise InputError(f"x has no numeric column '{name}'. {hint}")
-        parts = filter(None, [stand_in, *(own.discrepancy for own in errors.values())])
-        named = [name for part in parts for name in part.inputs or ()]
-        extra = [name for name in [*named, *labels.values(), *labels] if name in inputs]
-        values = table.values[list(dict.fromkeys([*observed, *needed, *extra]))]
-        if any(own.noise.covariance is not None for own in errors.values()):
-            values[POSITION] = np.arange(len(values), dtype=float)
-        table.values = (
-            values.sort_index(kind="stable") if has_time(values) else values.reset_index(drop=True)
+        table = labelled_table(x, needs_zone, labels)
+        errors = errors_by_output(with_observations(table, y), shared, _outputs(outputs))
+        specification = Specification(
+            parameters, errors, stand_in, _settings(Inference, inference), int(seed)
         )
-        field = Field(code, table, observed, series, sd_columns=sds)
-        data, table = field.complete_rows()
-        settings = (tuple(errors.values()), stand_in, _settings(Inference, inference), int(seed))
-        problem = examined(Problem(field.simulator, data, parameters, *settings), field, workspace)
-        workspace.warn(Topic.DATA, *table.warnings)
-        if missing := data.dropped.get("missing"):
-            fate = "are simulated, but not fitted" if code.is_series else "were dropped"
+        field = field_of(simulator, table, specification, labels, rows, key)
+        problem = pose(specification, field, workspace)[0]
+        if missing := problem.data.dropped.get("missing"):
+            fate = (
+                "are simulated, but not fitted" if problem.simulator.is_series else "were dropped"
+            )
             workspace.warn(Topic.DATA, f"{missing} rows with a missing or infinite value {fate}.")
         result = Result._of(problem, workspace, device)
         workspace.finish()

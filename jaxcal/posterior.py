@@ -9,15 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
-from jaxcal.inference import gradients
-from jaxcal.inference.mode import TOLERANCE, Mode, find_mode
-from jaxcal.inference.target import Differenced, LogDensity, Target, Traced
+from jaxcal.inference.curvature import TOLERANCE, find_mode, find_mode_by_gradients
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
 from jaxcal.model.differences import differenced
 from jaxcal.model.likelihood import Likelihood
 from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem, Value
 from jaxcal.model.space import Space
 from jaxcal.plan import MOST_LEARNT_DIMENSIONS, Plan
+from jaxcal.runtime.compute import jit
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 
@@ -145,7 +146,7 @@ class Posterior:
         return Traced(self._log_density, model, model.code.is_thread_safe)
 
     @cached_property
-    def _differenced(self) -> Differenced:
+    def _differenced(self) -> WithGradients:
         model, step = self.likelihood.model, self.precision.step
         return differenced(self.problem, model, self.space, self.outputs, step)
 
@@ -173,20 +174,25 @@ class Posterior:
         )
 
     @cached_property
-    def _climb(self) -> gradients.Climb | None:
-        """Finite differences take half the square of the dimension in points for each step."""
-        is_cheap = self.model.code.is_traceable and not self.plan.is_costly
-        if len(self.space.names) <= (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
-            return None
-        if self._traced:
-            return gradients.compiled_climb(self._traced)
-        return gradients.host_climb(self._differenced)
+    def _with_gradients(self) -> WithGradients:
+        if self._traced is None:
+            return self._differenced
+        compiled = jit(jax.value_and_grad(self._log_density))
+
+        def with_gradients(points: Floats) -> tuple[Floats, Floats]:
+            each = [jax.device_get(compiled(point, self.likelihood.model)) for point in points]
+            values, gradients = map(np.array, zip(*each, strict=True))
+            return np.where(np.isfinite(values), values, -np.inf), gradients
+
+        return with_gradients
 
     def climb(self, point: Floats, covariance: Floats) -> Mode:
         """The mode above `point`, given a guess of the `covariance` there."""
-        mode = self._climb and gradients.find_mode(self._climb, point, covariance)
-        if mode and np.isfinite(mode.log_density):
-            return mode
+        is_cheap = self.model.code.is_traceable and not self.plan.is_costly
+        if len(point) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
+            return find_mode_by_gradients(
+                self._with_gradients, point, covariance, _COSTLY_TOLERANCE
+            )
         return find_mode(
             self.target.log_density,
             point,

@@ -62,7 +62,7 @@ def test_likelihood_predictions_and_totals_are_those_of_the_dense_covariance(opt
     with working() as workspace:
         posterior = fit._fit.posterior(workspace)
         found = posterior.log_likelihood(posterior.space.points({"a": np.array([1.9])}))[0]
-        levels = fit._fit.predictor(4, workspace).theta["a"]
+        levels = fit._fit.outputs[0].predictor(4, workspace).theta["a"]
     both, count = covariance(pd.concat([X, new]), fit._fit.reference.theta["a"]), len(X)
     assert found == pytest.approx(
         stats.multivariate_normal.logpdf(Y - 1.9, cov=both[:count, :count])

@@ -52,7 +52,7 @@ def test_the_shares_of_a_totals_variance_match_dense_algebra(plant, october):
     total, fit = plant.totals(new, draws=16).iloc[0], plant._fit
     both = pd.concat([fit.data.table, new])
     with working() as workspace:
-        predictor, simulator = fit.predictor(16, workspace), fit.problem.simulator
+        predictor, simulator = fit.outputs[0].predictor(16, workspace), fit.problem.simulator
         rows = simulator.prepare(both)
         outputs = simulator.evaluate(rows, predictor.theta, workspace)
         best = {name: np.array([value]) for name, value in fit.reference.theta.items()}

@@ -5,10 +5,11 @@ import pytest
 
 import jaxcal
 from jaxcal.inference import coverage
+from jaxcal.inference.curvature import find_mode
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.importance import pareto_k
 from jaxcal.inference.independence import Chains
-from jaxcal.inference.mode import Mode, find_mode
+from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal, Target

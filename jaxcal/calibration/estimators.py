@@ -8,7 +8,8 @@ from scipy.linalg import block_diag
 
 from jaxcal.arrays import Floats
 from jaxcal.errors import Topic, shortlist
-from jaxcal.inference.mode import STEP, WIDEST, Mode, distinct, find_mode
+from jaxcal.inference.curvature import STEP, find_mode
+from jaxcal.inference.mode import WIDEST, Mode, distinct
 from jaxcal.model.observation import WeightedResiduals
 from jaxcal.model.space import Space
 from jaxcal.posterior import Posterior

@@ -2,15 +2,15 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from jaxcal.catalogue import simulator_for
 from jaxcal.config.schema import Config
-from jaxcal.data import wanted_labels
 from jaxcal.datasets.field import read_field
-from jaxcal.datasets.posing import examined
-from jaxcal.errors import InputError, Topic
-from jaxcal.model.layout import group_columns
+from jaxcal.datasets.posing import pose
+from jaxcal.datasets.specification import Specification, label_columns_for
+from jaxcal.errors import InputError
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import Reading
@@ -40,37 +40,23 @@ def build(
 ) -> tuple[Problem, dict[str, str]]:
     """Also returns how each part of the data was read, in words."""
     emulator = config.emulator if config.model in ("m2", "m4") else None
-    code, data = config.simulator, config.data
     with _naming(config):
         errors = _errors(config)
-    parts = filter(None, [emulator, *(own.discrepancy for own in errors.values())])
-    named = [name for part in parts for name in part.inputs or ()]
-    keys = filter(None, [getattr(code, "key", None)])
-    labels = wanted_labels(data.series, [*group_columns(config.parameters), *keys])
-    extra = [name for name in named if name != "time"]
-    extra += [name for name in getattr(code, "inputs", ()) if name in labels.values()]
+    specification = Specification(
+        config.parameters, errors, emulator, config.inference, config.seed
+    )
+    code, data = config.simulator, config.data
+    labels = label_columns_for(config.parameters, data.series, getattr(code, "key", None))
+    columns = tuple(labels.values())
+    context = Context(config.parameters, data.observed, data.time, columns, designing, workspace)
     with workspace.progress.stage("reading"):
-        context = Context(
-            config.parameters,
-            data.observed,
-            data.time,
-            tuple(labels.values()),
-            designing,
-            workspace,
-        )
         with _naming(config):
             simulator = simulator_for(code).from_settings(code, context)
             simulator = simulator.with_parameters(config.parameters)
             simulator.check_outputs(data.observed)
-        timed = any(own.noise.kind == "correlated" for own in errors.values())
-        timed |= "time" in set(named) - set(simulator.inputs)
-        field = read_field(data, simulator, errors, labels, extra, timed)
-        complete, table = field.complete_rows()
-        workspace.warn(Topic.DATA, *table.warnings)
-        settings = (tuple(errors.values()), emulator, config.inference, config.seed)
-        problem = Problem(field.simulator, complete, config.parameters, *settings)
-        with _naming(config):
-            return examined(problem, field, workspace), table.account
+        numeric_labels = [name for name in getattr(code, "inputs", ()) if name in columns]
+        field = read_field(data, simulator, specification, labels, numeric_labels)
+        return pose(specification, field, workspace, partial(_naming, config))
 
 
 def build_problem(config: Config, workspace: Workspace, designing: bool = False) -> Problem:

@@ -9,12 +9,12 @@ import pandas as pd
 
 from jaxcal.data import UNREAD, Data, has_time, label_columns
 from jaxcal.datasets.resampling import average, join, keep_dates
+from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import back_to, warm_up_rows
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table, TableFile, in_section
 from jaxcal.settings.data import Data as DataSettings
 from jaxcal.settings.data import Quality, Selection
-from jaxcal.settings.errors import Errors
 from jaxcal.simulators.base import Simulator
 
 
@@ -150,10 +150,6 @@ def unread_columns(simulator: Simulator) -> Literal["numbers", "all"] | None:
     return "all" if simulator.gives_tables else "numbers"
 
 
-def sd_columns(errors: Mapping[str, Errors]) -> dict[str, str]:
-    return {name: own.noise.sd_column for name, own in errors.items() if own.noise.sd_column}
-
-
 def _check_keys(settings: DataSettings, known: Sequence[str], file: TableFile) -> None:
     for key in settings.columns.keys() - set(known):
         if not file.has(key) or suggestion(key, known).startswith("Did you"):
@@ -168,14 +164,15 @@ def _check_keys(settings: DataSettings, known: Sequence[str], file: TableFile) -
 def read_field(
     settings: DataSettings,
     simulator: Simulator,
-    errors: Mapping[str, Errors],
+    specification: Specification,
     labels: Mapping[str, str],
     extra: Sequence[str],
-    timed: bool,
 ) -> Field:
     """`labels` fills hidden columns. `extra` names columns that are read if the file has them."""
     domain, observed = simulator.domain, settings.observed
-    extra = [*extra, *(sds := sd_columns(errors)).values()]
+    named, sds = specification.process_inputs, specification.sd_columns
+    timed = specification.has_drift or "time" in set(named) - set(simulator.inputs)
+    extra = [*(name for name in named if name != "time"), *extra, *sds.values()]
     extra += [name for name in simulator.inputs if domain.columns and name not in domain.columns]
     candidates, own = [*(domain.columns or simulator.inputs), *extra], [*observed, *labels.values()]
     main = TableFile(settings.path, settings, [*own, *([] if settings.weather else candidates)])
@@ -201,7 +198,7 @@ def read_field(
         counters=observed if settings.cumulative else (),
         targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
         labels=labels,
-        numbered=any(own.noise.covariance is not None for own in errors.values()),
+        numbered=specification.has_covariance,
         unread=unread_columns(simulator),
     )
     weather = None

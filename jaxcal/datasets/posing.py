@@ -1,12 +1,14 @@
 """Put a simulator, its measurements and the settings together, checking each against the others."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from jaxcal.analysis.history import warn_of_uneven_steps
 from jaxcal.data import Data, labels_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
+from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import with_warm_up
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
@@ -93,11 +95,8 @@ def _warmed_up(data: Data, field: Field, workspace: Workspace) -> Data:
     return with_warm_up(data, rows, is_asked=field.selection.warm_up is not None)
 
 
-def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
-    """The `problem` on the `field`'s complete rows, or on all of them if its code is a series.
-
-    Raises InputError for whatever can be seen to be wrong before the work begins.
-    """
+def _examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
+    """The `problem` on the `field`'s complete rows, or on all of them if its code is a series."""
     problem = _with_noise_defaults(problem)
     check(problem)
     require_memory(problem)
@@ -131,3 +130,24 @@ def examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     warn_of_uneven_steps(problem, problem.data.inputs, workspace)
     problem.layout.require_whole_series(problem.data.inputs, simulator.behaviour.evidence)
     return with_covariances(problem, field)
+
+
+def pose(
+    specification: Specification,
+    field: Field,
+    workspace: Workspace,
+    naming: Callable[[], AbstractContextManager[None]] = nullcontext,
+) -> tuple[Problem, dict[str, str]]:
+    """The problem, for a config and for the library alike; and how its data were read, in words.
+
+    Raises InputError for whatever can be seen to be wrong before the work begins. A fault in the
+    settings is raised inside `naming`, which can add their file.
+    """
+    data, table = field.complete_rows()
+    workspace.warn(Topic.DATA, *table.warnings)
+    parameters, errors, emulator, inference, seed = specification
+    problem = Problem(
+        field.simulator, data, parameters, tuple(errors.values()), emulator, inference, seed
+    )
+    with naming():
+        return _examined(problem, field, workspace), table.account

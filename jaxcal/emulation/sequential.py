@@ -7,7 +7,8 @@ import numpy as np
 
 from jaxcal.arrays import Columns, Floats, UnitBox
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
-from jaxcal.inference.mode import distinct, find_mode
+from jaxcal.inference.curvature import find_mode
+from jaxcal.inference.mode import distinct
 from jaxcal.model.families.normal import Normal
 from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.space import Space

@@ -17,7 +17,8 @@ from jaxcal.emulation.whole_runs import FitOptions, FittedRuns, WholeRuns, fitte
 from jaxcal.errors import Topic
 from jaxcal.gp.designs import maximin_hypercube
 from jaxcal.inference import tempering
-from jaxcal.inference.mode import distinct, find_mode
+from jaxcal.inference.curvature import find_mode
+from jaxcal.inference.mode import distinct
 from jaxcal.inference.target import Goal
 from jaxcal.model.codes.run_emulator import RunEmulator
 from jaxcal.model.problem import Problem

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcal.arrays import Array, pad_rows
 from jaxcal.gp.dense import Factor, integrate_trend
 from jaxcal.gp.emulator import GaussianEmulator, trend_size
+from jaxcal.gp.regression import Regression, whitening_of
 from jaxcal.runtime.compute import jit
 
 _STEPS = 150
@@ -67,12 +68,13 @@ def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Ar
 
 @jit
 def _leave_one_out(emulator: GaussianEmulator) -> tuple[Array, Array]:
-    factor, white = emulator.whitened_runs()
-    inverse = factor.whiten(jnp.eye(len(white)))
-    trend = Factor.of(white[:, 1:].T @ white[:, 1:]).whiten(white[:, 1:].T @ inverse)
-    precision = inverse.T @ inverse - trend.T @ trend
-    diagonal = jnp.diagonal(precision)
-    return emulator.outputs - precision @ emulator.outputs / diagonal, diagonal**-0.5
+    """Integrating the trend out projects its basis out of the whitened runs."""
+    whitening = whitening_of(emulator.run_covariance())
+    basis = whitening @ emulator.run_basis()
+    axes = Factor.of(basis.T @ basis).whiten(basis.T)
+    regression = Regression.of(whitening - axes.T @ (axes @ whitening), emulator.outputs)
+    errors, variances = regression.left_out()
+    return emulator.outputs - errors, jnp.sqrt(variances)
 
 
 def is_estimable(mean: str, x: Array, theta: Array) -> bool:

@@ -1,92 +1,64 @@
-"""Gaussian process regression on the host, for a few hundred values of a smooth function.
+"""Gaussian process regression, given a covariance (Rasmussen and Williams 2006, chapters 2 and 5).
 
-The kernel is a broad quadratic, plus a cubic and a squared exponential whose sizes and length
-scales maximise the marginal likelihood (Rasmussen and Williams 2006, section 5.4). Its size changes
-with every round of points, so compiling it would cost more than it saves.
+Both emulators and the learnt posterior are this, each with a kernel of its own. It works on the
+host, where sizes may change freely, and in compiled code.
 """
 
+from itertools import pairwise
+from typing import NamedTuple
+
 import numpy as np
-from scipy.linalg import blas, cho_factor, cho_solve, lapack
-from scipy.optimize import minimize
-from scipy.spatial.distance import cdist
+from scipy.linalg import lapack
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Array, namespace
+from jaxcal.gp.dense import Factor
 
-_QUADRATIC_VARIANCE = 100.0  # inputs and values are of order one, so this hardly constrains it
-_SURE = 0.5
-_TUNING_POINTS = 400  # enough for a dozen length scales
-# The start and the bounds of the logs of: a length scale; the variances of the squared
-# exponential, of the cubic, and of the noise.
-_LENGTH, _VARIANCES = (1.5, -0.5, 4.0), [(2.0, -8.0, 12.0), (-7.0, -16.0, 0.0), (-6.0, -13.0, 2.0)]
+_BLOCK = 160  # a triangular matrix is multiplied in blocks of so many rows, to skip its zeros
 
 
-def caution(variance: Floats) -> Floats:
-    """About one sd; but far less where the fit is sure, as it would only add to the error."""
-    return variance / np.sqrt(variance + _SURE**2)
+def whitening_of(covariance: Array) -> Array:
+    """The inverse of its Cholesky factor."""
+    if namespace(covariance) is np:
+        return lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
+    return Factor.of(covariance).inverse()
 
 
-def _parts(logs: Floats, a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
-    """The quadratic, squared exponential and cubic kernels."""
-    scales, inner = np.exp(logs[:-3]), a @ b.T
-    local = np.exp(logs[-3] - 0.5 * np.minimum(cdist(a / scales, b / scales, "sqeuclidean"), 200))
-    return _QUADRATIC_VARIANCE * (1 + inner) ** 2, local, np.exp(logs[-2]) * inner * inner * inner
+class Regression(NamedTuple):
+    """With K the covariance of the known values. Those may have several columns."""
 
+    whitening: Array  # W, with WᵀW = K⁻¹
+    coefficients: Array  # K⁻¹ values
 
-def _factor(parts: tuple[Floats, ...], noise: Floats) -> tuple[Floats, bool]:
-    matrix = parts[0] + parts[1] + parts[2]
-    matrix[np.diag_indices_from(matrix)] += noise + 1e-12 * np.diag(matrix)
-    return cho_factor(matrix, lower=True, overwrite_a=True, check_finite=False)
+    @classmethod
+    def of(cls, whitening: Array, values: Array) -> "Regression":
+        return cls(whitening, whitening.T @ (whitening @ values))
 
+    def log_determinant(self) -> Array:
+        """Of K."""
+        xp = namespace(self.whitening)
+        return -2 * xp.log(xp.diagonal(self.whitening)).sum()
 
-def _loss(
-    logs: Floats, x: Floats, values: Floats, weights: Floats, slack: Floats
-) -> tuple[float, Floats]:
-    """Minus the log marginal likelihood, and its gradient."""
-    parts, noise = _parts(logs, x, x), np.exp(logs[-1]) / weights**2
-    factor = _factor(parts, noise + slack**2)
-    scores, lower = cho_solve(factor, values), np.tril(lapack.dpotri(factor[0], lower=True)[0])
-    slope = lower + np.tril(lower, -1).T - np.outer(scores, scores)
-    local, scaled = slope * parts[1], x / np.exp(logs[:-3])
-    lengths = 2 * (local.sum(axis=1) @ scaled**2 - (scaled * (local @ scaled)).sum(axis=0))
-    gradient = [*lengths, local.sum(), (slope * parts[2]).sum(), np.diag(slope) @ noise]
-    return 0.5 * values @ scores + np.log(np.diag(factor[0])).sum(), 0.5 * np.array(gradient)
+    def means(self, cross: Array) -> Array:
+        """At new points, whose covariance with the known ones is `cross`: new × known."""
+        return cross @ self.coefficients
 
+    def variances(self, cross: Array, prior: Array) -> Array:
+        """What is left of the `prior` variances of those points."""
+        count = len(self.whitening)
+        ends = np.linspace(0, count, 2 + count // _BLOCK).astype(int)
+        white = (
+            cross[:, :end] @ self.whitening[start:end, :end].T for start, end in pairwise(ends)
+        )
+        explained = sum((block**2).sum(axis=1) for block in white)
+        return namespace(cross).maximum(prior - explained, 0.0)
 
-class Regression:
-    """Called with points, it gives a cautious value there: one sd below the mean."""
+    def left_out(self) -> tuple[Array, Array]:
+        """Each value less its prediction from the others, with its variance (Dubrule 1983)."""
+        variances = 1 / (self.whitening**2).sum(axis=0)
+        return (self.coefficients.T * variances).T, variances
 
-    def __init__(
-        self,
-        x: Floats,
-        values: Floats,
-        weights: Floats,
-        slack: Floats,
-        previous: "Regression | None" = None,
-    ) -> None:
-        """A value's noise is a fitted size over its weight, plus its `slack`."""
-        start, *bounds = np.transpose([_LENGTH] * x.shape[1] + _VARIANCES)
-        weights = np.maximum(weights, 1e-50)
-        self._logs: Floats = minimize(
-            _loss,
-            previous._logs if previous else start,
-            tuple(part[-_TUNING_POINTS:] for part in (x, values, weights, slack)),
-            method="L-BFGS-B",
-            jac=True,
-            bounds=np.transpose(bounds),
-            options={"maxfun": 20 if previous else 40},
-        ).x
-        noise = np.exp(self._logs[-1]) / weights**2 + slack**2
-        factor = _factor(_parts(self._logs, x, x), noise)
-        self._x, self._scores = x, cho_solve(factor, values)
-        self._whitening = np.tril(lapack.dtrtri(factor[0], lower=True)[0])
-
-    def _cautious(self, x: Floats) -> Floats:
-        quadratic, local, cubic = _parts(self._logs, self._x, x)
-        cross, squares, sizes = quadratic + local + cubic, (x**2).sum(axis=1), np.exp(self._logs)
-        prior = _QUADRATIC_VARIANCE * (1 + squares) ** 2 + sizes[-3] + sizes[-2] * squares**3
-        known = blas.dtrmm(1.0, self._whitening.T, cross.T, side=1)
-        variance = np.maximum(prior - np.einsum("ij,ij->i", known, known), 0)
-        return self._scores @ cross - caution(variance)
-
-    def __call__(self, x: Floats) -> Floats:
-        return np.concatenate([self._cautious(own) for own in np.array_split(x, 1 + len(x) // 128)])
+    def slope(self, count: Array | float, precisions: Array) -> Array:
+        """Of minus the log-likelihood with respect to K, for `count` columns of values, whose
+        covariances are K over their `precisions`."""
+        fit = (self.coefficients * precisions) @ self.coefficients.T
+        return (count * self.whitening.T @ self.whitening - fit) / 2

@@ -5,7 +5,6 @@ at one end of a range (Snoek, Swersky, Zemel and Adams 2014). The process may gr
 the *focus*, the run that fits best, so that wild runs far from the data do not blur it near them.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import jax
@@ -13,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
-from jaxcal.gp.dense import Factor, add_diagonal
+from jaxcal.gp.dense import add_diagonal
 from jaxcal.gp.kernels import KERNELS
+from jaxcal.gp.regression import Regression, whitening_of
 from jaxcal.runtime.compute import across_cores, jit
 
 _JITTER = 1e-12  # of each run's variance: keeps close runs from being singular
 _CONSTANT = 4.0  # the variance of the constant, over the process's
 _BATCHES = (32, 256)  # for a climb, and for a population
-_BLOCK_RUNS = 160  # a triangular matrix is multiplied in blocks, to skip its zeros
 
 
 class Shape(NamedTuple):
@@ -90,8 +89,7 @@ class Runs:
 
 @jit
 def whitening(runs: Runs, shape: Array) -> Array:
-    """The inverse of the runs' factor."""
-    return Factor.of(runs.covariance(Shape.of(shape))).inverse()
+    return whitening_of(runs.covariance(Shape.of(shape)))
 
 
 class Moments(NamedTuple):
@@ -118,18 +116,17 @@ class Surface:
     ) -> "Surface":
         roots = np.array([whitening(runs, own) for own in shapes])
         each = zip(owners(shapes, scores), np.transpose(scores), strict=True)
-        coefficients = np.column_stack([roots[n].T @ (roots[n] @ own) for n, own in each])
+        coefficients = np.column_stack(
+            [Regression.of(roots[n], own).coefficients for n, own in each]
+        )
         return cls(runs, shapes, scores, sizes, correlation, roots, coefficients)
 
     def moments(self, x: Array) -> Moments:
         def of_shape(parts: tuple[Array, Array]) -> tuple[Array, Array, Array]:
-            shape, root = Shape.of(parts[0]), parts[1]
+            shape, regression = Shape.of(parts[0]), Regression(parts[1], self.coefficients)
             cross = self.runs.cross_covariance(shape, x)
             smooth, scatter = self.runs.variances(shape, x)
-            ends = np.linspace(0, len(root), 2 + len(root) // _BLOCK_RUNS).astype(int)
-            white = (cross[:, :end] @ root[start:end, :end].T for start, end in pairwise(ends))
-            left = jnp.maximum(smooth - sum((own**2).sum(axis=1) for own in white), 0.0)
-            return cross @ self.coefficients, left + scatter, scatter
+            return regression.means(cross), regression.variances(cross, smooth) + scatter, scatter
 
         means, *variances = jax.lax.map(of_shape, (self.shapes, self.whitenings))
         owner = owners(self.shapes, self.scores)

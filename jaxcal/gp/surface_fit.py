@@ -10,7 +10,7 @@ from scipy.optimize import OptimizeResult, minimize
 from scipy.special import ndtri
 
 from jaxcal.arrays import Array, Floats, Indices
-from jaxcal.gp.dense import Factor
+from jaxcal.gp.regression import Regression, whitening_of
 from jaxcal.gp.surface import Runs, Shape, Surface, owners, whitening
 from jaxcal.runtime.compute import across_cores, jit
 
@@ -42,15 +42,13 @@ class SurfaceFit(NamedTuple):
 @jit
 def _loss(vector: Array, runs: Runs, scores: Array, counts: Array) -> tuple[Array, Array]:
     """Minus the log-likelihood of the components that `counts`, with their variances profiled
-    out, and its gradient (Rasmussen and Williams 2006, equation 5.9)."""
+    out, and its gradient."""
     covariance, pull_back = jax.vjp(lambda own: runs.covariance(Shape.of(own)), vector)
-    factor, count = Factor.of(covariance), runs.is_real.sum()
-    root = factor.inverse()
-    white = root @ (scores * runs.is_real[:, None])
-    squares, solved = (white**2).sum(axis=0) + 1e-300, root.T @ white
-    loss = count * counts @ jnp.log(squares) + counts.sum() * factor.log_determinant()
-    slope = counts.sum() * root.T @ root - count * (solved * counts / squares) @ solved.T
-    return loss / 2, pull_back(slope / 2)[0]
+    values, count = scores * runs.is_real[:, None], runs.is_real.sum()
+    regression = Regression.of(whitening_of(covariance), values)
+    squares = ((regression.whitening @ values) ** 2).sum(axis=0) + 1e-300
+    loss = count * counts @ jnp.log(squares) + counts.sum() * regression.log_determinant()
+    return loss / 2, pull_back(regression.slope(counts.sum(), count * counts / squares))[0]
 
 
 class _Prior(NamedTuple):
@@ -113,12 +111,13 @@ def _fitted_shapes(runs: Runs, scores: Floats, prior: _Prior, earlier: Array | N
 
 
 def _left_out(runs: Runs, shapes: Floats, scores: Floats) -> Floats:
-    """Each run's errors, and their variances for processes of unit size (Dubrule 1983)."""
+    """Each run's errors, and their variances for processes of unit size."""
     found, owner = np.zeros((2, *scores.shape)), owners(shapes, scores)
     for number, shape in enumerate(shapes):
-        root, own = np.asarray(whitening(runs, shape)), owner == number
-        variances = 1 / (root**2).sum(axis=0)[:, None]
-        found[0][:, own], found[1][:, own] = root.T @ (root @ scores[:, own]) * variances, variances
+        is_own = owner == number
+        regression = Regression.of(np.asarray(whitening(runs, shape)), scores[:, is_own])
+        errors, variances = regression.left_out()
+        found[0][:, is_own], found[1][:, is_own] = errors, variances[:, None]
     return found
 
 

@@ -1,20 +1,21 @@
-"""Newton's method on finite differences: no gradients, and every step is one batch of points."""
+"""The one way to climb to a mode: Newton's steps, damped as by Levenberg and Marquardt.
 
+Least squares, the optima of groups and the whole posterior differ only in where their slope and
+curvature come from. Coordinates are those in which the prior has about unit width.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Floats
-from jaxcal.inference.target import LogDensity
+from jaxcal.arrays import Floats, Indices, Mask
 
 WIDEST = 3.0  # in prior widths: no standard deviation is taken to exceed it, however flat the top
-STEP = 0.03  # in posterior sd: far above rounding errors, and far below any change of curvature
-TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
-
 _LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
-_CURVATURE_ERROR = 0.05  # the share of a second difference that a rough function may spoil
-_ITERATIONS = 60  # ten suffice near a mode; the rest follow a curved ridge
+# Each step tries these together: a factor on the last damping, and one on the step that it gives.
+_TRIALS = np.array([[0.03, 1.0], [0.3, 1.8], [3.0, 0.5]])
 
 
 class Mode(NamedTuple):
@@ -29,87 +30,108 @@ class Mode(NamedTuple):
 
     def given(self, shared: int) -> "Mode":
         """Of the other coordinates, with the first `shared` held at the mode."""
-        root = _lower_root(self.covariance)[shared:, shared:]
+        root = lower_root(self.covariance)[shared:, shared:]
         return self._replace(point=self.point[shared:], covariance=root @ root.T)
 
 
-def _derivatives(
-    function: LogDensity, point: Floats, axes: Floats, step: float
-) -> tuple[float, Floats, Floats]:
-    """Value, gradient and minus the Hessian, along the columns of `axes`."""
-    size = len(point)
-    first, second = np.triu_indices(size, 1)
-    steps = step * axes.T
-    offsets = np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
-    values = function(point + offsets)
-    centre, up, down, pairs = np.split(values, [1, 1 + size, 1 + 2 * size])
-    with np.errstate(invalid="ignore"):
-        hessian = np.diag(up + down - 2 * centre)
-        hessian[first, second] = hessian[second, first] = pairs - up[first] - up[second] + centre
-        return float(centre[0]), (up - down) / (2 * step), -hessian / step**2
-
-
-def _lower_root(covariance: Floats) -> Floats:
+def lower_root(covariance: Floats) -> Floats:
+    """A Cholesky factor, even of a matrix that rounding has made singular."""
     values, vectors = np.linalg.eigh(covariance)
     root = vectors * np.sqrt(np.maximum(values, 1e-30))
-    # Lower triangular, so that a step in a later coordinate leaves the earlier ones alone.
     return np.linalg.qr(root.T).R.T
 
 
-def find_mode(
-    function: LogDensity,
-    start: Floats,
-    *,
-    covariance: Floats | None = None,
-    tolerance: float = TOLERANCE,
-    step: float = STEP,
-    roughness: float = 0.0,
-) -> Mode:
-    """Climb until a Newton step would gain less than `tolerance` in log-density.
+class Quadratic(NamedTuple):
+    """A log-density near each of several points."""
 
-    `roughness` is the function's numerical noise, for which the `step` of the differences is
-    lengthened.
-    """
-    step = float(np.clip(np.sqrt(2.5 * roughness / _CURVATURE_ERROR), step, _LONGEST_STEP))
-    tolerance = max(tolerance, len(start) * (roughness / step) ** 2)
-    point = np.array(start, dtype=float)
-    axes = 0.05 * np.eye(len(point)) if covariance is None else _lower_root(covariance)
-    value, converged = -np.inf, False
-    for _ in range(_ITERATIONS):
-        value, gradient, curvature = _derivatives(function, point, axes, step)
-        if not np.isfinite(value):
-            break
-        if not np.isfinite(curvature).all():
-            axes = 0.2 * axes
-            continue
-        curvatures, directions = np.linalg.eigh(curvature + axes.T @ axes / WIDEST**2)
-        sizes = np.maximum(np.abs(curvatures), 1e-4)
-        root = axes @ directions / np.sqrt(sizes)
-        spreads, principal = np.linalg.eigh(root @ root.T)
-        axes = _lower_root((principal * np.minimum(spreads, WIDEST**2)) @ principal.T)
-        slope = directions.T @ gradient / np.sqrt(sizes)
-        well_scaled = sizes.max() < 50
-        if 0.5 * slope @ slope < tolerance and well_scaled:
-            converged = bool(curvatures.min() > 0)
-            break
-        better = _search(function, point, value - 3 * roughness, root @ slope)
-        if better is None and well_scaled:
-            converged = bool(0.5 * slope @ slope < 0.5 and curvatures.min() > 0)
-            break
-        point, value = better or (point, value)
-    return Mode(point, value, axes @ axes.T, converged)
+    gradients: Floats
+    curvatures: Floats  # minus the Hessians
+    is_rough: Mask | bool = False  # it is worth taking again, now that the scale is better known
 
 
-def _search(
-    function: LogDensity, point: Floats, value: float, step: Floats
-) -> tuple[Floats, float] | None:
-    step = step * min(1.0, _LONGEST_STEP / max(np.abs(step).max(), 1e-300))
-    for lengths in ([1.0, 1.8], [0.5, 0.2], [0.05, 0.005]):
-        trials = point + np.outer(lengths, step)
-        values = function(trials)
-        if values.max() > value:
-            return trials[values.argmax()], float(values.max())
-    return None
+class Climbs(NamedTuple):
+    """Several at once, along the first axis."""
+
+    points: Floats
+    heights: Floats
+    covariances: Floats
+    is_top: Mask
+
+    def modes(self) -> list[Mode]:
+        heights, converged = self.heights.tolist(), self.is_top.tolist()
+        return list(map(Mode, self.points, heights, self.covariances, converged))
+
+
+class Objective(ABC):
+    """A log-density. `live` numbers the climbs that the points of a call belong to."""
+
+    most_steps = 60  # ten suffice near a mode; the rest follow a curved ridge
+    widest = WIDEST
+
+    @abstractmethod
+    def heights(self, points: Floats, live: Indices) -> Floats:
+        """Of points that have the axes climb × trial × coordinate."""
+
+    @abstractmethod
+    def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
+        """`covariances` are the best guesses so far."""
+
+    def are_futile(self, climbs: Climbs, live: Indices, gains: Floats, steps: int) -> Mask | bool:
+        """Which of the `live` climbs to give up, after so many `steps` and their last `gains`."""
+        return False
+
+
+def _trial_points(
+    points: Floats, slopes: Floats, sizes: Floats, axes: Floats, dampings: Floats
+) -> Floats:
+    """`slopes` and `sizes` are along the `axes` of the curvature."""
+    along = slopes[:, None] / (sizes[:, None] + dampings[..., None]) * _TRIALS[:, 1:]
+    steps = along @ axes.mT
+    longest = np.abs(steps).max(axis=2, keepdims=True)
+    return points[:, None] + steps / np.maximum(longest / _LONGEST_STEP, 1)
+
+
+def climb(
+    objective: Objective, starts: Floats, tolerance: float, covariance: Floats | None = None
+) -> Climbs:
+    """From all `starts`, each until a full step would gain less than `tolerance` in log-density."""
+    count, size = starts.shape
+    heights = np.array(objective.heights(starts[:, None], np.arange(count))[:, 0])
+    guesses = np.tile(0.05**2 * np.eye(size) if covariance is None else covariance, (count, 1, 1))
+    climbs = Climbs(np.array(starts, float), heights, guesses, np.zeros(count, bool))
+    dampings, live = np.ones(count), np.flatnonzero(np.isfinite(heights))
+    for step in range(objective.most_steps):
+        if not len(live):
+            break
+        points = climbs.points[live]
+        gradients, curvatures, is_rough = objective.quadratic(points, guesses[live], live)
+        signed_sizes, axes = np.linalg.eigh(np.nan_to_num(curvatures))
+        sizes = np.maximum(abs(signed_sizes), 1e-9)
+        slopes = (np.nan_to_num(gradients)[:, None] @ axes)[:, 0]
+        expected_gains = (slopes**2 / sizes).sum(axis=1) / 2
+        guesses[live] = axes / np.maximum(sizes, objective.widest**-2)[:, None] @ axes.mT
+        is_concave = signed_sizes[:, 0] > -1e-3 - 1e-12 * sizes.max(axis=1)
+        climbs.is_top[live] = (expected_gains < 0.5) & is_concave
+
+        gains, trying = np.zeros(len(live)), np.flatnonzero(expected_gains > tolerance)
+        while len(trying):
+            own = live[trying]
+            tried = dampings[own, None] * _TRIALS[:, 0]
+            trials = _trial_points(
+                points[trying], slopes[trying], sizes[trying], axes[trying], tried
+            )
+            found = objective.heights(trials, own)
+            best = np.arange(len(own)), found.argmax(axis=1)
+            gains[trying] = np.maximum(found[best] - heights[own], 0)
+            has_risen = gains[trying] > 0
+            climbs.points[own[has_risen]] = trials[best][has_risen]
+            heights[own] += gains[trying]
+            heavier = 100 * np.maximum(tried[:, -1], sizes[trying].min(axis=1))
+            dampings[own] = np.where(has_risen, tried[best], heavier)
+            trying = trying[~has_risen & (heavier < 1e4 * sizes[trying].max(axis=1))]
+        goes_on = (gains > 0.01 * tolerance) | is_rough
+        live = live[goes_on & ~np.asarray(objective.are_futile(climbs, live, gains, step))]
+    return climbs
 
 
 def distinct(modes: Sequence[Mode], first: Mode | None = None) -> list[Mode]:

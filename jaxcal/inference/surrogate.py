@@ -15,10 +15,10 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.gp.regression import Regression, caution
+from jaxcal.gp.regression import whitening_of
+from jaxcal.gp.smooth import SmoothFit, caution
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import LogDensity
 
@@ -123,7 +123,7 @@ class Surrogate:
         weights = is_used / (1 + (depth / (size / 2 + 2)) ** 3)
         slack = np.where(is_used, _DEEP_SHARE * np.maximum(depth - _DEEP - size / 2, 0), np.inf)
         self._terms: Indices | None = None
-        self._regression: Regression | None = None
+        self._regression: SmoothFit | None = None
         if groups[1] >= _LEAST_GROUP and shared:
             self._terms = _monomials(size, shared, offset is not None)
             features = self._features(white, offsets).reshape(-1, *groups)
@@ -135,9 +135,7 @@ class Surrogate:
             return  # with no hyperparameters the slice is the whole likelihood
         kept = np.flatnonzero(weights)[-_MOST_POINTS:]
         earlier = previous._regression if previous else None
-        self._regression = Regression(
-            white[kept], values[kept], weights[kept], slack[kept], earlier
-        )
+        self._regression = SmoothFit(white[kept], values[kept], weights[kept], slack[kept], earlier)
 
     def _white(self, points: Floats) -> tuple[Floats, Floats]:
         """Whitened, and drawn in to where the fit is trusted; and how far the fit falls beyond."""
@@ -172,7 +170,7 @@ class Surrogate:
         design = (centred * weights).reshape(len(features), -1)
         gram = design @ design.T
         gram += np.diag(_RIDGE + 1e-12 * np.diag(gram))
-        whitening = lapack.dtrtri(np.linalg.cholesky(gram), lower=True)[0]
+        whitening = np.asarray(whitening_of(gram))
         self._coefficients = whitening.T @ (whitening @ (design @ (wanted * weights).ravel()))
         errors = np.tensordot(self._coefficients, centred, 1) - wanted
         # Errors within a group go together, so a few of its values count as one.

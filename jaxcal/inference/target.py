@@ -11,7 +11,7 @@ from jaxcal.arrays import Array, Floats
 CHAINS = 4
 
 LogDensity = Callable[[Floats], Floats]
-Differenced = Callable[[Floats], tuple[Floats, Floats]]
+WithGradients = Callable[[Floats], tuple[Floats, Floats]]
 # Gives what is stored under a key, or else computes and stores it.
 Remember = Callable[[str, Callable[[], Sequence[Floats]]], list[Floats]]
 
@@ -51,7 +51,7 @@ class Target:
     # Called only when gradients are wanted, since tracing takes time. None if there are none.
     traced: Callable[[], Traced | None] = lambda: None
     # Where JAX cannot differentiate the code: from points to log-densities and rough gradients.
-    differenced: Differenced | None = None
+    differenced: WithGradients | None = None
     has_groups: bool = False  # with parameters of their own, whose modes therefore combine
 
     def log_density(self, points: Floats) -> Floats:

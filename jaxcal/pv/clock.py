@@ -1,7 +1,6 @@
 """Whether the light keeps time with the sun: the clock, summer time, and a sensor's plane."""
 
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from jaxcal.arrays import Floats, Indices, spread_indices
 from jaxcal.pv import orientation, rows
-
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
+from jaxcal.pv.model import PVModel
 
 LEAST_MINUTES = 20
 _CLEARLY = 1.25  # times as many clear hours
@@ -20,7 +17,7 @@ _SUMMER_TIME = (40, 80)  # minutes between the seasons' offsets
 _NORTHERN_SUMMER, _NORTHERN_WINTER = (4, 5, 6, 7, 8, 9, 10), (11, 12, 1, 2, 3)
 
 
-def _clear_hours(plant: "PVSimulator", light: pd.Series, minutes: Indices) -> Floats:
+def _clear_hours(plant: PVModel, light: pd.Series, minutes: Indices) -> Floats:
     """For each shift: how many readings are one multiple of the clear sky, as clear hours are."""
     shifts = pd.to_timedelta(np.tile(minutes, len(light)), unit="min")
     sun = plant.sun_at(light.index.repeat(len(minutes)) + shifts)
@@ -38,7 +35,7 @@ def _bright(values: pd.Series, count: int) -> pd.Series:
     return light.iloc[spread_indices(len(light), count)]
 
 
-def clock_error(plant: "PVSimulator", values: pd.Series) -> int:
+def clock_error(plant: PVModel, values: pd.Series) -> int:
     """The minutes to add to the stamps to match the sun; zero unless the evidence is clear."""
     few, many = _bright(values, 509), _bright(values, 2003)
     if len(few) < orientation.LEAST_ROWS:
@@ -50,7 +47,7 @@ def clock_error(plant: "PVSimulator", values: pd.Series) -> int:
     return shift if abs(shift) >= LEAST_MINUTES and merits.max() > _CLEARLY * merits[0] else 0
 
 
-def dawn_error(plant: "PVSimulator", values: pd.Series) -> int | None:
+def dawn_error(plant: PVModel, values: pd.Series) -> int | None:
     """The minutes that make dim light best follow the sun's height, whichever way a sensor faces.
 
     None if the record holds too little of dawn and dusk.
@@ -66,7 +63,7 @@ def dawn_error(plant: "PVSimulator", values: pd.Series) -> int | None:
     return int(minutes[((expected - (dim / dim.max()).to_numpy()) ** 2).sum(axis=1).argmin()])
 
 
-def _summer_time(plant: "PVSimulator", values: pd.Series) -> str | None:
+def _summer_time(plant: PVModel, values: pd.Series) -> str | None:
     seasons = [values[values.index.month.isin(own)] for own in (_NORTHERN_SUMMER, _NORTHERN_WINTER)]
     summer, winter = (
         dawn_error(plant, own) for own in seasons[:: 1 if plant.site["latitude"] > 0 else -1]
@@ -89,7 +86,7 @@ def _summer_time(plant: "PVSimulator", values: pd.Series) -> str | None:
     )
 
 
-def _other_plane(plant: "PVSimulator", values: pd.Series, minutes: int) -> str | None:
+def _other_plane(plant: PVModel, values: pd.Series, minutes: int) -> str | None:
     """For light in the plane. It must beat the given mount even with its clock moved by `minutes`,
     unless dawn and dusk say that the clock is right."""
     if len(light := _bright(values, 2003)) < orientation.LEAST_ROWS:
@@ -99,7 +96,7 @@ def _other_plane(plant: "PVSimulator", values: pd.Series, minutes: int) -> str |
         return None
 
     def merit(**mount: object) -> float:
-        return _clear_hours(orientation.mounted(plant, **mount), light, np.zeros(1, int))[0]
+        return _clear_hours(plant.mounted(**mount), light, np.zeros(1, int))[0]
 
     own, found = rows.mount_of(plant.each_array[0]), []
     given = _clear_hours(plant, light, np.array([0, minutes * (dawn is None)])).max()
@@ -118,7 +115,7 @@ def _other_plane(plant: "PVSimulator", values: pd.Series, minutes: int) -> str |
     return f"{values.name} does not follow the sun as this plane would. A likely cause is {story}."
 
 
-def clock_warning(plant: "PVSimulator", values: pd.Series) -> str | None:
+def clock_warning(plant: PVModel, values: pd.Series) -> str | None:
     """`values` are the light's, under its name."""
     is_flat = values.name == "ghi"
     if not plant.site or not (is_flat or rows.mount_of(plant.each_array[0])):

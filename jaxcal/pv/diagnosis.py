@@ -1,7 +1,6 @@
 """Signs that a PV table was misread, or that the plant is not as it was described."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -10,11 +9,9 @@ from scipy import stats
 from jaxcal.arrays import Columns, Floats
 from jaxcal.data import devices, epoch_seconds
 from jaxcal.errors import InputError
-from jaxcal.pv import clock, orientation, periods, plateaus, power, quality, rows
+from jaxcal.pv import clock, orientation, plateaus, power, quality, rows
+from jaxcal.pv.model import PVModel
 from jaxcal.settings.data import Quality
-
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
 
 _LEAST_ROWS = orientation.LEAST_ROWS
 _HOTTEST = {"temp_air": 52.0, "temp_module": 88.0}  # °C: hardly any reading on Earth passes these
@@ -35,7 +32,7 @@ def _warming(table: pd.DataFrame, sensor: str, plane: Floats) -> float | None:
     return float(1000 * (hourly["heat"] / hourly["light"]).median())
 
 
-def _warmest_season(plant: "PVSimulator", table: pd.DataFrame, columns: Columns) -> float:
+def _warmest_season(plant: PVModel, table: pd.DataFrame, columns: Columns) -> float:
     """A median that the air nowhere passes, where the noon sun stands as high as it does here."""
     if not plant.site:
         return _HOTTEST["temp_air"]
@@ -43,7 +40,7 @@ def _warmest_season(plant: "PVSimulator", table: pd.DataFrame, columns: Columns)
     return max(4 + 0.65 * float(np.degrees(np.arcsin(noon))), 15.0)
 
 
-def _of_temperature(plant: "PVSimulator", table: pd.DataFrame, columns: Columns) -> Iterator[str]:
+def _of_temperature(plant: PVModel, table: pd.DataFrame, columns: Columns) -> Iterator[str]:
     name, values = plant.sensor, table[plant.sensor]
     warming, is_air = _warming(table, name, columns["plane"]), name == "temp_air"
     is_hot = (values > _HOTTEST[name]).mean() > 0.02 and values.nunique() > _LEAST_FAULTS
@@ -76,7 +73,7 @@ def _of_temperature(plant: "PVSimulator", table: pd.DataFrame, columns: Columns)
 
 
 def _of_weather(
-    plant: "PVSimulator", table: pd.DataFrame, columns: Columns, clock_warning: str | None
+    plant: PVModel, table: pd.DataFrame, columns: Columns, clock_warning: str | None
 ) -> Iterator[str]:
     name = plant.light[0]
     yield from _of_temperature(plant, table, columns)
@@ -107,7 +104,7 @@ def _refuse_a_counter(values: pd.Series, plane: Floats) -> None:
         )
 
 
-def _of_unit(plant: "PVSimulator", values: pd.Series, columns: Columns) -> Iterator[str]:
+def _of_unit(plant: PVModel, values: pd.Series, columns: Columns) -> Iterator[str]:
     efficiency = quality.typical_yield(values.to_numpy(), columns["plane"] * columns["size"])
     low, high = _PLAUSIBLE[plant.efficiency]
     if efficiency > 0 and not low < efficiency < high:
@@ -123,9 +120,7 @@ def _of_unit(plant: "PVSimulator", values: pd.Series, columns: Columns) -> Itera
         )
 
 
-def _of_plateaus(
-    plant: "PVSimulator", values: pd.Series, usual: Floats, rules: Quality
-) -> str | None:
+def _of_plateaus(plant: PVModel, values: pd.Series, usual: Floats, rules: Quality) -> str | None:
     if rules.curtailment:
         return None
     top, levels = plateaus.ceiling(values.to_numpy(), usual), plateaus.daily_levels(values, usual)
@@ -149,7 +144,7 @@ def _of_plateaus(
     return f"Likely clipping: {values.name} stays at {top:,.0f} W while the light changes. {mend}"
 
 
-def _of_trend(plant: "PVSimulator", values: pd.Series, usual: Floats) -> Iterator[str]:
+def _of_trend(plant: PVModel, values: pd.Series, usual: Floats) -> Iterator[str]:
     """Each month against the same month a year later, so that seasons cancel."""
     if "ageing" in plant.setup.parameters or not len(values):
         return
@@ -170,7 +165,7 @@ def _of_trend(plant: "PVSimulator", values: pd.Series, usual: Floats) -> Iterato
         )
 
 
-def _of_settings(plant: "PVSimulator") -> Iterator[str]:
+def _of_settings(plant: PVModel) -> Iterator[str]:
     if "ghi" in plant.light:
         return
     if unused := [name for name in power.GEOMETRIC if name in plant.setup.parameters]:
@@ -183,13 +178,13 @@ def _of_settings(plant: "PVSimulator") -> Iterator[str]:
 
 
 def diagnose(
-    plant: "PVSimulator", table: pd.DataFrame, observed: str | None, rules: Quality | None = None
+    plant: PVModel, table: pd.DataFrame, observed: str | None, rules: Quality | None = None
 ) -> list[str]:
     """Of a fleet, the device with most rows stands for all, but for their ceilings."""
     if table.empty:
         return []
     each = [table.iloc[own] for own in sorted(devices(table), key=len, reverse=True)]
-    table, is_summed = each[0], periods.START in table
+    table, is_summed = each[0], rows.START in table
     columns = plant.prepare(table)
     mistimed = None if is_summed else clock.clock_warning(plant, table[plant.light[0]])
     warnings = [] if is_summed else list(_of_weather(plant, table, columns, mistimed))

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from scipy.optimize import minimize
 from jaxcal.arrays import Floats, spread_indices
 from jaxcal.data import epoch_seconds
 from jaxcal.pv import rows
-
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
+from jaxcal.pv.model import PVModel
 
 LEAST_ROWS = 40
 _MOST_ROWS = 1501
@@ -23,14 +21,6 @@ _BETTER = 0.7  # of that miss: the errors of real sensors let a wrong mount gain
 _OTHER_PLANE = 8.0  # degrees between two normals: less changes a year's energy by about 1 %
 _KEPT = 0.9  # of the rows; outages and snow are among the others
 _LAGS = (-180, -120, -90, -60, -45, -30, 30, 45, 60, 90, 120, 180)  # minutes
-
-
-def mounted(plant: "PVSimulator", **mount: Any) -> "PVSimulator":
-    """A single array of unit size in the same place."""
-    blank = dict.fromkeys(("tilt", "azimuth", "tracker", "arrays", "kwp"))
-    size = None if "arrays" in mount else 1.0
-    changes: dict[str, Any] = blank | mount | {"area": size}
-    return replace(plant.with_parameters(()), **changes)
 
 
 def _miss(power: Floats, usual: Floats, temperature: Floats) -> float:
@@ -63,14 +53,14 @@ def angle_between(first: tuple[float, float], second: tuple[float, float]) -> fl
 class Trial:
     """Tries other explanations on some of the rows that are `free` of any ceiling."""
 
-    def __init__(self, plant: "PVSimulator", table: pd.DataFrame, observed: str, free: Any) -> None:
+    def __init__(self, plant: PVModel, table: pd.DataFrame, observed: str, free: Any) -> None:
         power = table[observed]
         working = np.flatnonzero(free & (power > 0.03 * power.quantile(0.99)).to_numpy())
         self.plant, self.table = plant, table
         self.rows = working[spread_indices(len(working), _MOST_ROWS)]
         self.some, self.power = table.iloc[self.rows], power.to_numpy()[self.rows]
 
-    def miss(self, plant: "PVSimulator", some: pd.DataFrame | None = None) -> float:
+    def miss(self, plant: PVModel, some: pd.DataFrame | None = None) -> float:
         usual = rows.usual_output(plant.prepare(self.some if some is None else some))
         return _miss(self.power, usual, self.some[self.plant.sensor].to_numpy())
 
@@ -80,7 +70,7 @@ class Trial:
 
         def loss(point: Floats) -> float:
             tilt, azimuth = plane(point)
-            return self.miss(mounted(self.plant, tilt=tilt, azimuth=azimuth))
+            return self.miss(self.plant.mounted(tilt=tilt, azimuth=azimuth))
 
         return plane(_lowest(loss, list(product((20.0, 55.0), np.arange(0.0, 360, 45)))))
 
@@ -90,21 +80,21 @@ class Trial:
         given = None if plant.arrays or "tilt" not in own else (own["tilt"], own["azimuth"])
         if given is None or angle_between(given, (tilt, azimuth)) > _OTHER_PLANE:
             yield (
-                self.miss(mounted(plant, tilt=tilt, azimuth=azimuth)),
+                self.miss(plant.mounted(tilt=tilt, azimuth=azimuth)),
                 f"a wrong azimuth or tilt: one plane with simulator.tilt: {tilt:.0f} and "
                 f"simulator.azimuth: {azimuth:.0f}. Set those, or give them priors under "
                 "parameters",
             )
         for angle, gcr in product((45, 55, 60), (0.25, 0.35, 0.45, 0.55)):
             yield (
-                self.miss(mounted(plant, tracker={"max_angle": angle, "gcr": gcr})),
+                self.miss(plant.mounted(tracker={"max_angle": angle, "gcr": gcr})),
                 f"a tracker. Set simulator.tracker: {{max_angle: {angle}, gcr: {gcr}}}, or the "
                 "plant's own values",
             )
         for slope in (10, 15, 20, 25, 30, 35, 40, 50):
             pair = [{"tilt": slope, "azimuth": side, "area": 1.0} for side in (90, 270)]
             yield (
-                self.miss(mounted(plant, arrays=pair)),
+                self.miss(plant.mounted(arrays=pair)),
                 f"an east-west roof with a tilt near {slope}. List each side in simulator.arrays",
             )
 

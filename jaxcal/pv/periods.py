@@ -3,22 +3,16 @@
 Such a row's value is its energy over the usual step, so it is a mean power in W.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats
+from jaxcal.arrays import Floats
 from jaxcal.data import epoch_seconds, label_columns
 from jaxcal.errors import InputError
 from jaxcal.io.table import Table
-from jaxcal.pv import power, rows
+from jaxcal.pv.model import PVModel
+from jaxcal.pv.rows import END, SHARE, START
 
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
-
-# Hidden columns: a row's span in UTC seconds, and what one reading of the weather weighs in it.
-START, END, SHARE = "\0start", "\0end", "\0share"
 LONGEST_STEP = 3 * 3600  # over longer rows, the sun moves too far for one position to serve
 _DAY = 86400
 _LEAST_COVERED = 0.97  # of a row's daylight; what is missing is taken to be like the rest
@@ -61,8 +55,8 @@ def _sums(times: Floats, values: Floats, starts: Floats, ends: Floats) -> Floats
 
 
 def with_hours(
-    plant: "PVSimulator", table: Table, spans: tuple[Floats, Floats], weather: Table
-) -> "PVSimulator":
+    plant: PVModel, table: Table, spans: tuple[Floats, Floats], weather: Table
+) -> PVModel:
     """The `plant`, holding the `weather`. The `table` gains its means, missing where it has
     gaps."""
     names, step = [*plant.light, plant.sensor], weather.step_seconds or 0.0
@@ -73,14 +67,14 @@ def with_hours(
     if hours.empty:
         raise InputError("The weather has no whole row. Check its columns.")
     plant, times = (
-        plant.with_setup(hours=None).domain.knowing_nights(hours),
+        plant.with_setup(hours=None).knowing_nights(hours),
         epoch_seconds(hours.index),
     )
     first = spans[0].min() + (times[0] - spans[0].min()) % step
     grid = np.arange(first, spans[1].max(), step)
-    is_day = ~plant.domain.is_idle(pd.to_datetime(grid, unit="s", utc=True))
+    is_day = ~plant.is_night(pd.to_datetime(grid, unit="s", utc=True))
     wanted = _sums(grid, 1.0 * is_day, *spans)
-    present = _sums(times, 1.0 * ~plant.domain.is_idle(hours.index), *spans)
+    present = _sums(times, 1.0 * ~plant.is_night(hours.index), *spans)
     covered = np.where(wanted > 0, np.minimum(present / np.maximum(wanted, 1), 1.0), 1.0)
     counts = _sums(times, np.ones(len(times)), *spans)
     is_whole = (covered >= _LEAST_COVERED) & (counts > 0)
@@ -103,7 +97,7 @@ def with_hours(
     return plant.with_setup(hours=kept, step_seconds=table.step_seconds)
 
 
-def summed(plant: "PVSimulator", weather: Table, observed: str) -> tuple["PVSimulator", Table]:
+def summed(plant: PVModel, weather: Table, observed: str) -> tuple[PVModel, Table]:
     """Rows like the calibration's, over the span of new `weather`, for each of its devices."""
     step, values = plant.setup.step_seconds, weather.values
     clock, span = values.index.tz_localize(None), _span(step)
@@ -122,24 +116,3 @@ def summed(plant: "PVSimulator", weather: Table, observed: str) -> tuple["PVSimu
         parts.append(part.set_axis(starts[part.index] + half))
     table = Table(pd.concat(parts).sort_index(kind="stable"), step, half, label="start")
     return with_hours(plant, table, bounds(table), weather), table
-
-
-def prepared(plant: "PVSimulator", table: pd.DataFrame) -> Columns:
-    """Row × hour for `power.output`, and each row's means under their plain names."""
-    hours = pd.DataFrame(plant.setup.hours)
-    times = hours.pop("time").to_numpy()
-    first, last = (np.searchsorted(times, table[key]) for key in (START, END))
-    places = first[:, None] + np.arange(max((last - first).max(), 1))
-    share = (places < last[:, None]) * table[SHARE].to_numpy()[:, None]
-    places = places.clip(max=len(times) - 1).ravel()
-    each = hours.iloc[places].set_axis(pd.to_datetime(times[places], unit="s", utc=True))
-    for name in set(plant.inputs) - set(each):
-        each[name] = np.repeat(table[name].to_numpy(), share.shape[1])
-    found = {key: own.reshape(share.shape) for key, own in rows.prepared(plant, each).items()}
-    weights = share / np.maximum(share.sum(axis=1, keepdims=True), 1e-300)
-    means = {
-        key: (own * (share if key in ("plane", "effective", "beam") else weights)).sum(axis=1)
-        for key, own in found.items()
-        if ":" not in key
-    }
-    return means | {power.HOURS + key: own for key, own in (found | {"share": share}).items()}

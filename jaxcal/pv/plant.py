@@ -14,6 +14,7 @@ from jaxcal.errors import InputError, suggestion
 from jaxcal.fit import Fit
 from jaxcal.io.table import Table
 from jaxcal.pv import clock, diagnosis, fleet, limit, orientation, periods, plateaus, quality, rows
+from jaxcal.pv.model import DARK, PVModel
 from jaxcal.pv.power import HELD
 from jaxcal.pv.weather import TYPICAL_YEARS, read_weather
 from jaxcal.settings.data import Quality
@@ -23,7 +24,6 @@ from jaxcal.simulators.domain import Domain, calendar_days
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from jaxcal.pv.simulator import PVSimulator
 
 GEOMETRY = ("latitude", "longitude", "tilt", "azimuth", "area", "kwp")
 _BRIGHTEST_MEAN = 450.0  # W/m²: hardly any day's mean light passes it, and any clear noon does
@@ -39,7 +39,6 @@ _OVER_YEARS = {
     "slow_sd": _SLOW_SD.model_copy(update={"sigma": 0.7}),
     "slow_days": NamedPrior(prior="lognormal", median=60, sigma=1, bounds=(7, 180)),
 }
-_DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
 _SAME_SITE_DEGREES = 0.5  # two minutes of solar time
 _CAPTIONS = {
     "fleet": (
@@ -55,8 +54,8 @@ _CAPTIONS = {
 
 
 @dataclass(frozen=True)
-class Plant(Domain["PVSimulator"]):
-    simulator: "PVSimulator"
+class Plant(Domain[PVModel]):
+    simulator: PVModel
 
     needs_time = True
     unit = "W"
@@ -126,24 +125,14 @@ class Plant(Domain["PVSimulator"]):
         drawn = {"fleet": figures.fleet(fit.summary)} if "fleet" in fit.summary else {}
         return drawn | ({"trend": figures.trend(fit, "ageing")} if self._ages else {})
 
-    def knowing_nights(self, weather: pd.DataFrame) -> "PVSimulator":
-        """With no site, the nights are the hours of each month that never have light."""
-        if self.simulator.site:
-            return self.simulator
-        times = weather.index[weather[self.simulator.light[0]] > _DARK].tz_convert("UTC")
-        lit = np.zeros((12, 24))
-        lit[times.month - 1, times.hour] = 1
-        lit[~lit.any(axis=1)] = lit.any(axis=0)
-        return self.simulator.with_setup(lit=lit)
-
-    def summing(self, table: Table, weather: Table) -> "PVSimulator | None":
+    def summing(self, table: Table, weather: Table) -> PVModel | None:
         if not (weather.step_seconds or np.inf) <= periods.LONGEST_STEP < (table.step_seconds or 0):
             return None
         plant, hours = self.simulator.with_setup(parameters=()), weather.copy()
         plant = (
             plant
             if plant.is_oriented or "ghi" not in plant.light
-            else orientation.mounted(plant, tilt=0, azimuth=0)
+            else plant.mounted(tilt=0, azimuth=0)
         )
         hours.values = hours.values.dropna(subset=[*plant.light, plant.sensor])
         sized = hours.values.assign(**dict.fromkeys(set(plant.inputs) - set(hours.values), 1.0))
@@ -158,7 +147,7 @@ class Plant(Domain["PVSimulator"]):
         return periods.with_hours(self.simulator, table, spans, hours)
 
     def _refuse_long_means(self, table: Table) -> None:
-        if (table.step_seconds or 0) <= periods.LONGEST_STEP or periods.START in table.values:
+        if (table.step_seconds or 0) <= periods.LONGEST_STEP or rows.START in table.values:
             return
         light = table.values[self.simulator.light[0]]
         is_daily = (table.step_seconds or 0) > 20 * 3600 and light.max() < _BRIGHTEST_MEAN
@@ -170,14 +159,14 @@ class Plant(Domain["PVSimulator"]):
                 "data.weather, and each row of energy is then modelled as the sum of its hours."
             )
 
-    def for_calibration(self, table: Table, observed: str, rules: Quality) -> "PVSimulator":
+    def for_calibration(self, table: Table, observed: str, rules: Quality) -> PVModel:
         self._refuse_long_means(table)
-        values, is_summed = table.values, periods.START in table.values
+        values, is_summed = table.values, rows.START in table.values
         if is_summed and rules.clipping:
             raise InputError(
                 "data.quality.clipping cannot see a sum's hours. Use parameters.ac_limit."
             )
-        origin = values[periods.START] if is_summed else epoch_seconds(values.index)
+        origin = values[rows.START] if is_summed else epoch_seconds(values.index)
         plant = self.simulator.with_setup(origin=float(origin.min()), clipping=rules.clipping)
         plant = plant if is_summed else plant.with_setup(hours=None)
         if plant.setup.parameters:
@@ -189,17 +178,17 @@ class Plant(Domain["PVSimulator"]):
             best = trial.best_plane() if len(trial.rows) else (0.0, 0.0)
             found: dict[str, Any] = dict(zip(("tilt", "azimuth"), best, strict=True))
             plant = replace(plant, **{name: found[name] for name in unknown})
-        if plant.domain._has_limit:
+        if Plant(plant)._has_limit:
             table.values[HELD] = plateaus.held(
                 values, observed, rows.usual_output(plant.prepare(values))
             )
         return plant
 
-    def for_prediction(self, table: Table, observed: str) -> tuple["PVSimulator", Table]:
+    def for_prediction(self, table: Table, observed: str) -> tuple[PVModel, Table]:
         plant = self.simulator.for_table(table.values)
         if not (has_time(table.values) and {*plant.light, plant.sensor} <= set(table.values)):
             return plant, table
-        plant.domain._refuse_long_means(table)
+        Plant(plant)._refuse_long_means(table)
         if (
             "ageing" in plant.setup.parameters
             and epoch_seconds(table.values.index).min() < plant.setup.origin - 366 * 86400
@@ -212,7 +201,7 @@ class Plant(Domain["PVSimulator"]):
             plant, summed = periods.summed(plant, table, observed)
             summed.warnings += table.warnings
             return plant, summed
-        return plant.domain.knowing_nights(table.values), table
+        return plant.knowing_nights(table.values), table
 
     def diagnose(
         self, table: pd.DataFrame, observed: str | None, rules: Quality | None = None
@@ -238,17 +227,10 @@ class Plant(Domain["PVSimulator"]):
     def is_active(self, prepared: Columns) -> Mask:
         if self.simulator.setup.hours:
             return prepared["plane"] > 0
-        return prepared["plane"] > np.where(prepared.get("sin_elevation", 0.0) > 0, 0.0, _DARK)
+        return prepared["plane"] > np.where(prepared.get("sin_elevation", 0.0) > 0, 0.0, DARK)
 
     def is_idle(self, times: pd.DatetimeIndex) -> Mask:
-        plant = self.simulator
-        if plant.setup.hours or not (plant.site or plant.setup.lit is not None):
-            return super().is_idle(times)
-        if plant.setup.lit is None or plant.site:
-            flat = orientation.mounted(plant, tilt=0, azimuth=0)
-            return flat.sun_at(times)["sin_elevation"] <= 0
-        times = times.tz_convert("UTC")
-        return plant.setup.lit[times.month - 1, times.hour] == 0
+        return self.simulator.is_night(times)
 
     def days(self, times: pd.DatetimeIndex, least: int) -> Indices:
         """However few they are: the hours of one day share its weather."""
@@ -261,7 +243,7 @@ class Plant(Domain["PVSimulator"]):
         """A spell of weather, and a season."""
         return 0.5, 90.0
 
-    def moved(self, changes: Mapping[str, float]) -> tuple["PVSimulator", float]:
+    def moved(self, changes: Mapping[str, float]) -> tuple[PVModel, float]:
         for name in changes:
             if name not in GEOMETRY:
                 raise InputError(f"plant: '{name}' cannot change. {suggestion(name, GEOMETRY)}")
@@ -290,7 +272,7 @@ class Plant(Domain["PVSimulator"]):
         table.values.index += pd.Timedelta(minutes=minutes)
         if "ghi" in table.values and {"latitude", "longitude"} <= site.keys():
             flat = replace(
-                orientation.mounted(self.simulator, tilt=0, azimuth=0),
+                self.simulator.mounted(tilt=0, azimuth=0),
                 latitude=float(site["latitude"]),
                 longitude=float(site["longitude"]),
             )

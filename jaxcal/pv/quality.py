@@ -4,7 +4,6 @@ Each set of rules gives a mask for each reason, and sees one device at a time.
 """
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,12 +11,10 @@ import pandas as pd
 from jaxcal.arrays import Columns, Floats, Mask
 from jaxcal.data import devices, epoch_seconds
 from jaxcal.io.table import Table
-from jaxcal.pv import periods, plateaus
-from jaxcal.pv.rows import usual_output
+from jaxcal.pv import plateaus
+from jaxcal.pv.model import PVModel
+from jaxcal.pv.rows import START, usual_output
 from jaxcal.settings.data import Quality
-
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
 
 Verdicts = dict[str, Mask]
 
@@ -57,7 +54,7 @@ def _stuck(values: Floats, seconds: Floats, hours: float) -> Mask:
     return (lasting & (times.transform("size") >= _LEAST_STUCK_ROWS)).to_numpy()
 
 
-def stuck_temperature(plant: "PVSimulator", table: pd.DataFrame, rules: Quality) -> Mask:
+def stuck_temperature(plant: PVModel, table: pd.DataFrame, rules: Quality) -> Mask:
     """A temperature that never changes at all is a user's stand-in for one, not a fault."""
     values = table[plant.sensor].to_numpy()
     if rules.stuck_hours is None or not np.ptp(values):
@@ -65,7 +62,7 @@ def stuck_temperature(plant: "PVSimulator", table: pd.DataFrame, rules: Quality)
     return _stuck(values, epoch_seconds(table.index), _STILL_AIR * rules.stuck_hours)
 
 
-def impossible_light(table: pd.DataFrame, plant: "PVSimulator", columns: Columns) -> Mask:
+def impossible_light(table: pd.DataFrame, plant: PVModel, columns: Columns) -> Mask:
     light = table[plant.light[0]].to_numpy()
     is_wrong = (light <= 0) & (columns.get("sin_elevation", 0.0) > _FULL_DAY)
     if "dhi" in plant.light:
@@ -75,7 +72,7 @@ def impossible_light(table: pd.DataFrame, plant: "PVSimulator", columns: Columns
 
 
 def _light_scale(table: pd.DataFrame) -> float:
-    return _DAYLIGHT_SHARE if periods.START in table else 1.0
+    return _DAYLIGHT_SHARE if START in table else 1.0
 
 
 def _through_weak_light(is_faulty: Mask, plane: Floats, table: pd.DataFrame) -> Mask:
@@ -90,12 +87,10 @@ def _at_the_limit(power: Floats, columns: Columns) -> Mask:
     return power >= (1 - plateaus.BAND) * (top or np.inf)
 
 
-def faulty_readings(
-    plant: "PVSimulator", table: pd.DataFrame, observed: str, rules: Quality
-) -> Verdicts:
+def faulty_readings(plant: PVModel, table: pd.DataFrame, observed: str, rules: Quality) -> Verdicts:
     """For single readings, before any averaging, so that a fault does not dilute a mean."""
     power, columns = table[observed].to_numpy(), plant.prepare(table)
-    plane, is_hourly = columns["plane"], periods.START not in table
+    plane, is_hourly = columns["plane"], START not in table
     day, is_held, verdicts = plane > rules.night, _at_the_limit(power, columns), {}
     if rules.aberrant is not None:
         possible = [table[name].between(*_POSSIBLE[name]) for name in (*plant.light, plant.sensor)]
@@ -119,9 +114,7 @@ def faulty_readings(
     return verdicts
 
 
-def unfit_rows(
-    plant: "PVSimulator", table: pd.DataFrame, observed: str, rules: Quality
-) -> Verdicts:
+def unfit_rows(plant: PVModel, table: pd.DataFrame, observed: str, rules: Quality) -> Verdicts:
     """For the rows as they will be fitted."""
     power, columns = table[observed].to_numpy(), plant.prepare(table)
     plane, scale = columns["plane"], _light_scale(table)
@@ -137,7 +130,7 @@ def unfit_rows(
 def screen(
     table: Table,
     rules_of: Callable[..., Verdicts],
-    plant: "PVSimulator",
+    plant: PVModel,
     observed: str,
     rules: Quality,
 ) -> None:

@@ -1,26 +1,51 @@
 """From a plant and its weather to the columns that `power.output` takes."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Values, length, pad_rows
+from jaxcal.arrays import Columns, Floats, Values, length, pad_rows
 from jaxcal.data import epoch_seconds
 from jaxcal.pv import power
 from jaxcal.pv.sun import sun_position
 from jaxcal.runtime.compute import computing, jit
 from jaxcal.settings.pv import PVArray
 
-if TYPE_CHECKING:
-    from jaxcal.pv.simulator import PVSimulator
-
+# Hidden columns: a row's span in UTC seconds, and what one reading of the weather weighs in it.
+START, END, SHARE = "\0start", "\0end", "\0share"
 YEAR_SECONDS = 365.25 * 86400
 _BLOCK = 4096
 _NO_ROWS_IN_THE_WAY = 1e-9  # a ground coverage at which a tracker never backtracks
 _VIEWS = ("sky_view", "ground_view")
+
+
+class Setup(NamedTuple):
+    """What a plant takes from its calibration, and from the weather that it is given."""
+
+    parameters: Sequence[str] = ()  # their names
+    origin: float = 0.0  # of ageing, in UTC seconds
+    clipping: float | None = None  # W: a ceiling that only predictions have
+    hours: Columns | None = None  # the weather, if each row is a sum of its hours
+    step_seconds: float = 0.0  # of such rows
+    lit: Floats | None = None  # month × UTC hour: whether it has light, if there is no site
+
+
+class Described(Protocol):
+    """What the rows depend on."""
+
+    site: dict[str, float]
+    each_array: tuple[PVArray, ...]
+    light: tuple[str, ...]
+    sensor: str
+    inputs: tuple[str, ...]
+    setup: Setup
+
+    @property
+    def calibrated_geometry(self) -> list[str]: ...
 
 
 @jit
@@ -53,7 +78,7 @@ def mount_of(array: PVArray) -> dict[str, float]:
     return {"tilt": array.tilt, "azimuth": array.azimuth}
 
 
-def prepared(plant: "PVSimulator", table: pd.DataFrame) -> Columns:
+def prepared(plant: Described, table: pd.DataFrame) -> Columns:
     """Those with plain names describe the plant as a whole, for screening and as coordinates."""
     seconds, ones, site = epoch_seconds(table.index), np.ones(len(table)), plant.site
     weather = {name: table[name].to_numpy(float) for name in plant.light} | {"seconds": seconds}
@@ -92,3 +117,24 @@ def usual_output(columns: Columns) -> np.ndarray:
     """In proportion to the DC power with the default parameters."""
     cell = np.asarray(power.cell_temperature(columns, columns["plane"], power.DEFAULTS))
     return columns["effective"] * (1 + power.DEFAULTS["mu_t"] / 100 * (cell - 25))
+
+
+def summed(plant: Described, table: pd.DataFrame) -> Columns:
+    """Of sums of hours: row × hour for `power.output`, and each row's means by plain names."""
+    hours = pd.DataFrame(plant.setup.hours)
+    times = hours.pop("time").to_numpy()
+    first, last = (np.searchsorted(times, table[key]) for key in (START, END))
+    places = first[:, None] + np.arange(max((last - first).max(), 1))
+    share = (places < last[:, None]) * table[SHARE].to_numpy()[:, None]
+    places = places.clip(max=len(times) - 1).ravel()
+    each = hours.iloc[places].set_axis(pd.to_datetime(times[places], unit="s", utc=True))
+    for name in set(plant.inputs) - set(each):
+        each[name] = np.repeat(table[name].to_numpy(), share.shape[1])
+    found = {key: own.reshape(share.shape) for key, own in prepared(plant, each).items()}
+    weights = share / np.maximum(share.sum(axis=1, keepdims=True), 1e-300)
+    means = {
+        key: (own * (share if key in ("plane", "effective", "beam") else weights)).sum(axis=1)
+        for key, own in found.items()
+        if ":" not in key
+    }
+    return means | {power.HOURS + key: own for key, own in (found | {"share": share}).items()}

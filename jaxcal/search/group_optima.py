@@ -5,57 +5,50 @@ an observation depends on one group alone, so one call of the code tries a value
 Values are given by their scores: the standard normals that their priors map them to.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
 from scipy.special import ndtr, ndtri
 from scipy.stats import qmc
 
-from jaxcal.arrays import Columns, Floats, Mask
+from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.errors import Topic, shortlist
+from jaxcal.inference.curvature import TOLERANCE
+from jaxcal.inference.mode import Mode, Objective, Quadratic, climb
+from jaxcal.inference.proposal import NEGLIGIBLE_MASS
 from jaxcal.plan import SEARCH_ROWS, Breadth
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import ABSORBED_A_ROW, Assembly
 
 _TRIAL_WIDTH = 1.5  # times the prior's, so that its tails are tried too
 _FARTHEST_SCORE = 6.0  # beyond it a prior's quantiles lose their digits
-_MOST_STEPS = 30
-_LEVEL = 0.02  # what one more step would gain, in log-density
 _SAME_OPTIMUM = 2.0  # in sd
-_NEGLIGIBLE = 12.0  # in log mass below the group's present value
 
 
-class _Optima(NamedTuple):
-    """Each has the axes start × group."""
-
-    scores: Floats
-    costs: Floats  # minus the log-density
-    curvatures: Floats
-    is_level: Mask
-
-
-class _Groups:
-    """Those of one `column`. Arrays of scores have the axes trial × group × parameter."""
+class _Groups(Objective):
+    """Those of one `column`. Arrays of scores have the axes trial × group × parameter, and there is
+    a climb for each start in each group."""
 
     def __init__(self, assembly: Assembly, column: str, theta: dict[str, float]) -> None:
-        problem, self._misfit = assembly.problem, assembly.misfit
-        self._theta, self._step = theta, max(assembly.precision.step, 1e-6)
+        problem, misfit = assembly.problem, assembly.misfit
+        self._misfit = misfit
+        self._theta = theta
+        self._step = max(assembly.precision.step, 1e-6)
         self._priors = problem.theta_space.priors
         self.blocks = [block for block in problem.layout.grouped if block.by == column]
         inputs = problem.data.inputs.iloc[problem.data.rows[problem.data.spread_out(SEARCH_ROWS)]]
-        owners, count = problem.layout.groups(inputs)[self.blocks[0].name], len(inputs)
-        shape = (count, len(self.blocks[0].labels))
-        self._members = sparse.csr_array((np.ones(count), (np.arange(count), owners)), shape)
-        self.sizes = np.bincount(owners, minlength=shape[1])
-        at_theta = self._misfit.outputs({name: np.array([own]) for name, own in theta.items()})
+        owners = problem.layout.groups(inputs)[self.blocks[0].name]
+        rows, groups = len(inputs), len(self.blocks[0].labels)
+        self._members = sparse.csr_array((np.ones(rows), (np.arange(rows), owners)), (rows, groups))
+        self.sizes = np.bincount(owners, minlength=groups)
+        self.present = self._present_scores()
+        at_theta = misfit.outputs({name: np.array([value]) for name, value in theta.items()})
         # A fit of many groups leaves residuals that are smaller than the noise.
-        freedom = max(count - len(problem.theta_space.names), 1) / count
-        variances = self._misfit.variances(self._misfit.misses(at_theta)[0] / freedom**0.5)
-        self._noise_sds = np.repeat(variances**0.5, self._misfit.counts)
+        freedom = max(rows - len(problem.theta_space.names), 1) / rows
+        variances = misfit.variances(misfit.misses(at_theta)[0] / freedom**0.5)
+        self._noise_sds = np.repeat(variances**0.5, misfit.counts)
 
-    def present_scores(self) -> Floats:
+    def _present_scores(self) -> Floats:
         columns = []
         for block in self.blocks:
             values = np.array([self._theta[name] for name in block.elements])
@@ -68,78 +61,71 @@ class _Groups:
         return np.stack(columns, axis=-1)
 
     def values(self, scores: Floats) -> Columns:
-        values = {name: np.full(len(scores), own) for name, own in self._theta.items()}
-        for block, own in zip(self.blocks, np.moveaxis(scores, -1, 0), strict=True):
+        values = {name: np.full(len(scores), value) for name, value in self._theta.items()}
+        for block, its_scores in zip(self.blocks, np.moveaxis(scores, -1, 0), strict=True):
             if block.population:
                 mean, sd = (self._theta[name] for name in block.population)
-                own = np.exp(mean + sd * own) if block.is_log else mean + sd * own
+                on_scale = mean + sd * its_scores
+                its_values = np.exp(on_scale) if block.is_log else on_scale
             else:
-                probabilities = ndtr(own.clip(-_FARTHEST_SCORE, _FARTHEST_SCORE))
-                own = self._priors[block.elements[0]].quantile(probabilities)
-            values |= dict(zip(block.elements, own.T, strict=True))
+                probabilities = ndtr(its_scores.clip(-_FARTHEST_SCORE, _FARTHEST_SCORE))
+                its_values = self._priors[block.elements[0]].quantile(probabilities)
+            values |= dict(zip(block.elements, its_values.T, strict=True))
         return values
 
     def _residuals(self, scores: Floats) -> Floats:
         return self._misfit.misses(self._misfit.outputs(self.values(scores))) / self._noise_sds
 
-    def _costs(self, scores: Floats, residuals: Floats) -> Floats:
-        squares = np.nan_to_num(residuals**2, nan=1e100).clip(max=1e100)
-        return (squares @ self._members + (scores**2).sum(axis=-1)) / 2
+    def _log_densities(self, scores: Floats) -> Floats:
+        squares = np.nan_to_num(self._residuals(scores) ** 2, nan=1e100).clip(max=1e100)
+        return -(squares @ self._members + (scores**2).sum(axis=-1)) / 2
+
+    def _together(self, points: Floats, live: Indices) -> tuple[Floats, tuple[Indices, Indices]]:
+        """Scores that try the points of one start in all groups at once, and each point's place."""
+        starts, groups = np.divmod(live, len(self.sizes))
+        used, trials = np.unique(starts, return_inverse=True)
+        scores = np.tile(self.present, (len(used), 1, 1))
+        scores[trials, groups] = points
+        return scores, (trials, groups)
+
+    def heights(self, points: Floats, live: Indices) -> Floats:
+        columns = []
+        for trial in np.moveaxis(points, 1, 0):
+            scores, places = self._together(trial, live)
+            columns.append(self._log_densities(scores)[places])
+        return np.column_stack(columns)
+
+    def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
+        scores, places = self._together(points, live)
+        identity, residuals = np.eye(len(self.blocks)), self._residuals(scores)
+        moved = np.array([self._residuals(scores + self._step * axis) for axis in identity])
+        slopes = np.nan_to_num((moved - residuals) / self._step).clip(-1e50, 1e50)
+        pulls = [(slope * np.nan_to_num(residuals) @ self._members)[places] for slope in slopes]
+        products = np.array([[(a * b @ self._members)[places] for b in slopes] for a in slopes])
+        return Quadratic(-np.column_stack(pulls) - points, np.moveaxis(products, -1, 0) + identity)
 
     def starts(self, breadth: Breadth, rng: np.random.Generator) -> Floats:
         """The present values, then the trials that fit better than their nearest neighbours."""
         size = len(self.blocks)
         unit = qmc.Halton(size, rng=rng).random(breadth.group_points * size)
         trials = _TRIAL_WIDTH * ndtri(unit.clip(1e-6, 1 - 1e-6))
-        in_all = np.repeat(trials[:, None], len(self.sizes), axis=1)
-        costs = self._costs(in_all, self._residuals(in_all))
+        heights = self._log_densities(np.repeat(trials[:, None], len(self.sizes), axis=1))
         neighbours = np.argsort(cdist(trials, trials), axis=1)[:, 1 : 2 * size + 2]
-        is_lowest = costs <= costs[neighbours].min(axis=1)
-        count = min(is_lowest.sum(axis=0).max(), breadth.group_starts)
-        best = np.argsort(np.where(is_lowest, costs, np.inf), axis=0)[:count]
-        present = self.present_scores()
-        is_start = np.take_along_axis(is_lowest, best, axis=0)
-        return np.vstack([present[None], np.where(is_start[..., None], trials[best], present)])
-
-    def _linearised(self, scores: Floats, residuals: Floats) -> tuple[Floats, Floats]:
-        """The gradient of the cost, and Gauss and Newton's curvature."""
-        identity = np.eye(len(self.blocks))
-        moved = [self._residuals(scores + self._step * axis) for axis in identity]
-        slopes = np.nan_to_num((np.array(moved) - residuals) / self._step).clip(-1e50, 1e50)
-        gradient = np.stack([own * np.nan_to_num(residuals) @ self._members for own in slopes], -1)
-        products = np.array([[a * b @ self._members for b in slopes] for a in slopes])
-        return gradient + scores, np.moveaxis(products, (0, 1), (-2, -1)) + identity
-
-    def descend(self, scores: Floats) -> _Optima:
-        """By damped Gauss-Newton steps, in every group and from every start at once."""
-        lengths = np.ones(scores.shape[:2])
-        for _ in range(_MOST_STEPS):
-            residuals = self._residuals(scores)
-            costs = self._costs(scores, residuals)
-            gradient, curvature = self._linearised(scores, residuals)
-            steps = -(np.linalg.pinv(curvature, hermitian=True) @ gradient[..., None])[..., 0]
-            # A step that must be very short to gain has met a kink, or a fold of the code.
-            is_level = -lengths * (gradient * steps).sum(axis=-1) / 2 < _LEVEL
-            if is_level.all():
-                break
-            steps /= np.maximum(abs(steps).max(axis=-1, keepdims=True), 1)
-            trials = scores + lengths[..., None] * steps
-            is_better = self._costs(trials, self._residuals(trials)) < costs
-            scores = np.where(is_better[..., None], trials, scores)
-            lengths = np.where(is_better, np.minimum(2 * lengths, 1), lengths / 4)
-        return _Optima(scores, costs, curvature, is_level)
+        is_peak = heights >= heights[neighbours].max(axis=1)
+        count = min(is_peak.sum(axis=0).max(), breadth.group_starts)
+        best = np.argsort(np.where(is_peak, -heights, np.inf), axis=0)[:count]
+        is_start = np.take_along_axis(is_peak, best, axis=0)[..., None]
+        return np.vstack([self.present[None], np.where(is_start, trials[best], self.present)])
 
 
-def _distinct_starts(optima: _Optima, group: int, margin: float) -> list[int]:
+def _distinct_starts(optima: list[Mode], margin: float) -> list[int]:
     """Those that led elsewhere than the first, to optima within `margin` of its log mass."""
-    scores, costs = optima.scores[:, group], optima.costs[:, group]
-    curvatures, is_level = optima.curvatures[:, group], optima.is_level[:, group]
-    log_masses = -costs - np.linalg.slogdet(curvatures)[1] / 2
     kept = [0]
-    for start in np.argsort(costs):
-        gaps = scores[kept] - scores[start]
-        is_new = (np.einsum("ki,kij,kj->k", gaps, curvatures[kept], gaps) > _SAME_OPTIMUM**2).all()
-        if is_new and is_level[start] and log_masses[start] > log_masses[0] - margin:
+    for start in np.argsort([-optimum.log_density for optimum in optima]):
+        optimum = optima[start]
+        gaps = ((optimum.point - optima[other].point, optima[other].covariance) for other in kept)
+        is_new = all(gap @ np.linalg.solve(spread, gap) > _SAME_OPTIMUM**2 for gap, spread in gaps)
+        if is_new and optimum.log_mass > optima[0].log_mass - margin:
             kept.append(int(start))
     return kept[1:]
 
@@ -152,14 +138,16 @@ def other_optima(
     for column in dict.fromkeys(str(block.by) for block in problem.layout.grouped):
         with np.errstate(all="ignore"):
             groups = _Groups(assembly, column, theta)
-            optima = groups.descend(groups.starts(breadth, problem.random("group optima")))
-        values = groups.values(optima.scores)
+            starts = groups.starts(breadth, problem.random("group optima"))
+            climbs = climb(groups, starts.reshape(-1, starts.shape[-1]), TOLERANCE)
+        values, optima = groups.values(climbs.points.reshape(starts.shape)), climbs.modes()
         for group, size in enumerate(groups.sizes):
-            margin = _NEGLIGIBLE + ABSORBED_A_ROW * size * (not assembly.model.is_diagonal)
-            starts = _distinct_starts(optima, group, margin)
+            absorbed = 0.0 if assembly.model.is_diagonal else ABSORBED_A_ROW * size
+            its_optima = optima[group :: len(groups.sizes)]
+            others = _distinct_starts(its_optima, absorbed - np.log(NEGLIGIBLE_MASS))
             names = [block.elements[group] for block in groups.blocks]
-            found += [{name: float(values[name][start]) for name in names} for start in starts]
-            if len(starts) >= breadth.group_starts - 1:
+            found += [{name: float(values[name][start]) for name in names} for start in others]
+            if len(others) >= breadth.group_starts - 1:
                 workspace.warn(
                     Topic.CONVERGENCE,
                     f"Not converged: {shortlist(names)} has more modes than could be counted. "

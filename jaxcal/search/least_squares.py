@@ -1,11 +1,13 @@
 """Search θ globally by least squares, which is cheap, to start and steer the costly stages."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.stats import qmc
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, Indices, Mask
 from jaxcal.errors import InputError
-from jaxcal.inference.mode import WIDEST, Mode, distinct
+from jaxcal.inference.mode import Climbs, Mode, Objective, Quadratic, climb, distinct
 from jaxcal.model.space import Space
 from jaxcal.plan import Breadth
 from jaxcal.search.misfit import Misfit, Outputs
@@ -13,10 +15,8 @@ from jaxcal.search.misfit import Misfit, Outputs
 _APART = 0.05  # in prior widths: starts closer than this would climb the same hill
 _LEAST_SCAN = 16  # points along a prior: fewer would step over any hill worth the name
 _FARTHEST_SWAP = 6.0  # in prior widths: two parameters farther apart are not alike
-_DAMPINGS = np.array([0.03, 0.3, 3.0])  # times the last one, all tried in one batch
-_LONGEST_STEP = 1.5  # in prior widths: beyond it a linearisation says nothing
 _TOLERANCE = 1e-5  # in log-density
-_PATIENCE, _MOST_STEPS = 25, 400  # after the first, only climbs that can still win go on
+_PATIENCE = 25  # steps, after which only the climbs that can still win go on
 
 
 def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Floats:
@@ -74,54 +74,42 @@ def difference_step(scatter: float, misfit: Misfit) -> float:
     return float(np.clip(np.sqrt(scatter / size), 1e-7, 0.05))
 
 
-def _linearised(misfit: Misfit, points: Floats, step: float) -> tuple[Floats, Floats]:
-    """With the prior's part."""
-    gradient, curvature = misfit.linearised(points, step)
-    rise, bend = misfit.space.prior_derivatives(points)
-    bend = np.maximum(misfit.prior_weight * bend, 1e-9)[:, :, None] * np.eye(points.shape[1])
-    return gradient + misfit.prior_weight * rise, curvature + bend
+@dataclass
+class _GaussNewton(Objective):
+    misfit: Misfit
+    step: float
+
+    most_steps = 400
+
+    def heights(self, points: Floats, live: Indices) -> Floats:
+        return self.misfit(points.reshape(-1, points.shape[-1])).reshape(points.shape[:2])
+
+    def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
+        gradients, curvatures = self.misfit.linearised(points, self.step)
+        prior_slopes, prior_curvatures = self.misfit.space.prior_derivatives(points)
+        weight = self.misfit.prior_weight
+        diagonal = np.maximum(weight * prior_curvatures, 0)[:, :, None] * np.eye(points.shape[1])
+        return Quadratic(gradients + weight * prior_slopes, curvatures + diagonal)
+
+    def are_futile(self, climbs: Climbs, live: Indices, gains: Floats, steps: int) -> Mask:
+        """A climb that has come within one sd of a higher one would only follow it."""
+        heights = climbs.heights
+        if len(heights) == 1:
+            return np.zeros(1, bool)
+        gaps = climbs.points[None] - climbs.points[live, None]
+        in_sds = (gaps @ np.linalg.pinv(climbs.covariances[live], 1e-30, True) * gaps).sum(axis=2)
+        is_near = (in_sds < 1) & (abs(gaps).max(axis=2) < _APART)
+        follows = (is_near & (heights > heights[live, None])).any(axis=1)
+        is_hopeless = heights[live] + 10 * self.most_steps * gains < heights.max()
+        heights[live[follows]] = -np.inf
+        return follows | (is_hopeless & (steps > _PATIENCE))
 
 
 def descend(
     misfit: Misfit, starts: Floats, step: float, tolerance: float = _TOLERANCE
 ) -> list[Mode]:
-    """The method of Levenberg (1944) and Marquardt (1963), from all `starts` in each batch."""
-    points, values, (count, size) = starts.copy(), misfit(starts), starts.shape
-    dampings, covariances = np.ones(count), np.tile(np.eye(size), (count, 1, 1))
-    is_level, live = np.zeros(count, bool), np.flatnonzero(np.isfinite(values))
-    for steps in range(_MOST_STEPS):
-        if not len(live):
-            break
-        gradient, curvature = _linearised(misfit, points[live], step)
-        sizes, axes = np.linalg.eigh(np.nan_to_num(curvature))
-        sizes, along = np.maximum(sizes, 1e-9), (gradient[:, None] @ axes)
-        covariances[live] = axes / np.maximum(sizes, WIDEST**-2)[:, None] @ axes.mT
-        promise = 0.5 * (along[:, 0] ** 2 / sizes).sum(axis=1)
-        tried = dampings[live, None] * _DAMPINGS
-        moves = along / (sizes[:, None] + tried[..., None]) @ axes.mT
-        moves /= np.maximum(np.abs(moves).max(axis=2, keepdims=True) / _LONGEST_STEP, 1)
-        trials = points[live, None] + moves
-        heights = misfit(trials.reshape(-1, size)).reshape(tried.shape)
-        best = np.arange(len(live)), heights.argmax(axis=1)
-        gain = np.maximum(heights[best] - values[live], 0)
-        points[live[gain > 0]], values[live] = trials[best][gain > 0], values[live] + gain
-        dampings[live] = np.where(
-            gain > 0, tried[best], 100 * np.maximum(tried[:, -1], sizes[:, 0])
-        )
-        is_level[live] = promise < 0.5
-        goes_on = (promise > tolerance) & (dampings[live] < 1e4 * sizes[:, -1])
-        goes_on &= (gain == 0) | (gain > 0.1 * tolerance)
-        if steps > _PATIENCE:
-            goes_on &= (gain == 0) | (values[live] + 10 * _MOST_STEPS * gain >= values.max())
-        # A climb that has come within one sd of a higher one would only follow it.
-        gaps = points[None] - points[live, None]
-        is_near = ((gaps @ curvature) * gaps).sum(axis=2) < 1
-        follows = (is_near & (abs(gaps).max(axis=2) < _APART) & (values > values[live, None])).any(
-            1
-        )
-        values[live[follows]] = -np.inf
-        live = live[goes_on & ~follows]
-    return distinct(list(map(Mode, points, values.tolist(), covariances, is_level.tolist())))
+    """The distinct fits below the `starts`, best first. `step` is that of the differences."""
+    return distinct(climb(_GaussNewton(misfit, step), starts, tolerance).modes())
 
 
 def _scanned(misfit: Misfit, point: Floats, breadth: Breadth, rng: np.random.Generator) -> Floats:

@@ -1,0 +1,107 @@
+"""The plan follows from the sizes and the cost of a call, and the clock decides nothing else."""
+
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxcal
+from jaxcal.inference.routes import ROUTES
+from jaxcal.plan import OutputSizes, Sizes, plan_for, sizes_of
+from tests import cases
+
+SMALL = Sizes((OutputSizes("y", 50, False, False),), 3, 2, False, True, "", 16 * 10**9)
+DENSE = (OutputSizes("y", 1000, True, False),)
+
+
+def routes(sizes, seconds=0.0, **inference):
+    return [route.name for route in plan_for(sizes, seconds, jaxcal.Inference(**inference)).routes]
+
+
+@pytest.mark.parametrize(
+    ("changes", "seconds", "expected"),
+    [
+        ({}, 0, ["tempered", "hamiltonian", "smc"]),
+        ({"is_compiled": False}, 1e-4, ["tempered", "smc"]),
+        ({"is_compiled": False}, 1, ["learnt", "tempered", "smc"]),
+        ({"emulator": "whole runs"}, 60, ["tempered", "hamiltonian", "smc"]),
+        ({"outputs": DENSE}, 0, ["learnt", "tempered", "smc"]),
+        ({"unknowns": 20}, 0, ["hamiltonian", "smc"]),
+        ({"unknowns": 20, "outputs": DENSE}, 0, ["learnt", "hamiltonian"]),
+        ({"unknowns": 200}, 0, ["hamiltonian"]),
+        ({"unknowns": 200, "outputs": DENSE}, 0, ["near_mode", "hamiltonian"]),
+    ],
+)
+def test_the_routes_follow_from_the_sizes_and_the_cost(changes, seconds, expected):
+    assert routes(SMALL._replace(**changes), seconds) == expected
+
+
+OUTPUTS = st.builds(OutputSizes, st.text(), st.integers(1, 10**6), st.booleans(), st.booleans())
+
+
+@given(
+    outputs=st.lists(OUTPUTS, min_size=1, max_size=3, unique_by=lambda output: output.name),
+    unknowns=st.integers(1, 2000),
+    switches=st.tuples(st.booleans(), st.booleans()),
+    emulator=st.sampled_from(["", "rows", "a few runs", "whole runs"]),
+    seconds=st.sampled_from([0, 1e-3, 60]),
+    method=st.sampled_from(["auto", "independence", "nuts", "smc", "metropolis"]),
+)
+def test_every_plan_ends_in_a_route_that_does_not_give_up(
+    outputs, unknowns, switches, emulator, seconds, method
+):
+    sizes = Sizes(tuple(outputs), unknowns, unknowns, *switches, emulator, 10**10)
+    plan = plan_for(sizes, seconds, jaxcal.Inference(method=method))
+    assert all(route.name in ROUTES and route.reason for route in plan.routes)
+    assert plan.routes[-1].name not in ("learnt", "near_mode")
+    assert plan.search.starts >= 2 and len(plan.solvers) == len(outputs)
+
+
+@pytest.mark.parametrize(
+    ("rows", "memory", "solver"),
+    [(5000, 1e10, "exact"), (5001, 1e10, "linear"), (4000, 1e9, "linear")],
+)
+def test_a_dense_covariance_is_factorised_while_that_is_affordable(rows, memory, solver):
+    sizes = SMALL._replace(outputs=(OutputSizes("y", rows, True, False),), memory_bytes=memory)
+    assert plan_for(sizes, 0, jaxcal.Inference()).solvers["y"].name == solver
+
+
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {
+            "noise": jaxcal.Noise(kind="correlated"),
+            "discrepancy": jaxcal.Discrepancy(isotropic=False),
+        },
+        {"emulator": jaxcal.Emulator(runs=24, mean="linear", hyperparameters="sampled")},
+    ],
+)
+def test_the_unknowns_are_counted_before_any_fit(settings):
+    problem = cases.problem(**settings)
+    assert sizes_of(problem).unknowns == len(cases.assembled(problem).space.names)
+
+
+def test_a_declared_cost_decides_and_is_printed(cli, tmp_path):
+    config = cases.write_project(tmp_path)
+    assert (
+        "Route 1: tempered, since" in cli("check", config, "--set", "inference.run_seconds=0").out
+    )
+    shown = cli("check", config, "--set", "inference.run_seconds=40").out
+    assert "Route 1: learnt, since the code is slow" in shown and "declared to take 40 s" in shown
+    assert "Solver for y: exact" in shown and "Search: 256 points" in shown
+
+
+def test_a_repeated_job_keeps_its_route_though_the_machine_is_now_slow(tmp_path, monkeypatch):
+    config, output = cases.write_project(tmp_path), tmp_path / "out"
+    monkeypatch.setattr("jaxcal.cost._timed", lambda *_: 1e-5)
+    first = jaxcal.run(config, output=output)
+    monkeypatch.setattr("jaxcal.cost._timed", lambda *_: 10.0)
+    again, elsewhere = jaxcal.run(config, output=output), jaxcal.run(config)
+    summary = json.loads((output / "summary.json").read_text())
+    assert summary["plan"] == first.info["plan"] and summary["cost"]["run_seconds"] == 1e-5
+    np.testing.assert_array_equal(again.draws["a"], first.draws["a"])
+    assert (summary["route"], elsewhere.info["route"]) == ("tempered", "learnt")
+    assert jaxcal.load(output)._fit.problem.run_seconds == 1e-5
