@@ -50,7 +50,8 @@ class Fit:
     @cached_property
     def units(self) -> dict[str, str]:
         """Of the hyperparameters."""
-        return {name: own.unit for name, own in self.model.hyperparameters(self.problem).items()}
+        hyperparameters = self.model.hyperparameters(self.problem)
+        return {name: hyperparameter.unit for name, hyperparameter in hyperparameters.items()}
 
     def posterior(self, workspace: Workspace) -> Posterior:
         space = space_of(self.problem, self.model, self.problem.theta_space).fixing(self.fixed)
@@ -94,7 +95,8 @@ class OutputFit:
 
     def predictor_at(self, chosen: Indices, workspace: Workspace) -> Predictor:
         """Over the `chosen` draws of all chains end to end."""
-        model, rng = self.whole.model, self.whole.problem.random("emulator errors")
+        model = self.whole.model
+        rng = self.whole.problem.random("emulator errors")
         hyper, theta = self.whole.values_at(chosen)
         code = model.coupling.given_data(self.output.code, model.outputs, hyper, theta, rng)
         return Predictor(

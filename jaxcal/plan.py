@@ -75,7 +75,7 @@ class Plan:
     def described(self) -> dict[str, Any]:
         """As `summary.json` holds it."""
         return {
-            "solvers": [{"output": name, **own._asdict()} for name, own in self.solvers.items()],
+            "solvers": [{"output": name, **self.solvers[name]._asdict()} for name in self.solvers],
             "search": self.search._asdict(),
             "routes": [route._asdict() for route in self.routes],
         }
@@ -158,7 +158,8 @@ def plan_for(sizes: Sizes, run_seconds: float, inference: Inference) -> Plan:
 
 
 def _output_sizes(output: OutputProblem) -> OutputSizes:
-    terms, emulator = wanted_terms(output), output.whole.emulator
+    terms = wanted_terms(output)
+    emulator = output.whole.emulator
     is_dense = any(issubclass(kind, LowRankTerm) for kind in terms)
     is_dense |= emulator is not None and emulator.over != "parameters"
     has_drift = any(issubclass(kind, MarkovTerm) for kind in terms)
@@ -179,7 +180,8 @@ def _emulator_kind(problem: Problem) -> str:
 
 def _hyperparameter_count(output: OutputProblem) -> int:
     problem = output.whole
-    count = sum(isinstance(own.prior, Prior) for own in error_hyperparameters(output).values())
+    priors = [hyperparameter.prior for hyperparameter in error_hyperparameters(output).values()]
+    count = sum(isinstance(prior, Prior) for prior in priors)
     if problem.emulator and problem.samples_emulator:
         inputs = problem.emulator.inputs or output.prepared.coordinates
         count += (
@@ -206,7 +208,8 @@ def plan_of(problem: Problem) -> Plan:
 
 def require_memory(problem: Problem) -> None:
     """Raise InputError if a solver or a sample is asked for that does not fit in memory."""
-    settings, free = problem.inference, compute.memory_bytes()
+    settings = problem.inference
+    free = compute.memory_bytes()
     unknowns = len(problem.theta_space.names) + 1
     draws = settings.bootstrap if settings.method == "least_squares" else settings.least_draws
     if (needed := _BYTES_A_DRAW * draws * unknowns) > free:

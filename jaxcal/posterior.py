@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
-from jaxcal.inference.curvature import TOLERANCE, find_mode, find_mode_by_gradients
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.curvature import find_mode, find_mode_by_gradients
+from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, Mode
 from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
 from jaxcal.model.differences import differenced
 from jaxcal.model.likelihood import Likelihood
@@ -23,7 +23,6 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 
 _MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
-_COSTLY_TOLERANCE = 0.1  # in log-density: sampling finds the rest of the way more cheaply
 
 
 class Precision(NamedTuple):
@@ -35,7 +34,8 @@ class Precision(NamedTuple):
 
 def space_of(problem: Problem, model: Model, theta: Space) -> Space:
     """The hyperparameters first, then θ."""
-    priors = {name: own.prior for name, own in model.hyperparameters(problem).items()}
+    hyperparameters = model.hyperparameters(problem)
+    priors = {name: hyperparameter.prior for name, hyperparameter in hyperparameters.items()}
     return Space(priors | theta.unknowns, theta.ties)
 
 
@@ -78,7 +78,8 @@ class Posterior:
     def arguments(self, values: Columns) -> tuple[Columns, Columns]:
         """The hyperparameters, and θ as compiled functions take it."""
         hyper, theta = self.separate(values)
-        code, rows = self.model.code, self.model.rows
+        code = self.model.code
+        rows = self.model.rows
         return hyper, code.arguments(self.problem.simulator, rows, theta, self.workspace)
 
     def values_at(self, hyper: Floats, thetas: Floats) -> Columns:
@@ -96,7 +97,8 @@ class Posterior:
         return digest(solvers, *map(np.asarray, jax.tree.leaves(self.model)))
 
     def _remembered(self, points: Floats) -> Floats:
-        values, journal = self.space.values(points), self.workspace.draws
+        values = self.space.values(points)
+        journal = self.workspace.draws
         key = digest(self._key, *values.values()) if journal.path else ""
         return journal.remember(key, lambda: [self.likelihood(*self.arguments(values))])[0]
 
@@ -138,7 +140,8 @@ class Posterior:
         """Tracing a code does not make it differentiable: a `while_loop` is not."""
         if not self.model.code.is_traceable:
             return None
-        model, point = self.likelihood.model, np.zeros(len(self.space.names))
+        model = self.likelihood.model
+        point = np.zeros(len(self.space.names))
         try:
             jax.eval_shape(jax.grad(self._log_density), point, model)
         except (ValueError, TypeError, NotImplementedError):
@@ -147,7 +150,8 @@ class Posterior:
 
     @cached_property
     def _differenced(self) -> WithGradients:
-        model, step = self.likelihood.model, self.precision.step
+        model = self.likelihood.model
+        step = self.precision.step
         return differenced(self.problem, model, self.space, self.outputs, step)
 
     @cached_property
@@ -190,13 +194,11 @@ class Posterior:
         """The mode above `point`, given a guess of the `covariance` there."""
         is_cheap = self.model.code.is_traceable and not self.plan.is_costly
         if len(point) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
-            return find_mode_by_gradients(
-                self._with_gradients, point, covariance, _COSTLY_TOLERANCE
-            )
+            return find_mode_by_gradients(self._with_gradients, point, covariance, LOOSE_TOLERANCE)
         return find_mode(
             self.target.log_density,
             point,
             covariance=covariance,
             roughness=self.precision.roughness,
-            tolerance=_COSTLY_TOLERANCE if self.plan.is_costly else TOLERANCE,
+            tolerance=LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE,
         )

@@ -49,7 +49,7 @@ class Forecast:
         self,
         fit: OutputFit,
         new: NewData,
-        plant: dict[str, float] | None,
+        changes: dict[str, float] | None,
         draws: int | None,
         history: bool | None,
         workspace: Workspace,
@@ -61,16 +61,16 @@ class Forecast:
         self.simulator = new.simulator or fit.simulator
         self.needed = needed_columns(fit.whole, self.simulator)
         self.size = 1.0
-        if plant:
+        if changes:
             workspace.notes.append(self.simulator.domain.note_on_moving)
-            self.simulator, self.size = self.simulator.domain.moved(plant)
+            self.simulator, self.size = self.simulator.domain.moved(changes)
         self._check(new.table)
         self._sort_rows(new.table)
         predictor = fit.predictor(draws or self._usual_draws(), workspace)
         predictor = replace(predictor, simulator=self.simulator)
         layout, self.predictor = new_groups.with_new_groups(self.problem, predictor, new.table)
         if len(self.live):
-            self._prepare(layout, history, is_elsewhere=bool(plant))
+            self._prepare(layout, history, is_elsewhere=bool(changes))
         self._warn_of_the_fit()
 
     def _sort_rows(self, table: pd.DataFrame) -> None:

@@ -140,7 +140,7 @@ def _over_periods(
 
 
 def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.DataFrame:
-    """If the rows are a plant's lifetime, a last line sums its years."""
+    """If the rows are a system's lifetime, a last line sums its years."""
     new, domain, live = forecast.new, forecast.simulator.domain, forecast.live
     if period not in PERIODS:
         raise InputError(f"total: '{period}' is not a period. {suggestion(period, PERIODS)}")

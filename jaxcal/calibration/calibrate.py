@@ -31,7 +31,8 @@ def _resume(problem: Problem, workspace: Workspace) -> None:
     journal = workspace.draws
     if journal.path is None:
         return
-    fingerprint, stored = problem.fingerprint(), journal.get("problem")
+    fingerprint = problem.fingerprint()
+    stored = journal.get("problem")
     if stored is not None and str(stored[0]) == fingerprint:
         workspace.notes.append("An interrupted job was resumed from its stored work.")
     elif stored is not None:
@@ -82,7 +83,8 @@ def _summary(
     found: Found, estimates: Estimates, outputs: list[OutputSummary], workspace: Workspace
 ) -> Summary:
     problem = found.posterior.problem
-    simulator, data = problem.simulator, problem.data
+    simulator = problem.simulator
+    data = problem.data
     solvers = [output["solver"] for output in outputs]
     emulators = [output["emulator"] for output in outputs if output["emulator"]]
     summary: Summary = {
@@ -117,7 +119,8 @@ def _summary(
 def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:
     """A refit passes the `emulation` it already has, and so makes no new runs."""
     _resume(problem, workspace)
-    is_new, settings = emulation is None, problem.inference
+    is_new = emulation is None
+    settings = problem.inference
     code, emulation = code_of(problem, emulation, workspace)
     with workspace.progress.stage("mode search"):
         problem = with_cost(problem, workspace)

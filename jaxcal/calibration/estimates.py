@@ -19,7 +19,8 @@ from jaxcal.summary import Estimates, ParameterRow
 
 def by_name(posterior: Posterior, points: Floats) -> Columns:
     """Single values come first, so that hundreds of others cannot bury them."""
-    values, blocks = posterior.space.values(points), posterior.problem.layout.blocks
+    values = posterior.space.values(points)
+    blocks = posterior.problem.layout.blocks
     elements = {name for block in blocks if block.shape for name in block.elements}
 
     def rank(name: str) -> tuple[bool, bool]:
@@ -51,7 +52,8 @@ def _how_learnt(surrogate: SurrogateSummary) -> str:
 def sampled(found: Found) -> tuple[Floats, Estimates]:
     """With the draws, as chain × draw × coordinate."""
     posterior = found.posterior
-    settings, workspace = posterior.problem.inference, posterior.workspace
+    settings = posterior.problem.inference
+    workspace = posterior.workspace
     goal = Goal(
         settings.min_ess,
         settings.draw_budget,
@@ -87,7 +89,8 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
 def estimated(found: Found, assembly: Assembly) -> tuple[Floats, Estimates]:
     """With draws that express the estimate's uncertainty, as one chain."""
     posterior = found.posterior
-    method, workspace = posterior.problem.inference.method, posterior.workspace
+    method = posterior.problem.inference.method
+    workspace = posterior.workspace
     if method == "least_squares":
         estimate = two_step(assembly, posterior, found.modes[0])
         workspace.notes.append("These are point estimates, with bootstrap intervals for θ.")

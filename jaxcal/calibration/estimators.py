@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from jaxcal.arrays import Floats
 from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.curvature import STEP, find_mode
-from jaxcal.inference.mode import WIDEST, Mode, distinct
+from jaxcal.inference.mode import CLEARLY_HIGHER, WIDEST, Mode, distinct
 from jaxcal.model.observation import WeightedResiduals
 from jaxcal.model.space import Space
 from jaxcal.posterior import Posterior
@@ -21,7 +21,6 @@ _RIDGE = 1e-4
 _FINE_STEP = 1e-3  # in sd: without a factorisation's rounding, it can follow a curved ridge
 _FLAT = 0.8 * WIDEST  # in prior widths: an sd so near the cap is the cap's doing
 _AT_BOUND = 0.01  # of the prior's mass: nearer a bound, it is the coordinate that flattens
-_AS_GOOD = 1.0  # in log-density
 _TOO_ROUGH = 0.25  # in log-likelihood: the curvature is then off by a quarter
 
 
@@ -53,7 +52,8 @@ def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
 
 def flat_names(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ...]:
     """Those of `names` that some direction of no curvature moves."""
-    values, inside = space.values(top.point), []
+    values = space.values(top.point)
+    inside = []
     for index, (name, prior) in enumerate(space.priors.items()):
         below = float(prior.cdf(values[name]))
         margins = (below + np.isinf(prior.low), 1 - below + np.isinf(prior.high))
@@ -78,7 +78,8 @@ def maximum(posterior: Posterior, modes: list[Mode], with_prior: bool) -> Estima
     normals = posterior.problem.random("normal").standard_normal((2000, len(best.point)))
     offsets = np.vstack([normals, -normals]) @ np.linalg.cholesky(best.covariance).T
     flat = flat_names(posterior.space, best, posterior.theta_names)
-    rivals = [own.point for own in others if own.log_density > best.log_density - _AS_GOOD]
+    lowest = best.log_density - CLEARLY_HIGHER
+    rivals = [mode.point for mode in others if mode.log_density > lowest]
     return Estimate(
         best.point, best.point + offsets, best.converged, flat, next(iter(rivals), None)
     )

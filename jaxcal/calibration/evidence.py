@@ -21,9 +21,11 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
         log_value += float(output.observation.log_jacobians().sum())
         for emulator in output.having(RowEmulator):
             log_value -= emulator.is_full * float(solved(emulator.fitted)[1])
-    points, space = draws.points.reshape(-1, draws.points.shape[-1]), posterior.space
+    points = draws.points.reshape(-1, draws.points.shape[-1])
+    space = posterior.space
     members = {name for tie in space.ties if isinstance(tie, Population) for name in tie.members}
-    is_member, widths = [name in members for name in space.names], {}
+    is_member = [name in members for name in space.names]
+    widths = {}
     for label, factor in (("half", 0.5), ("double", 2.0)):
         factors = np.where(is_member, 1.0, factor)
         stretched = space.untied_log_prior(points / factors) - np.log(factors).sum()

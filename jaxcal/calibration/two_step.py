@@ -85,7 +85,8 @@ def _resampler(
 
 def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
     """`mode` is the posterior's best, from which the hyperparameters start."""
-    problem, space = posterior.problem, posterior.problem.theta_space
+    problem = posterior.problem
+    space = posterior.problem.theta_space
     outputs = list(zip(problem.outputs, posterior.model.outputs, strict=True))
 
     def noises_at(point: Floats) -> list[_Noise]:
@@ -111,8 +112,10 @@ def two_step(assembly: Assembly, posterior: Posterior, mode: Mode) -> Estimate:
             break
 
     hyper, thetas = posterior.separate(posterior.space.values(point[None]))
-    rng, workspace = problem.random("bootstrap"), posterior.workspace
-    smoothed, resamplers = [], []
+    rng = problem.random("bootstrap")
+    workspace = posterior.workspace
+    smoothed = []
+    resamplers = []
     for (posed, output), noise in zip(outputs, noises, strict=True):
         predictor = Predictor(
             output, problem.simulator, theta, output.select(hyper), thetas, workspace

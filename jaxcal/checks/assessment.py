@@ -33,7 +33,8 @@ def _persists(fit: OutputFit, fitted: Fitted) -> bool:
 
 def assess_fit(fit: Fit, workspace: Workspace) -> list[Fitted]:
     """Completes the `fit`'s summary, and returns each output's fitted rows."""
-    found, thetas = [], prior_thetas(fit)
+    found = []
+    thetas = prior_thetas(fit)
     for output in fit.outputs:
         fitted = fitted_rows(output, workspace)
         found.append(fitted)

@@ -48,7 +48,7 @@ def _robust_sd(scores: Floats) -> float:
 
 def _is_beyond_chance(p_value: Callable[[Floats], float], scores: Floats) -> bool:
     with np.errstate(all="ignore"):
-        return bool(np.median([p_value(own) for own in scores]) < _CHANCE)
+        return bool(np.median([p_value(draw) for draw in scores]) < _CHANCE)
 
 
 class _Check:
@@ -94,7 +94,7 @@ class _Check:
         low, _, high = np.array_split(np.argsort(sizes), 3)
         ratio = _rms(scores[:, high]) / _rms(scores[:, low])
         if max(ratio, 1 / ratio) < _UNEQUAL or not _is_beyond_chance(
-            lambda own: stats.spearmanr(abs(own), sizes).pvalue, scores
+            lambda draw: stats.spearmanr(abs(draw), sizes).pvalue, scores
         ):
             return None
         is_relative_already = self.family.takes("sd") and not self.family.takes("relative_sd")
@@ -120,8 +120,8 @@ class _Check:
             if len(sets) < 2 or sizes.max() < _UNEQUAL_SERIES * sizes.min():
                 continue
 
-            def p_value(own: Floats, sets: dict = sets) -> float:
-                return stats.kruskal(*(abs(own[rows]) for rows in sets.values())).pvalue
+            def p_value(draw: Floats, sets: dict = sets) -> float:
+                return stats.kruskal(*(abs(draw[rows]) for rows in sets.values())).pvalue
 
             if _is_beyond_chance(p_value, scores):
                 word = column.removeprefix(SERIES).strip() or data.series
@@ -134,24 +134,26 @@ class _Check:
         return None
 
     def tails(self, scores: Floats) -> str | None:
-        count, typical = scores.shape[1], np.median(scores, axis=0)
+        count = scores.shape[1]
+        typical = np.median(scores, axis=0)
         scale = _robust_sd(scores)
         limit = stats.t.isf(_CHANCE / (2 * count), _MAD_EFFICIENCY * count)
         # Outliers inflate a size that is learnt, unless the family has the tails for them.
         can_inflate = not (self.has_fixed_size or self.family.has_heavy_tails)
         is_far = abs(typical) > limit * (scale if can_inflate else max(scale, 1.0))
 
-        def is_heavy(own: Floats) -> bool:
+        def is_heavy(some: Floats) -> bool:
             return (
-                own.shape[1] >= 2 * _LEAST_ROWS
-                and np.median(stats.kurtosis(own, axis=1)) > _HEAVY
+                some.shape[1] >= 2 * _LEAST_ROWS
+                and np.median(stats.kurtosis(some, axis=1)) > _HEAVY
                 and _is_beyond_chance(
-                    lambda z: stats.kurtosistest(z, alternative="greater").pvalue, own
+                    lambda z: stats.kurtosistest(z, alternative="greater").pvalue, some
                 )
             )
 
         if 0 < is_far.sum() <= max(_FEW * count, 2) and not is_heavy(scores[:, ~is_far]):
-            worst, mend = abs(typical).argmax(), self._robust()
+            worst = abs(typical).argmax()
+            mend = self._robust()
             return (
                 f"{self.name} has outliers ({is_far.sum()}): the worst, "
                 f"{self.observed[worst]:.4g} {place_in_words(self.table.index[worst])}, was "
@@ -168,11 +170,12 @@ class _Check:
 
     def size(self, scores: Floats) -> str | None:
         """Only a noise whose size is given can be too small."""
-        count, has_sd = scores.shape[1], self.family.takes("sd")
+        count = scores.shape[1]
+        has_sd = self.family.takes("sd")
         is_given = "noise_sd" in self.fit.output.select(self.fit.whole.fixed) or self.has_fixed_size
         if not is_given or _rms(scores) < _TOO_LARGE:
             return None
-        if not _is_beyond_chance(lambda own: stats.chi2.sf(own @ own, count), scores):
+        if not _is_beyond_chance(lambda draw: stats.chi2.sf(draw @ draw, count), scores):
             return None
         mend = f"Give {self.key}.sd a prior" if has_sd else self._relative() or self._known()
         return (
@@ -191,7 +194,8 @@ class _Check:
             ends = (np.full(len(table), min(end, 1e300)) for end in (np.nextafter(low, -1), high))
             below, within = map(self.measured.each_cdf, ends)
             chance = np.median(np.prod(within - below, axis=1))
-            under, over = (table["q05"] < low).mean(), (table["q95"] > high).mean()
+            under = (table["q05"] < low).mean()
+            over = (table["q95"] > high).mean()
             if chance < _CHANCE and max(under, over) > _LEAVING:
                 is_count = (self.observed % 1 == 0).all() and high == np.inf
                 mend = f"Fit its logit, or set {self.key}.sd_column"
@@ -208,7 +212,9 @@ class _Check:
 
 def check_noise(fit: OutputFit, fitted: Fitted, workspace: Workspace) -> list[str]:
     """The faults of the fit of one output, of which it also warns."""
-    check, scores, found = _Check(fit, fitted), fitted.scores, None
+    check = _Check(fit, fitted)
+    scores = fitted.scores
+    found = None
     if scores is not None and np.isfinite(scores).all() and np.ptp(scores, axis=1).all():
         # The first fault also shows in the later tests, whose advice would mislead.
         if scores.shape[1] >= _LEAST_ROWS:

@@ -31,7 +31,8 @@ def _log_likelihood(model: NoiseModel, measured: Floats, fitted: Floats) -> floa
     family = family_named(model.family)
     if any(faulty.any() for faulty, _ in family.faults(measured)):
         return -np.inf
-    observation, scale = Observation.of(family, measured), family.scale
+    observation = Observation.of(family, measured)
+    scale = family.scale
     floor = -np.inf
     if np.isfinite(scale.lowest):
         floor = measured[measured > scale.lowest].min(initial=np.inf) / 2

@@ -44,7 +44,8 @@ def _piles_up(distances: Floats, prior_share: float) -> bool:
 
 
 def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
-    spreads = {own.population[1] for own in posterior.problem.layout.blocks if own.population}
+    blocks = posterior.problem.layout.blocks
+    spreads = {block.population[1] for block in blocks if block.population}
     far = _FAR_OUT / max(len(draws) / _FEW, 1)
     for name, values in draws.items():
         # What persists for longer than the fast drift's prior allows is the slow drift's to take.
@@ -53,7 +54,8 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
         # An emulator's long length scale only says that its trend has all of that input's effect.
         if name.startswith("emulator_lengthscale"):
             continue
-        prior, is_theta = posterior.space.priors[name], name in posterior.theta_names
+        prior = posterior.space.priors[name]
+        is_theta = name in posterior.theta_names
         probability = float(prior.cdf(np.median(values)))
         piled = False
         for side, bound, share in (
@@ -82,7 +84,8 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
 
 def too_random(assembly: Assembly) -> Iterator[str]:
     """A shift of the code's outputs moves θ by up to √n times its size, in units of the noise."""
-    behaviour, rows = assembly.problem.simulator.behaviour, len(assembly.model.rows)
+    behaviour = assembly.problem.simulator.behaviour
+    rows = len(assembly.model.rows)
     sizes = [
         size * output.family.scale.slope(output.family.scale.to_latent(output.data.observed.mean()))
         for output, size in zip(assembly.problem.outputs, assembly.residual_sizes, strict=True)
@@ -127,9 +130,11 @@ def explains_nothing(
     assembly: Assembly, posterior: Posterior, points: Floats
 ) -> Iterator[tuple[Topic, str]]:
     """The usual sign of a missed mode. If the search found one clear hill, the code is at fault."""
-    problem, best = assembly.problem, assembly.reference.outputs
+    problem = assembly.problem
+    best = assembly.reference.outputs
     first = problem.outputs[0]
-    size, spread = first.observation.miss_size(best[first.span]), _spread(first.observation)
+    size = first.observation.miss_size(best[first.span])
+    spread = _spread(first.observation)
     if size < _BY_CHANCE * spread:
         return
     if not np.ptp(problem.data.table.to_numpy(), axis=0).any():
@@ -139,7 +144,8 @@ def explains_nothing(
     typical = {name: values[0] for name, values in hyper.items()}
     drawn = posterior.outputs(theta)
     for output, span in zip(assembly.model.outputs, problem.data.spans.values(), strict=True):
-        its_hyper, fixed = output.select(typical), output.select(posterior.space.fixed)
+        its_hyper = output.select(typical)
+        fixed = output.select(posterior.space.fixed)
         if not _is_unexplained(assembly, output, its_hyper, fixed, best[span], drawn[:, span]):
             return
     story = (

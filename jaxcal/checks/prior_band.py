@@ -32,7 +32,8 @@ def band(outputs: Floats, data: Data, rows: Indices | None = None) -> pd.DataFra
 
 
 def prior_band(fit: OutputFit, rows: Indices, workspace: Workspace) -> pd.DataFrame:
-    output, thetas = fit.output, prior_thetas(fit.whole)
+    output = fit.output
+    thetas = prior_thetas(fit.whole)
     latent = output.code.means(fit.simulator, output.rows.take(rows), thetas, workspace)
     return band(output.observation.scale.to_data(latent), fit.data, rows)
 
@@ -41,7 +42,8 @@ def prior_total(
     problem: OutputProblem, output: Output, thetas: Columns, workspace: Workspace
 ) -> dict[str, Any]:
     """The range of the total over the calibration rows."""
-    simulator, data = problem.whole.simulator, problem.data
+    simulator = problem.whole.simulator
+    data = problem.data
     factor, unit = simulator.domain.total_factor(data.step_seconds or 0.0)
     batches = output.code.means_in_batches(simulator, output.rows, thetas, workspace, _BATCH_ROWS)
     sums = np.sum([problem.family.scale.to_data(means).sum(axis=1) for means in batches], axis=0)

@@ -45,7 +45,8 @@ def _scores(
     are known, a residual about their mean has the variance W − V."""
     if fit.problem.noise.covariance is not None:
         return None
-    rows, observation = fit.output.rows.take(index), fit.output.observation.take(index)
+    rows = fit.output.rows.take(index)
+    observation = fit.output.observation.take(index)
     white = predictor.white_variance(rows, means)
     if fit.output.markov:
         means, total = next(predictor.latent(rows))
@@ -59,8 +60,10 @@ def _scores(
 
 
 def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
-    output, index = fit.output, shown_rows(len(fit.data.observed))
-    predictor, rows = fit.predictor(_DRAWS, workspace), output.rows.take(index)
+    output = fit.output
+    index = shown_rows(len(fit.data.observed))
+    predictor = fit.predictor(_DRAWS, workspace)
+    rows = output.rows.take(index)
     means, variances = next(predictor.latent(rows, noise=False))
     drawn_code = means if output.is_diagonal else next(predictor.code(rows))
     noise = predictor.white_variance(rows, drawn_code)
@@ -71,7 +74,8 @@ def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
             )
     measured = output.observation.predictive(means, variances + noise, predictor.hyper)
 
-    code, is_best_run = drawn_code.mean(axis=0), False
+    code = drawn_code.mean(axis=0)
+    is_best_run = False
     if emulation := fit.whole.emulation:
         code, is_best_run = emulation.attainable_fit(fit.problem, predictor, index, drawn_code)
     to_data = output.observation.scale.to_data
@@ -91,7 +95,8 @@ def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
     inputs = data.inputs.iloc[data.rows[shown_rows(len(data.rows))]]
     if not (has_time(inputs) and data.step_seconds):
         return np.zeros(0, int), np.zeros(0, int)
-    seconds, series = epoch_seconds(inputs.index), devices(inputs)
+    seconds = epoch_seconds(inputs.index)
+    series = devices(inputs)
     earlier = np.concatenate([rows[:-1] for rows in series])
     later = np.concatenate([rows[1:] for rows in series])
     is_next = seconds[later] - seconds[earlier] < 1.5 * data.step_seconds
@@ -100,7 +105,8 @@ def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
 
 def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:
     residuals = (fitted["observed"] - fitted["smooth"]).to_numpy()
-    autocorrelation, correlated = None, False
+    autocorrelation = None
+    correlated = False
     earlier, later = neighbours_in_time(data)
     if len(earlier) >= 10 and residuals.std() > 0:
         autocorrelation = float(np.corrcoef(residuals[earlier], residuals[later])[0, 1])

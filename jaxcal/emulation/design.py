@@ -45,9 +45,13 @@ def emulator_inputs(problem: Problem) -> tuple[str, ...]:
 
 
 def first_design(problem: Problem) -> Design:
-    settings, table, simulator = problem.emulator, problem.data.table, problem.simulator
+    settings = problem.emulator
+    table = problem.data.table
+    simulator = problem.simulator
     assert settings is not None
-    rng, box, count = problem.random("design"), theta_box(problem), settings.runs
+    rng = problem.random("design")
+    box = theta_box(problem)
+    count = settings.runs
     parameters = len(box.low)
     if settings.design == "field":
         rows = spread_indices(len(table), 20_000)

@@ -59,7 +59,8 @@ def _require_proven(fitted: FittedRuns, new: NewRows) -> None:
 
 def _new_runs(new: NewRows) -> tuple[Axes, Floats, list[RunTable]]:
     """Twice what a plane through them needs. They are the same for every prediction."""
-    problem, workspace = new.problem.whole, new.predictor.workspace
+    problem = new.problem.whole
+    workspace = new.predictor.workspace
     names = problem.theta_space.names
     draws = np.column_stack([new.draws[name].ravel() for name in names])
     theta = draws[representative(draws, 2 * len(names) + LEAST_RUNS)]
@@ -83,7 +84,9 @@ def _rare(values: Floats) -> Indices:
 def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     """Runs that give the output `name` at the `new` rows."""
     simulator = new.predictor.simulator
-    axes, theta, tables = fitted.parameters, fitted.runs.theta, fitted.runs.tables
+    axes = fitted.parameters
+    theta = fitted.runs.theta
+    tables = fitted.runs.tables
     if name not in (given := [*new.problem.whole.data.names, *outputs_of(tables)]):
         raise InputError(f"The runs gave no output '{name}'. {suggestion(name, given)}")
     places = taken(simulator.places(new.inputs), new.rows)
@@ -126,7 +129,8 @@ def _calibrated_loadings(fitted: FittedRuns, new: NewRows) -> Floats:
 
 def covering(fitted: FittedRuns, new: NewRows) -> Predictor:
     """A predictor whose code also gives the `new` rows."""
-    predictor, output = new.predictor, new.problem
+    predictor = new.predictor
+    output = new.problem
     code = predictor.output.code
     assert isinstance(code, RunEmulator) and code.errors is not None
     loadings = _calibrated_loadings(fitted, new)

@@ -62,7 +62,8 @@ class RowRuns:
         return self.axes.points(prepared), scale if self.is_scaled else np.ones(len(scale))
 
     def _axes(self) -> Axes:
-        problem, names = self.problem, emulator_inputs(self.problem)
+        problem = self.problem
+        names = emulator_inputs(self.problem)
         field = problem.prepared.variables(names)
         runs = Prepared.of(problem.simulator, self.design.table).variables(names)
         varies = np.ptp(runs, axis=0) > 0
@@ -148,8 +149,10 @@ class Fitter:
 
     def finished(self, fits: list[EmulatorFit]) -> OutputEmulation:
         """From the `fits`, best first."""
-        best, problem = fits[0], self.runs.problem
-        q2, count = self.q2(best), len(self.values)
+        best = fits[0]
+        problem = self.runs.problem
+        q2 = self.q2(best)
+        count = len(self.values)
         if not q2 >= POOR_Q2:
             subject = f" of {self.output.name}" if self.output.suffix else ""
             self.runs.workspace.warn(
@@ -175,7 +178,8 @@ class Fitter:
             is_full=problem.samples_emulator or self.settings.likelihood == "full",
             is_sampled=problem.samples_emulator,
         )
-        kernel, mean = best.emulator.kernel, best.emulator.mean
+        kernel = best.emulator.kernel
+        mean = best.emulator.mean
         summary = EmulatorSummary(
             over="rows", runs=count, kernel=kernel, mean=mean, q2=q2, candidates=candidates
         )

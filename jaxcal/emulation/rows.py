@@ -72,7 +72,8 @@ class RowEmulation(Emulation):
 
     @staticmethod
     def proposed_runs(problem: Problem, count: int | None, workspace: Workspace) -> pd.DataFrame:
-        simulator, settings = problem.simulator, problem.emulator
+        simulator = problem.simulator
+        settings = problem.emulator
         assert settings is not None
         if len(simulator.finished_runs(problem.theta_space.names)[1]):
             design = _next_batch(problem, count or settings.sequential_runs or 10, workspace)

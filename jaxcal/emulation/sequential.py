@@ -80,7 +80,8 @@ def expected_improvement(
     tried = most_promising(np.asarray(emulator.theta), 4)
     candidates = most_promising(rng.uniform(size=(1024, emulator.theta.shape[1])), 24)
     every = np.array(across_cores(squares, [*tried, *candidates]))
-    best, samples = every[: len(tried)].mean(axis=1).min(), every[len(tried) :]
+    best = every[: len(tried)].mean(axis=1).min()
+    samples = every[len(tried) :]
     gains = np.maximum(best - samples, 0).mean(axis=1)
     unit = candidates[gains.argmax() if gains.any() else samples.mean(axis=1).argmin()]
     return int(np.diag(view.moments(emulator, unit)[1]).argmax()), unit

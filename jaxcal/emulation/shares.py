@@ -1,6 +1,7 @@
 """How much an emulator of whole runs still matters, and whether its runs reach the data."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -15,7 +16,7 @@ from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.posterior import Posterior
 from jaxcal.summary import EmulatorSummary
 
-MATTERS = 0.2  # of a parameter's variance: without it, the interval would be a tenth narrower
+_MATTERS = 0.2  # of a parameter's variance: without it, the interval would be a tenth narrower
 # Beyond this share, or with so few runs that matter, θ rests on the assumed shape of the emulator's
 # error, which a few runs cannot show.
 _DOMINATES, _RUNS_A_PARAMETER = 0.9, 5
@@ -32,37 +33,54 @@ def products_at(posterior: Posterior, hyper: Floats) -> Floats:
     return np.asarray(factorise(posterior.likelihood.model, values).gram)
 
 
-def linearised(posterior: Posterior, hyper: Floats, points: Floats) -> list[Floats]:
-    """θ's covariance at each of the `points`, by the linearised posterior: with the code itself,
-    with the emulator's error, and with the runs' own scatter alone."""
-    code, size = posterior.model.code, points.shape[1]
+class Covariances(NamedTuple):
+    """Of θ at several points, by the linearised posterior."""
+
+    exact: Floats  # with the code itself
+    emulated: Floats  # with the emulator's error
+    scattered: Floats  # with the runs' scatter alone
+
+
+class Shares(NamedTuple):
+    """Of each parameter's variance."""
+
+    emulator: Floats
+    scatter: Floats  # the part of that which more runs would not remove
+
+    @property
+    def removable(self) -> float:
+        return float((self.emulator - self.scatter).max())
+
+
+def linearised(posterior: Posterior, hyper: Floats, points: Floats) -> Covariances:
+    code = posterior.model.code
     assert isinstance(code, RunEmulator)
+    count, size = points.shape
     around = (points[:, None] + _STEP * np.eye(size + 1, size, -1)).reshape(-1, size)
-    values = posterior.values_at(hyper, around)
+    moments = code.moments(posterior.values_at(hyper, around))
+    means, sds, scatter = (np.reshape(moment, (count, size + 1, -1)) for moment in moments)
+    slopes = (means[:, 1:] - means[:, :1]) / _STEP
     gram = products_at(posterior, hyper)[:-1, :-1]
     correlation = np.asarray(code.surfaces[0].correlation)
-    means, *sizes = (np.reshape(own, (len(points), size + 1, -1)) for own in code.moments(values))
-    slopes = (means[:, 1:] - means[:, :1]) / _STEP
 
-    def covariances(sds: Floats) -> Floats:
-        spread = sds[:, :, None] * sds[:, None] * correlation
+    def covariances(error_sds: Floats) -> Floats:
+        spread = error_sds[:, :, None] * error_sds[:, None] * correlation
         information = slopes @ gram @ np.linalg.solve(np.eye(len(gram)) + spread @ gram, slopes.mT)
         return np.linalg.inv(information + np.eye(size))
 
-    return list(map(covariances, [0 * sizes[0][:, 0], *(own[:, 0] for own in sizes)]))
+    return Covariances(*map(covariances, [0 * sds[:, 0], sds[:, 0], scatter[:, 0]]))
 
 
-def variance_shares(posterior: Posterior, hyper: Floats, draws: Floats) -> Floats:
-    """The shares of each parameter's variance that are due to the emulator, and to the runs' own
-    scatter alone. Each of θ's `draws` counts by its part in that variance, so a few far ones,
-    which only the emulator's error allows, are not overlooked."""
-    parts = (draws - np.median(draws, axis=0)) ** 2 + 1e-300
-    parts /= parts.sum(axis=0)
-    chosen = resampled(parts.mean(axis=1), _POINTS, np.random.default_rng(0))
-    weights = parts[chosen] / parts[chosen].mean(axis=1, keepdims=True)
-    exact, whole, scatter = np.diagonal(linearised(posterior, hyper, draws[chosen]), 0, 2, 3)
-    shares = np.array([1 - exact / whole, (scatter - exact) / whole]).clip(0, 1)
-    return (shares * weights).sum(axis=1) / weights.sum(axis=0)
+def variance_shares(posterior: Posterior, hyper: Floats, draws: Floats) -> Shares:
+    """Each of θ's `draws` counts by its contribution to the variance, so a few far ones, which only
+    the emulator's error allows, are not overlooked."""
+    contributions = (draws - np.median(draws, axis=0)) ** 2 + 1e-300
+    contributions /= contributions.sum(axis=0)
+    chosen = resampled(contributions.mean(axis=1), _POINTS, np.random.default_rng(0))
+    weights = contributions[chosen] / contributions[chosen].mean(axis=1, keepdims=True)
+    exact, emulated, scattered = np.diagonal(linearised(posterior, hyper, draws[chosen]), 0, 2, 3)
+    shares = np.array([1 - exact / emulated, (scattered - exact) / emulated]).clip(0, 1)
+    return Shares(*(shares * weights).sum(axis=1) / weights.sum(axis=0))
 
 
 def _beyond_reach(output: OutputProblem, values: Floats) -> Iterator[str]:
@@ -74,9 +92,7 @@ def _beyond_reach(output: OutputProblem, values: Floats) -> Iterator[str]:
         sds = np.broadcast_to(1 / known.weights, len(observed))
     elif len(observed) > 2:
         nearest = np.nanmean((values - observed) ** 2, axis=1).argmin()
-        steps = np.abs(
-            np.diff(observed - np.where(np.isnan(values[nearest]), observed, values[nearest]))
-        )
+        steps = np.abs(np.diff(np.nan_to_num(observed - values[nearest])))
         sds = np.full(len(observed), np.median(steps) / 2**0.5 / ndtri(0.75))
     else:
         return
@@ -92,7 +108,7 @@ def _beyond_reach(output: OutputProblem, values: Floats) -> Iterator[str]:
         )
 
 
-def shares_at(posterior: Posterior, points: Floats) -> Floats:
+def shares_at(posterior: Posterior, points: Floats) -> Shares:
     hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
     return variance_shares(posterior, np.median(hyper, axis=0), thetas)
 
@@ -101,16 +117,15 @@ def _tolerable_share(emulation: FittedRuns, problem: Problem) -> float:
     """Of θ's variance, that may be the emulator's. The less it has proved, the smaller that is."""
     count, size = emulation.runs.theta.shape
     if count <= _RUNS_A_PARAMETER * size:
-        return MATTERS
+        return _MATTERS
     q2 = min(emulation.summary_of(output)["q2"] for output in problem.outputs)
     return _DOMINATES if q2 >= POOR_Q2 else _OUTWEIGHS
 
 
-def has_too_few_runs(emulation: FittedRuns, posterior: Posterior, found: Floats) -> bool:
-    """Whether a posterior with the shares `found` cannot be trusted. If so, it warns."""
-    shares, scatter = found
+def has_too_few_runs(emulation: FittedRuns, posterior: Posterior, shares: Shares) -> bool:
+    """Whether a posterior with these `shares` cannot be trusted. If so, it warns."""
     count = len(emulation.runs.theta)
-    if (shares - scatter).max() <= _tolerable_share(emulation, posterior.problem):
+    if shares.removable <= _tolerable_share(emulation, posterior.problem):
         return False
     posterior.workspace.warn(
         Topic.CONVERGENCE,
@@ -123,13 +138,17 @@ def has_too_few_runs(emulation: FittedRuns, posterior: Posterior, found: Floats)
 
 def assess(emulation: FittedRuns, posterior: Posterior, points: Floats) -> EmulatorSummary:
     """Say whether more runs would help, given the posterior's draws at these `points`."""
-    problem, workspace = posterior.problem, posterior.workspace
-    shares, scatter = found = shares_at(posterior, points)
-    has_too_few_runs(emulation, posterior, found)
-    names, worst = problem.theta_space.names, int(shares.argmax())
-    helps = bool(shares[worst] > MATTERS and (shares - scatter).max() > MATTERS / 2)
-    story = f"{shares[worst]:.0%} of the variance of {names[worst]} is due to the emulator"
-    if shares[worst] > MATTERS:
+    problem = posterior.problem
+    workspace = posterior.workspace
+    shares = shares_at(posterior, points)
+    has_too_few_runs(emulation, posterior, shares)
+    names = problem.theta_space.names
+    largest = shares.emulator.max()
+    helps = bool(largest > _MATTERS and shares.removable > _MATTERS / 2)
+    story = (
+        f"{largest:.0%} of the variance of {names[shares.emulator.argmax()]} is due to the emulator"
+    )
+    if largest > _MATTERS:
         mend = "That is mostly the runs' own scatter, so make each run more precise."
         if helps and problem.simulator.has_code:
             mend = "More runs would help: raise emulator.sequential_runs."
@@ -139,12 +158,12 @@ def assess(emulation: FittedRuns, posterior: Posterior, points: Floats) -> Emula
         workspace.warn(Topic.EMULATOR, message)
     else:
         workspace.notes.append(
-            f"More runs would change little: the emulator causes at most {shares[worst]:.1%} of "
+            f"More runs would change little: the emulator causes at most {largest:.1%} of "
             "the variance of any parameter."
         )
     for output in problem.outputs:
         workspace.warn(Topic.EMULATOR, *_beyond_reach(output, emulation.runs.latent(output)))
     return {
-        "variance_share": dict(zip(names, shares.tolist(), strict=True)),
+        "variance_share": dict(zip(names, shares.emulator.tolist(), strict=True)),
         "more_runs_help": helps,
     }

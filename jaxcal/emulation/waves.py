@@ -68,7 +68,8 @@ def _spread_out(known: Floats, best: Floats, clouds: list[Floats], count: int) -
 def _surest_best(posterior: Posterior, hyper: Floats, known: Floats) -> Floats:
     """The θ near the best of the `known` ones at which the code's own log-posterior is expected
     to be highest. The emulator's doubt counts against a θ here, which bounds the step."""
-    code, gram = posterior.model.code, products_at(posterior, hyper)
+    code = posterior.model.code
+    gram = products_at(posterior, hyper)
     assert isinstance(code, RunEmulator)
     doubt = gram[:-1, :-1] * np.asarray(code.surfaces[0].correlation) * _PESSIMISM
 
@@ -88,31 +89,30 @@ def next_wave(problem: Problem, emulation: FittedRuns, count: int) -> tuple[Floa
     Half of them surround the best θ, about as the code's own posterior would, so that the waves
     close in. The others go wherever θ is plausible, and to the far side of a flattened posterior.
     """
-    scratch, space = Workspace(), problem.theta_space
-    rng, known = (
-        problem.random(f"wave after {len(emulation.runs.theta)}"),
-        space.points(emulation.theta),
-    )
-    posterior, modes, _ = find_modes(
-        assemble(problem, emulation.doubted(_CAUTION).code, scratch), scratch, False
-    )
+    space = problem.theta_space
+    rng = problem.random(f"wave after {len(emulation.runs.theta)}")
+    known = space.points(emulation.theta)
+    scratch = Workspace()
+    assembly = assemble(problem, emulation.doubted(_CAUTION).code, scratch)
+    posterior, modes, _ = find_modes(assembly, scratch, surveys=False)
     hyper = modes[0].point[: posterior.target.shared]
     target = replace(posterior.target, conditional=posterior.conditional).given(hyper)
-    starts = [mode.given(len(hyper)) for mode in modes]
-    starts = distinct(
-        [*starts, find_mode(target.log_density, known[target.log_density(known).argmax()])]
-    )
+    near_best_run = find_mode(target.log_density, known[target.log_density(known).argmax()])
+    starts = distinct([*(mode.given(len(hyper)) for mode in modes), near_best_run])
+
     first = tempering.Particles.at(target, target.sample_prior(rng, 8 * _PARTICLES))
-    population, clouds = tempering.Population(target, starts, _PARTICLES, rng, first), []
-    for power in (tempering.FLAT_POWER, 1.0):
-        population.temper(power, Goal(0, 0))
-        clouds.append(population.settle(2).points)
-    wide, core = clouds
-    share = max(variance_shares(posterior, hyper, own)[0].max() for own in clouds)
-    best, some = _surest_best(posterior, hyper, known), _CANDIDATES_A_RUN * count
-    spread = _WIDTH**2 * linearised(posterior, hyper, best[None])[0][0]
-    near = rng.multivariate_normal(best, spread, some, method="eigh", check_valid="ignore")
-    points = _spread_out(known, best, [near, wide, near, rng.choice(core, some)], count)
+    population = tempering.Population(target, starts, _PARTICLES, rng, first)
+    population.temper(tempering.FLAT_POWER, Goal(0, 0))
+    wide = population.settle(2).points
+    population.temper(1.0, Goal(0, 0))
+    core = population.settle(2).points
+    share = max(variance_shares(posterior, hyper, cloud).emulator.max() for cloud in (wide, core))
+
+    best = _surest_best(posterior, hyper, known)
+    spread = _WIDTH**2 * linearised(posterior, hyper, best[None]).exact[0]
+    candidates = _CANDIDATES_A_RUN * count
+    near = rng.multivariate_normal(best, spread, candidates, method="eigh", check_valid="ignore")
+    points = _spread_out(known, best, [near, wide, near, rng.choice(core, candidates)], count)
     return space.free_values(points), float(share)
 
 
@@ -126,7 +126,8 @@ def runs_so_far(problem: Problem) -> WholeRuns:
 
 def proposed(problem: Problem, count: int | None, workspace: Workspace) -> Floats:
     """The first or the next wave, for those who make the runs elsewhere."""
-    settings, runs = problem.emulator, runs_so_far(problem)
+    settings = problem.emulator
+    runs = runs_so_far(problem)
     assert settings is not None
     if not len(runs.theta):
         return first_wave(problem, count or settings.runs)
@@ -150,7 +151,9 @@ def _with_wave(
 def _in_waves(problem: Problem, runs: WholeRuns, workspace: Workspace) -> WholeRuns:
     settings = problem.emulator
     assert settings is not None
-    size, budget, identity = wave_size(problem), settings.sequential_runs, problem.fingerprint()
+    size = wave_size(problem)
+    budget = settings.sequential_runs
+    identity = problem.fingerprint()
     options = FitOptions(False, settings.runs + budget)
     for wave, done in enumerate(range(0, budget, size), 1):
 
@@ -168,10 +171,8 @@ def _in_waves(problem: Problem, runs: WholeRuns, workspace: Workspace) -> WholeR
                 "emulator's error no longer matters."
             )
             break
-        options, runs = (
-            options._replace(starts=shapes),
-            _with_wave(problem, runs, theta, wave, workspace),
-        )
+        options = options._replace(starts=shapes)
+        runs = _with_wave(problem, runs, theta, wave, workspace)
         workspace.progress.update((done + len(theta)) / budget, f"wave {wave}")
     return runs
 
@@ -179,7 +180,9 @@ def _in_waves(problem: Problem, runs: WholeRuns, workspace: Workspace) -> WholeR
 def run_and_fit(problem: Problem, workspace: Workspace) -> FittedRuns:
     settings = problem.emulator
     assert settings is not None
-    runs, progress, capacity = runs_so_far(problem), workspace.progress, 0
+    runs = runs_so_far(problem)
+    progress = workspace.progress
+    capacity = 0
     if unused := settings.for_rows_only():
         message = f"emulator.{unused[0]} has no effect on an emulator of whole runs. Leave it out."
         workspace.warn(Topic.EMULATOR, message)

@@ -59,7 +59,8 @@ class WholeRuns:
 
     def latent(self, output: OutputProblem) -> Floats:
         """Those of one output on its latent scale, where a value that has none is lacking too."""
-        values, scale = self.values(output.data), output.family.scale
+        values = self.values(output.data)
+        scale = output.family.scale
         return scale.to_latent(np.where(values <= scale.lowest, np.nan, values))
 
 
@@ -94,7 +95,9 @@ class FittedRuns:
     def _spread(self, output: OutputProblem, sds: Floats) -> tuple[Floats, Floats, Floats]:
         """The centre and basis of the observations, and their sds given those of the scores."""
         loadings = self.loadings[output.number][output.data.rows]
-        truncation, centre, basis = loadings[:, 0], loadings[:, 1], loadings[:, 2:]
+        truncation = loadings[:, 0]
+        centre = loadings[:, 1]
+        basis = loadings[:, 2:]
         root = np.linalg.cholesky(self.fit.surface.correlation)
         variances = [((basis @ (sd[:, None] * root)) ** 2).sum(axis=1) for sd in sds]
         return centre, basis, np.sqrt(np.array(variances) + truncation**2)
@@ -112,7 +115,8 @@ class FittedRuns:
 
     def summary_of(self, output: OutputProblem) -> EmulatorSummary:
         values, means, sds = self.left_out(output)
-        errors, spreads = values - means, values - np.nanmean(values, axis=0)
+        errors = values - means
+        spreads = values - np.nanmean(values, axis=0)
         is_known = np.isfinite(errors) & (np.nanstd(values, axis=0) > 0)
         return {
             "over": "parameters",
@@ -148,7 +152,8 @@ def emulator_of(
     """Of `values` (run × observation), each of one of the `outputs`, about the run `focus`."""
     settings = problem.emulator
     assert settings is not None
-    points, capacity = axes.box.to_unit(theta), max(options.capacity, len(theta))
+    points = axes.box.to_unit(theta)
+    capacity = max(options.capacity, len(theta))
     count = min(capacity - 1, values.shape[1], components.MOST_COMPONENTS)
     whole = components.completed(points, values, outputs)
     reduced = components.components(whole, outputs, focus, count, options.is_focused)
@@ -195,7 +200,8 @@ def _usable(problem: Problem, runs: WholeRuns, workspace: Workspace) -> tuple[Wh
 def fitted(
     problem: Problem, runs: WholeRuns, options: FitOptions, workspace: Workspace
 ) -> FittedRuns:
-    (runs, values), data = _usable(problem, runs, workspace), problem.data
+    (runs, values) = _usable(problem, runs, workspace)
+    data = problem.data
     if options.is_final and (is_missing := np.isnan(values)).any():
         workspace.notes.append(
             f"{is_missing.any(axis=1).sum()} runs lack some outputs ({is_missing.sum()} values). "
@@ -203,7 +209,8 @@ def fitted(
         )
     misfit = Misfit(problem.theta_space, lambda _: values, residuals_of(problem))
     merits = misfit.of_outputs(np.where(np.isnan(values), np.nanmean(values, axis=0), values))
-    focus, options = int(merits.argmax()), options._replace(is_focused=bool(runs.waves.any()))
+    focus = int(merits.argmax())
+    options = options._replace(is_focused=bool(runs.waves.any()))
     box = theta_box(problem) if problem.simulator.has_code else UnitBox.around(runs.theta)
     axes = Axes(problem.theta_space.names, box)
     reduced, fit = emulator_of(problem, axes, runs.theta, values, data.outputs, focus, options)

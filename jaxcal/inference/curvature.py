@@ -6,11 +6,10 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.inference.mode import WIDEST, Mode, Objective, Quadratic, climb, lower_root
+from jaxcal.inference.mode import TOLERANCE, WIDEST, Mode, Objective, Quadratic, climb, lower_root
 from jaxcal.inference.target import LogDensity, WithGradients
 
 STEP = 0.03  # in posterior sd: far above rounding errors, and far below any change of curvature
-TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
 
 
 @dataclass

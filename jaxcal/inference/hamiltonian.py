@@ -10,14 +10,14 @@ from jaxcal.arrays import Floats
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_near
 from jaxcal.inference.jumps import after_jumps, jumps_between
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import MINOR_MASS, Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 
 BLOCK = 25  # steps between one stored state and the next
+ACCEPTANCE = 0.9  # above the usual 0.8, for fewer divergences where the curvature changes
 _WARMUP = 200  # short, since the metric starts from the curvature at the mode
 _SETTLING = 2 * BLOCK  # the warm-up's last steps, which adapt the step size but not the metric
-_MINOR_SHARE = 0.01  # a mode with less may go unvisited by chance, and moves no interval
 _APART = 3.0  # sd between the chains' means: a longer run will not bring them together
 _DIVERGENT_SHARE = 0.002  # of the draws; a stray one or two leave the estimates as they are
 
@@ -137,7 +137,7 @@ def sample_hamiltonian(
     divergences = sum(int(block.divergent.sum()) for block in blocks[warmup // BLOCK :])
     gradients, doubts = sum(int(block.gradients.sum()) for block in blocks), []
     flat = chains.reshape(-1, target.dimension)
-    if are_apart() or any(own.share > _MINOR_SHARE and not own.sees_both(flat) for own in jumps):
+    if are_apart() or any(own.share > MINOR_MASS and not own.sees_both(flat) for own in jumps):
         doubts.append(
             f"Not converged: the posterior has {len(centres)} separate modes, and "
             f"{kernel.name.upper()} cannot weigh them. If parameters can swap roles, bound their "

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.arrays import Floats
-from jaxcal.inference.hamiltonian import Block, Frame
+from jaxcal.inference.hamiltonian import ACCEPTANCE, Block, Frame
 from jaxcal.inference.target import Target
 
-_ACCEPTANCE = 0.9  # as for NUTS
 # In posterior sd. A Gaussian forgets its start after π/2; drawing the length avoids resonance.
 _LENGTHS = (0.8, 2.8)
 _MOST_STEPS = 64  # of one trajectory, which bounds the time that a rough code can waste
@@ -75,7 +74,7 @@ class Hmc:
             trace.append((positions, is_lost, np.full(len(positions), count)))
             if (progress := number / self._warmup) < 1:
                 gain = _FAST_GAIN if progress < 0.75 else _SLOW_GAIN
-                step = np.minimum(step * np.exp(gain * (chances.mean() - _ACCEPTANCE)), 1.5)
+                step = np.minimum(step * np.exp(gain * (chances.mean() - ACCEPTANCE)), 1.5)
             if 0.1 < progress < 0.75:
                 moments = moments + np.array([(positions**k).sum(axis=0) for k in range(3)])
         if moments.any():

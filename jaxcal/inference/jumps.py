@@ -13,13 +13,10 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from jaxcal.arrays import Floats, Mask, normalised
-from jaxcal.inference.mode import Mode, distinct
-from jaxcal.inference.proposal import NEGLIGIBLE_MASS
+from jaxcal.inference.mode import APART, MINOR_MASS, NEGLIGIBLE_MASS, Mode, distinct
 from jaxcal.inference.target import LogDensity
 
-_APART = 2.0  # in sd: a coordinate whose modes are closer is only shifted
 _MOST_PAIRED = 8  # jumps, the heaviest first
-_TELLING_SHARE = 0.02  # of the mass: 400 effective draws are sure to hold some of it
 _ROUGHNESS = 4.0  # the factor by which a mass may differ from Laplace's approximation
 
 
@@ -56,7 +53,7 @@ class Jump:
     def __init__(self, first: Mode, second: Mode) -> None:
         sds = np.sqrt(np.minimum(np.diag(first.covariance), np.diag(second.covariance)))
         gaps = abs(second.point - first.point) / sds
-        moved = gaps >= min(_APART, gaps.max())
+        moved = gaps >= min(APART, gaps.max())
         self._first, self._second = _Conditional.at(first, moved), _Conditional.at(second, moved)
         # By Laplace's approximation, of the lesser of the two.
         self.share = float(normalised(np.array([first.log_mass, second.log_mass])).min())
@@ -124,7 +121,7 @@ class Combinations(NamedTuple):
 
     @property
     def matter(self) -> bool:
-        return self.share > _TELLING_SHARE
+        return self.share > MINOR_MASS
 
     def missed_by(self, draws: Floats) -> str | None:
         """What is amiss, if the `draws` lack these modes."""

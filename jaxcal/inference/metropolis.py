@@ -10,11 +10,10 @@ import numpy as np
 from jaxcal.arrays import Floats
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import evidence_near
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import MINOR_MASS, Mode
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
 
 _SWEEPS = 750
-_MINOR_MODE = 5.0  # in log mass below the best: it then holds under 1 %
 _ONE_AT_A_TIME, _ALL_AT_ONCE = 0.44, 0.28  # the best acceptance rates (Gelman et al. 1996)
 
 
@@ -60,6 +59,6 @@ def sample_metropolis(
     chains = extend_until_converged(extend, goal, max(goal.min_ess * size // 2, 200))
     evidence = evidence_near(target, chains.reshape(-1, size), rng)
     draws = Draws(chains, "metropolis", evidence, {"acceptance": float(np.mean(rates))})
-    if len(modes) > 1 and modes[1].log_mass > mode.log_mass - _MINOR_MODE:
+    if len(modes) > 1 and modes[1].log_mass > mode.log_mass + np.log(MINOR_MASS):
         draws.warnings.append("The posterior has several modes; metropolis stays in one. Use auto.")
     return draws

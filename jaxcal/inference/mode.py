@@ -13,6 +13,14 @@ import numpy as np
 from jaxcal.arrays import Floats, Indices, Mask
 
 WIDEST = 3.0  # in prior widths: no standard deviation is taken to exceed it, however flat the top
+MINOR_MASS = 0.01  # leaving out a mode with less moves a 5 % quantile by a tenth of an sd
+NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not that rough
+APART = 2.0  # in sd: closer modes cannot be told from one
+# In log-density: one fit is clearly better than another; and better than an approximation can err.
+CLEARLY_HIGHER = 1.0
+FAR_HIGHER = 10.0
+TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
+LOOSE_TOLERANCE = 0.1  # where a later stage finds the rest of the way more cheaply
 _LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
 # Each step tries these together: a factor on the last damping, and one on the step that it gives.
 _TRIALS = np.array([[0.03, 1.0], [0.3, 1.8], [3.0, 0.5]])
@@ -115,19 +123,19 @@ def climb(
 
         gains, trying = np.zeros(len(live)), np.flatnonzero(expected_gains > tolerance)
         while len(trying):
-            own = live[trying]
-            tried = dampings[own, None] * _TRIALS[:, 0]
+            numbers = live[trying]
+            tried = dampings[numbers, None] * _TRIALS[:, 0]
             trials = _trial_points(
                 points[trying], slopes[trying], sizes[trying], axes[trying], tried
             )
-            found = objective.heights(trials, own)
-            best = np.arange(len(own)), found.argmax(axis=1)
-            gains[trying] = np.maximum(found[best] - heights[own], 0)
+            found = objective.heights(trials, numbers)
+            best = np.arange(len(numbers)), found.argmax(axis=1)
+            gains[trying] = np.maximum(found[best] - heights[numbers], 0)
             has_risen = gains[trying] > 0
-            climbs.points[own[has_risen]] = trials[best][has_risen]
-            heights[own] += gains[trying]
+            climbs.points[numbers[has_risen]] = trials[best][has_risen]
+            heights[numbers] += gains[trying]
             heavier = 100 * np.maximum(tried[:, -1], sizes[trying].min(axis=1))
-            dampings[own] = np.where(has_risen, tried[best], heavier)
+            dampings[numbers] = np.where(has_risen, tried[best], heavier)
             trying = trying[~has_risen & (heavier < 1e4 * sizes[trying].max(axis=1))]
         goes_on = (gains > 0.01 * tolerance) | is_rough
         live = live[goes_on & ~np.asarray(objective.are_futile(climbs, live, gains, step))]

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats
-from jaxcal.inference.hamiltonian import BLOCK, Block, Frame
+from jaxcal.inference.hamiltonian import ACCEPTANCE, BLOCK, Block, Frame
 from jaxcal.inference.target import Target
 from jaxcal.runtime.compute import across_cores, jit
-
-_ACCEPTANCE = 0.9  # above the usual 0.8, for fewer divergences where the curvature changes
 
 
 def _stacked(chains: list[Any]) -> list[Floats]:
@@ -37,7 +35,7 @@ class Nuts:
 
         def begin(start: Floats, seed: Floats, data: object) -> Any:
             key = jax.random.PRNGKey(seed)
-            steps = {"step_size": 0.5, "target_accept_prob": _ACCEPTANCE, "trajectory_length": None}
+            steps = {"step_size": 0.5, "target_accept_prob": ACCEPTANCE, "trajectory_length": None}
             return initialise(start, warmup, model_args=(data,), rng_key=key, **steps)
 
         def advance(state: Any, data: object, steps: Array) -> tuple[Any, Any]:

@@ -13,11 +13,10 @@ from scipy.cluster.vq import kmeans2
 from scipy.special import gammaln
 
 from jaxcal.arrays import Floats, normalised, resampled
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import NEGLIGIBLE_MASS, Mode
 
 # Tails heavier than a posterior's, at a loss of a tenth of the proposals in six dimensions.
 _FREEDOM = 8.0
-NEGLIGIBLE_MASS = 1e-6  # Laplace's estimate of a mode's mass is rough, but not that rough
 _LEAST_SHARE = 0.02  # so that no component is proposed too rarely to be weighed
 _POINTS_A_COORDINATE = 6  # that a component needs, for its covariance to mean something
 _SPANNING_SHARE = 0.1  # for one component over all the points, which fills the others' gaps

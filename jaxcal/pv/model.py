@@ -68,7 +68,7 @@ class PVModel(Simulator):
             include={"latitude", "longitude"}, exclude_none=True
         )
         self.light = LIGHT.get(code.irradiance, LIGHT["poa_global"])
-        self.sensor = "temp_air" if code.temperature == "auto" else code.temperature
+        self.sensor: str = "temp_air" if code.temperature == "auto" else code.temperature
         sizes = [own.kwp for own in self.each_array if isinstance(own.kwp, str)]
         self.inputs = (*self.light, self.sensor, *dict.fromkeys(sizes))
 

@@ -60,7 +60,8 @@ class Assembly:
         `quantiles` says where in its prior a hyperparameter starts, by its role. δ starts at
         `amplitude` times its usual size.
         """
-        values, residual_sizes = self.misfit.space.values(fit.point), self.residual_sizes
+        values = self.misfit.space.values(fit.point)
+        residual_sizes = self.residual_sizes
         for name, hyperparameter in self.model.hyperparameters(self.problem).items():
             if (prior := self.space.priors.get(name)) is None:
                 continue
@@ -125,8 +126,10 @@ def _first_model(problem: Problem, plan: Plan, code: Code, reference: Reference)
 
 
 def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
-    plan, rng = plan_of(problem), problem.random("starts")
-    rows, searched = code.rows(problem.prepared), problem.data.spread_out(SEARCH_ROWS)
+    plan = plan_of(problem)
+    rng = problem.random("starts")
+    rows = code.rows(problem.prepared)
+    searched = problem.data.spread_out(SEARCH_ROWS)
     observations = residuals_of(problem.on_rows(searched))
 
     def misfit_of(posed: Problem, its_code: Code) -> Misfit:

@@ -9,15 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from jaxcal.data import WARM_UP
-from jaxcal.inference.mode import Mode
+from jaxcal.inference.mode import FAR_HIGHER, LOOSE_TOLERANCE, Mode
 from jaxcal.model.problem import Problem
 from jaxcal.plan import SEARCH_ROWS
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import Assembly
 from jaxcal.search.least_squares import descend
 from jaxcal.search.misfit import Misfit
-
-_FAR_BETTER = 10.0  # in log-likelihood
 
 
 def _without_warm_up(problem: Problem) -> Problem:
@@ -33,7 +31,9 @@ def better_started_afresh(assembly: Assembly, workspace: Workspace) -> Problem |
     """The problem without a warm-up that nobody asked for, if it then fits far better."""
     if WARM_UP not in assembly.problem.data.inputs:
         return None
-    fresh, code, warm = _without_warm_up(assembly.problem), assembly.model.code, assembly.misfit
+    fresh = _without_warm_up(assembly.problem)
+    code = assembly.model.code
+    warm = assembly.misfit
     rows = code.rows(fresh.prepared).take(fresh.data.spread_out(SEARCH_ROWS))
     cold = replace(
         warm, outputs=lambda thetas: code.means(fresh.simulator, rows, thetas, workspace)
@@ -43,8 +43,8 @@ def better_started_afresh(assembly: Assembly, workspace: Workspace) -> Problem |
         return float(misfit.of_outputs(misfit.outputs(misfit.space.values(fit.point[None])))[0])
 
     best = assembly.fits[0]
-    fits = descend(cold, best.point[None], assembly.precision.step, tolerance=0.1)
-    if not fits or log_likelihood(cold, fits[0]) < log_likelihood(warm, best) + _FAR_BETTER:
+    fits = descend(cold, best.point[None], assembly.precision.step, LOOSE_TOLERANCE)
+    if not fits or log_likelihood(cold, fits[0]) < log_likelihood(warm, best) + FAR_HIGHER:
         return None
     workspace.notes.append(
         "The simulator fits far better if it starts afresh at the first chosen row, so the "

@@ -13,16 +13,21 @@ from scipy.stats import qmc
 
 from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.errors import Topic, shortlist
-from jaxcal.inference.curvature import TOLERANCE
-from jaxcal.inference.mode import Mode, Objective, Quadratic, climb
-from jaxcal.inference.proposal import NEGLIGIBLE_MASS
+from jaxcal.inference.mode import (
+    APART,
+    NEGLIGIBLE_MASS,
+    TOLERANCE,
+    Mode,
+    Objective,
+    Quadratic,
+    climb,
+)
 from jaxcal.plan import SEARCH_ROWS, Breadth
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import ABSORBED_A_ROW, Assembly
 
 _TRIAL_WIDTH = 1.5  # times the prior's, so that its tails are tried too
 _FARTHEST_SCORE = 6.0  # beyond it a prior's quantiles lose their digits
-_SAME_OPTIMUM = 2.0  # in sd
 
 
 class _Groups(Objective):
@@ -30,7 +35,8 @@ class _Groups(Objective):
     a climb for each start in each group."""
 
     def __init__(self, assembly: Assembly, column: str, theta: dict[str, float]) -> None:
-        problem, misfit = assembly.problem, assembly.misfit
+        problem = assembly.problem
+        misfit = assembly.misfit
         self._misfit = misfit
         self._theta = theta
         self._step = max(assembly.precision.step, 1e-6)
@@ -38,7 +44,8 @@ class _Groups(Objective):
         self.blocks = [block for block in problem.layout.grouped if block.by == column]
         inputs = problem.data.inputs.iloc[problem.data.rows[problem.data.spread_out(SEARCH_ROWS)]]
         owners = problem.layout.groups(inputs)[self.blocks[0].name]
-        rows, groups = len(inputs), len(self.blocks[0].labels)
+        rows = len(inputs)
+        groups = len(self.blocks[0].labels)
         self._members = sparse.csr_array((np.ones(rows), (np.arange(rows), owners)), (rows, groups))
         self.sizes = np.bincount(owners, minlength=groups)
         self.present = self._present_scores()
@@ -97,7 +104,8 @@ class _Groups(Objective):
 
     def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
         scores, places = self._together(points, live)
-        identity, residuals = np.eye(len(self.blocks)), self._residuals(scores)
+        identity = np.eye(len(self.blocks))
+        residuals = self._residuals(scores)
         moved = np.array([self._residuals(scores + self._step * axis) for axis in identity])
         slopes = np.nan_to_num((moved - residuals) / self._step).clip(-1e50, 1e50)
         pulls = [(slope * np.nan_to_num(residuals) @ self._members)[places] for slope in slopes]
@@ -124,7 +132,7 @@ def _distinct_starts(optima: list[Mode], margin: float) -> list[int]:
     for start in np.argsort([-optimum.log_density for optimum in optima]):
         optimum = optima[start]
         gaps = ((optimum.point - optima[other].point, optima[other].covariance) for other in kept)
-        is_new = all(gap @ np.linalg.solve(spread, gap) > _SAME_OPTIMUM**2 for gap, spread in gaps)
+        is_new = all(gap @ np.linalg.solve(spread, gap) > APART**2 for gap, spread in gaps)
         if is_new and optimum.log_mass > optima[0].log_mass - margin:
             kept.append(int(start))
     return kept[1:]
@@ -134,13 +142,16 @@ def other_optima(
     assembly: Assembly, theta: dict[str, float], workspace: Workspace
 ) -> list[dict[str, float]]:
     """For each further optimum of a group, the values in which it differs from `theta`."""
-    problem, breadth, found = assembly.problem, assembly.plan.search, []
+    problem = assembly.problem
+    breadth = assembly.plan.search
+    found = []
     for column in dict.fromkeys(str(block.by) for block in problem.layout.grouped):
         with np.errstate(all="ignore"):
             groups = _Groups(assembly, column, theta)
             starts = groups.starts(breadth, problem.random("group optima"))
             climbs = climb(groups, starts.reshape(-1, starts.shape[-1]), TOLERANCE)
-        values, optima = groups.values(climbs.points.reshape(starts.shape)), climbs.modes()
+        values = groups.values(climbs.points.reshape(starts.shape))
+        optima = climbs.modes()
         for group, size in enumerate(groups.sizes):
             absorbed = 0.0 if assembly.model.is_diagonal else ABSORBED_A_ROW * size
             its_optima = optima[group :: len(groups.sizes)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxcal.arrays import Columns, Floats, Indices, normalised
 from jaxcal.errors import JaxcalError, Topic
-from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.mode import LOOSE_TOLERANCE, MINOR_MASS, Mode, distinct
 from jaxcal.inference.tempering import MOST_DIMENSIONS
 from jaxcal.model.layout import Layout
 from jaxcal.model.space import Space
@@ -23,19 +23,17 @@ from jaxcal.search.misfit import Misfit
 
 _ROUNDS = 8
 _SETTLED = 0.15  # a change in the log of an sd: the coordinates need them no better
-_TOLERANCE = 0.05  # in log-density, for the same reason
 _INSIDE = (1e-3, 1 - 1e-3)  # the quantiles of its prior between which a start lies
 _POOLED_STARTS = 3  # a symmetry that swaps two parameters gives two pooled fits
-_MINOR = 0.01  # of the mass: leaving it out moves a 5 % quantile by a tenth of an sd
 _UNSEEN = 0.5  # of a variance: a mode that adds less would raise an sd by under a quarter
 _SD_VARIANCE = 0.05  # a first guess, in the sd's own coordinate
 
 Values = dict[str, float]
 
 
-class _Settled(NamedTuple):
-    misfit: Misfit  # with the sds fixed, and the noise at its estimate
-    fit: Mode
+class _GroupFit(NamedTuple):
+    misfit: Misfit  # with the populations' sds fixed, and the noise at its estimate
+    mode: Mode
     log_mass: float
 
 
@@ -43,12 +41,13 @@ def _populations(space: Space) -> list[Population]:
     return [tie for tie in space.ties if isinstance(tie, Population)]
 
 
-def _on_scale(tie: Population, values: Values | Columns) -> Floats:
-    own = np.array([values[name] for name in tie.members])
-    return np.log(np.maximum(own, 1e-300)) if tie.is_log else own
+def _members(population: Population, values: Values | Columns) -> Floats:
+    """On the scale on which they are normal."""
+    members = np.array([values[name] for name in population.members])
+    return np.log(np.maximum(members, 1e-300)) if population.is_log else members
 
 
-def _inside(space: Space, name: str, value: float) -> float:
+def _inside_prior(space: Space, name: str, value: float) -> float:
     if name in space.fixed:
         return space.fixed[name]
     return float(np.clip(value, *space.priors[name].quantile(_INSIDE)))
@@ -56,22 +55,27 @@ def _inside(space: Space, name: str, value: float) -> float:
 
 def _with_populations(space: Space, values: Values) -> Values:
     """Each mean and sd is that of its groups' values."""
-    for tie in _populations(space):
-        own = _on_scale(tie, values)
-        values[tie.mean] = _inside(space, tie.mean, own.mean())
-        values[tie.sd] = _inside(space, tie.sd, own.std())
+    for population in _populations(space):
+        members = _members(population, values)
+        values[population.mean] = _inside_prior(space, population.mean, members.mean())
+        values[population.sd] = _inside_prior(space, population.sd, members.std())
     return values
 
 
 def _from_pooled(layout: Layout, pooled: Columns) -> Values:
     values = {name: float(value) for name, value in pooled.items()}
-    return values | {name: values[own.name] for own in layout.grouped for name in own.elements}
+    return values | {
+        name: values[block.name] for block in layout.grouped for name in block.elements
+    }
 
 
 def _each_alone(
     layout: Layout, pooled: Misfit, groups: dict[str, Indices], rng: np.random.Generator, count: int
 ) -> Values:
-    """A start for groups that differ too much for one value to lead the way to all of them."""
+    """A start for groups that differ too much for one value to lead the way to all of them.
+
+    Each takes the best of `count` draws from the priors.
+    """
     points = pooled.space.sample(rng, count)
     tried = pooled.space.values(points)
     with np.errstate(all="ignore"):
@@ -79,70 +83,93 @@ def _each_alone(
     squares /= np.repeat(pooled.mean_squares(pooled.sizes) + 1e-300, pooled.counts)
     values: Values = {}
     for block in layout.grouped:
-        best = (squares @ np.eye(len(block.labels))[groups[block.name]]).argmin(axis=0)
+        membership = np.eye(len(block.labels))[groups[block.name]]
+        best = (squares @ membership).argmin(axis=0)
         values |= dict(zip(block.elements, tried[block.name][best].tolist(), strict=True))
     return {name: float(np.median(column[best])) for name, column in tried.items()} | values
 
 
-def _held(misfit: Misfit, values: Values) -> tuple[Misfit, Floats]:
-    space = misfit.space.fixing({tie.sd: values[tie.sd] for tie in _populations(misfit.space)})
+def _with_sds_fixed(misfit: Misfit, values: Values) -> tuple[Misfit, Floats]:
+    """With the point of the other `values`."""
+    sds = {population.sd: values[population.sd] for population in _populations(misfit.space)}
+    space = misfit.space.fixing(sds)
     return replace(misfit, space=space), space.points(values)
 
 
-def _what_data_say(held: Misfit, point: Floats, step: float) -> list[Population]:
-    """Each population, with its groups' precisions and pulls at this `point`."""
-    space, ties = held.space, []
-    (gradient,), (curvature,) = held.linearised(point[None], step)
-    for tie in _populations(space):
-        own, here = space.span(tie.members), _on_scale(tie, space.values(point))
-        slope = space.fixed[tie.sd] * space.widths[own]
-        precisions = np.diag(curvature)[own] / slope**2
-        ties.append(
-            replace(tie, precisions=precisions, pulls=precisions * here + gradient[own] / slope)
+def _informed_populations(fixed: Misfit, point: Floats, step: float) -> list[Population]:
+    """Each with what the data say of its groups at this `point`: their precisions and pulls."""
+    space = fixed.space
+    (gradient,), (curvature,) = fixed.linearised(point[None], step)
+    informed = []
+    for population in _populations(space):
+        span = space.span(population.members)
+        slope = space.fixed[population.sd] * space.widths[span]
+        precisions = np.diag(curvature)[span] / slope**2
+        pulls = precisions * _members(population, space.values(point)) + gradient[span] / slope
+        informed.append(replace(population, precisions=precisions, pulls=pulls))
+    return informed
+
+
+def _with_resolvable_sds(misfit: Misfit, values: Values, step: float) -> Values:
+    """An sd that starts too small never grows, and one that is too large would fit the noise."""
+    space = misfit.space
+    for population in _informed_populations(*_with_sds_fixed(misfit, values), step):
+        name = population.sd
+        resolution = (
+            np.mean(population.precisions) ** -0.5 if np.any(population.precisions) else np.inf
         )
-    return ties
+        typical = float(space.priors[name].quantile(0.5)) if name in space.priors else 0.0
+        values[name] = _inside_prior(space, name, max(values[name], min(2 * resolution, typical)))
+    return values
 
 
-def _settled(misfit: Misfit, values: Values, step: float) -> _Settled | None:
-    space, count = misfit.space, misfit.counts.sum()
-    held, point = _held(misfit, values)
-    for tie in _what_data_say(held, point, step):
-        # An sd that is too small only grows; one that is too large would fit the noise.
-        resolution = np.mean(tie.precisions) ** -0.5 if np.any(tie.precisions) else np.inf
-        typical = float(space.priors[tie.sd].quantile(0.5)) if tie.sd in space.priors else 0.0
-        values[tie.sd] = _inside(space, tie.sd, max(values[tie.sd], min(2 * resolution, typical)))
-    noise = held.variances(held.residuals(point[None])[0])
+def _fitted(misfit: Misfit, values: Values, step: float) -> _GroupFit | None:
+    """From these starting `values`. None if the code is not finite there."""
+    space = misfit.space
+    populations = _populations(space)
+    rows = misfit.counts.sum()
+    fixed, point = _with_sds_fixed(misfit, values)
+    noise = fixed.variances(fixed.residuals(point[None])[0])
+    values = _with_resolvable_sds(misfit, values, step)
+
+    def sds() -> Floats:
+        return np.array([*noise**0.5, *(values[population.sd] for population in populations)])
+
     for _ in range(_ROUNDS):
-        held, point = _held(misfit.with_least(noise.tolist()), values)
-        if not (fits := descend(held, point[None], step, _TOLERANCE)):
+        fixed, point = _with_sds_fixed(misfit.with_least(noise.tolist()), values)
+        if not (modes := descend(fixed, point[None], step, LOOSE_TOLERANCE)):
             return None
-        fit, before = fits[0], [*noise**0.5, *(values[tie.sd] for tie in _populations(space))]
-        values = {name: float(own) for name, own in held.space.values(fit.point).items()}
+        mode = modes[0]
+        before = sds()
+        values = {name: float(value) for name, value in fixed.space.values(mode.point).items()}
         # MacKay's (1992) update: a sum of squares over the number of values that are determined.
-        known = (1 - np.diag(fit.covariance)).clip(1e-9)
-        for tie in _populations(space):
-            own = held.space.span(tie.members)
-            growth = np.linalg.norm(fit.point[own]) / known[own].sum() ** 0.5
-            values[tie.sd] = _inside(space, tie.sd, values[tie.sd] * growth)
-        free = max(1 - known.sum() / count, 1 / count)
-        noise = misfit.variances(held.residuals(fit.point[None])[0] / free**0.5)
-        after = [*noise**0.5, *(values[tie.sd] for tie in _populations(space))]
-        if abs(np.log(np.divide(after, before))).max() < _SETTLED:
+        determined = (1 - np.diag(mode.covariance)).clip(1e-9)
+        for population in populations:
+            span = fixed.space.span(population.members)
+            growth = np.linalg.norm(mode.point[span]) / determined[span].sum() ** 0.5
+            values[population.sd] = _inside_prior(
+                space, population.sd, values[population.sd] * growth
+            )
+        freedom = max(1 - determined.sum() / rows, 1 / rows)
+        noise = misfit.variances(fixed.residuals(mode.point[None])[0] / freedom**0.5)
+        if abs(np.log(sds() / before)).max() < _SETTLED:
             break
-    whole = space.points(held.space.values(fit.point))
-    of_sds = float(space.log_prior(whole) - held.space.log_prior(fit.point))
-    return _Settled(held, fit, fit.log_mass + of_sds)
+    whole_point = space.points(fixed.space.values(mode.point))
+    log_prior_of_sds = float(space.log_prior(whole_point) - fixed.space.log_prior(mode.point))
+    return _GroupFit(fixed, mode, mode.log_mass + log_prior_of_sds)
 
 
-def _as_mode(space: Space, settled: _Settled) -> Mode:
-    held, fit = settled.misfit.space, settled.fit
-    members = {name for tie in _populations(space) for name in tie.members}
+def _as_mode(space: Space, fit: _GroupFit) -> Mode:
+    """In a `space` where the sds are unknown too, and the groups are about standard normal."""
+    fixed = fit.misfit.space
+    members = {name for population in _populations(space) for name in population.members}
     covariance = np.diag([1.0 if name in members else _SD_VARIANCE for name in space.names])
-    others = [name for name in held.names if name not in members]
-    new, old = ([own.columns[name] for name in others] for own in (space, held))
-    covariance[np.ix_(new, new)] = fit.covariance[np.ix_(old, old)]
-    mode = Mode(space.points(held.values(fit.point)), 0.0, covariance, fit.converged)
-    return mode._replace(log_density=settled.log_mass - mode.log_mass)
+    others = [name for name in fixed.names if name not in members]
+    new = [space.columns[name] for name in others]
+    old = [fixed.columns[name] for name in others]
+    covariance[np.ix_(new, new)] = fit.mode.covariance[np.ix_(old, old)]
+    mode = Mode(space.points(fixed.values(fit.mode.point)), 0.0, covariance, fit.mode.converged)
+    return mode._replace(log_density=fit.log_mass - mode.log_mass)
 
 
 def fit_groups(
@@ -159,32 +186,29 @@ def fit_groups(
 
     `groups` gives each observation's group, for each parameter.
     """
-    starts = [
-        _from_pooled(layout, pooled.space.values(f.point)) for f in pooled_fits[:_POOLED_STARTS]
-    ]
+    pooled_values = [pooled.space.values(fit.point) for fit in pooled_fits[:_POOLED_STARTS]]
+    starts = [_from_pooled(layout, values) for values in pooled_values]
     starts.append(_each_alone(layout, pooled, groups, rng, 4 * breadth.group_points))
-    found = [_settled(misfit, _with_populations(misfit.space, own), step) for own in starts]
-    settled = sorted(filter(None, found), key=lambda own: -own.log_mass)
-    if not settled:
+    found = [_fitted(misfit, _with_populations(misfit.space, start), step) for start in starts]
+    fits = sorted(filter(None, found), key=lambda fit: -fit.log_mass)
+    if not fits:
         raise JaxcalError("The simulator is not finite once its groups differ. Bound the priors.")
-    informed = _what_data_say(settled[0].misfit, settled[0].fit.point, step)
-    others = [tie for tie in misfit.space.ties if not isinstance(tie, Population)]
-    space = Space(misfit.space.unknowns, [*informed, *others])
-    return space, distinct([_as_mode(space, own) for own in settled])
+    populations = _informed_populations(fits[0].misfit, fits[0].mode.point, step)
+    other_ties = [tie for tie in misfit.space.ties if not isinstance(tie, Population)]
+    space = Space(misfit.space.unknowns, [*populations, *other_ties])
+    return space, distinct([_as_mode(space, fit) for fit in fits])
 
 
 def without_minor(space: Space, fits: list[Mode], workspace: Workspace) -> list[Mode]:
     """In many dimensions a chain seldom finds a mode, so one too light to matter is left out."""
     if len(space.names) <= MOST_DIMENSIONS:
         return fits
-    shares, best = (
-        normalised(np.array([fit.log_mass for fit in fits])),
-        max(fits, key=lambda f: f.log_mass),
-    )
+    shares = normalised(np.array([fit.log_mass for fit in fits]))
+    best = fits[shares.argmax()]
     gaps = np.array([abs(fit.point - best.point) for fit in fits]) / np.diag(best.covariance) ** 0.5
     gaps[:, [space.columns[name] for name in space.tied]] = 0
     for fit, share, gap in zip(fits, shares, gaps, strict=True):
-        if share < _MINOR and share * gap.max() ** 2 > _UNSEEN:
+        if share < MINOR_MASS and share * gap.max() ** 2 > _UNSEEN:
             name = space.names[gap.argmax()]
             value = space.values(fit.point)[name]
             workspace.warn(
@@ -193,4 +217,4 @@ def without_minor(space: Space, fits: list[Mode], workspace: Workspace) -> list[
                 f"with roughly {share:.1g} of its mass. The draws leave it out, which narrows the "
                 "sds but not the 90 % intervals. Bound the priors to rule it out.",
             )
-    return [fit for fit, share in zip(fits, shares, strict=True) if share >= _MINOR]
+    return [fit for fit, share in zip(fits, shares, strict=True) if share >= MINOR_MASS]

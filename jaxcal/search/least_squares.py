@@ -33,7 +33,8 @@ def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Float
 
 def scattered(ranked: Floats, count: int) -> Floats:
     """The best point, then those of the better half that are farthest from the ones before."""
-    better, chosen = ranked[: max(len(ranked) // 2, 1)], [ranked[0]]
+    better = ranked[: max(len(ranked) // 2, 1)]
+    chosen = [ranked[0]]
     gaps = np.full(len(better), np.inf)
     for _ in range(min(count, len(better)) - 1):
         gaps = np.minimum(gaps, np.linalg.norm(better - chosen[-1], axis=1))
@@ -43,7 +44,8 @@ def scattered(ranked: Floats, count: int) -> Floats:
 
 def starting_points(ranked: Floats, count: int) -> Floats:
     """Half are the best, for a narrow hill. Half are scattered, for one that starts low."""
-    chosen, rest = list(scattered(ranked, (count + 1) // 2)), ranked
+    chosen = list(scattered(ranked, (count + 1) // 2))
+    rest = ranked
     latest = chosen[0]
     while len(chosen) < count and len(rest := rest[np.abs(rest - latest).max(axis=1) > _APART]):
         chosen.append(latest := rest[0])
@@ -136,10 +138,12 @@ def _swapped(misfit: Misfit, point: Floats, breadth: Breadth) -> Floats:
 
     Like terms, as two rates or two periods, can each settle on the other's part of the data.
     """
-    space, (first, second) = misfit.space, np.triu_indices(len(point), 1)
+    space = misfit.space
+    (first, second) = np.triu_indices(len(point), 1)
     if not 0 < len(first) <= breadth.points:
         return np.zeros((0, len(point)))
-    values, pairs = np.tile(space.free_values(point), (len(first), 1)), np.arange(len(first))
+    values = np.tile(space.free_values(point), (len(first), 1))
+    pairs = np.arange(len(first))
     values[pairs, first], values[pairs, second] = values[pairs, second], values[pairs, first]
     points = space.points(dict(zip(space.names, values.T, strict=True)))
     points = points[abs(points - point).max(axis=1) < _FARTHEST_SWAP]

@@ -9,7 +9,7 @@ import numpy as np
 from jaxcal.arrays import Floats
 from jaxcal.errors import JaxcalError
 from jaxcal.inference import tempering
-from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.mode import CLEARLY_HIGHER, Mode, distinct
 from jaxcal.inference.target import Goal
 from jaxcal.model.model import Model
 from jaxcal.posterior import Posterior
@@ -27,7 +27,6 @@ _AMPLITUDES = (1.0, 3.0, 10.0, 30.0)
 # Errors often persist both over hours and over days. A climb can pass the shorter mode by.
 _TIMESCALES = (0.02, 0.1, 0.97)
 _GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
-_CLEARLY_HIGHER = 1.0  # in log-density
 _SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
 
 
@@ -42,7 +41,9 @@ def _over_hyperparameters(
 ) -> list[Mode]:
     """The modes above one least-squares `fit`."""
     hyperparameters = assembly.model.hyperparameters(assembly.problem)
-    roles = {own.role for name, own in hyperparameters.items() if name in assembly.space.names}
+    roles = {
+        hyperparameters[name].role for name in hyperparameters.keys() & assembly.space.priors.keys()
+    }
 
     def climb_from(lengthscale: float, timescale: float) -> Mode:
         quantiles = {"lengthscale": lengthscale, "timescale": timescale}
@@ -72,7 +73,8 @@ def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode
 
     Any of their combinations is a mode too, which a sampler reaches one group at a time.
     """
-    space, (best, *others) = posterior.space, modes
+    space = posterior.space
+    best, *others = modes
 
     def climb_from(changes: dict[str, float]) -> Mode:
         return posterior.climb(space.points(space.values(best.point) | changes), best.covariance)
@@ -82,11 +84,9 @@ def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode
         optima = other_optima(assembly, jax.tree.map(float, theta), posterior.workspace)
         found = list(map(climb_from, optima))
         improvements: dict[str, float] = {}
-        for mode, changes in sorted(
-            zip(found, optima, strict=True), key=lambda pair: pair[0].log_density
-        ):
-            if mode.log_density > best.log_density + _CLEARLY_HIGHER:
-                improvements |= changes
+        for number in np.argsort([mode.log_density for mode in found], kind="stable"):
+            if found[number].log_density > best.log_density + CLEARLY_HIGHER:
+                improvements |= optima[number]
         if not (improvements and rounds_left):
             break
         best = distinct([climb_from(improvements), *found])[0]
@@ -98,16 +98,18 @@ def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
 
     Least squares can rank the modes wrongly, since it takes every error for white noise.
     """
-    target, rng = posterior.target, posterior.problem.random("survey")
+    target = posterior.target
+    rng = posterior.problem.random("survey")
     if not target.is_theta_cheap:
         return Found(posterior, modes)
     goal = Goal(0, 0, posterior.workspace.progress.update)
     for _ in range(_SURVEYS):
-        best, hyper = modes[0], modes[0].point[: target.shared]
+        best = modes[0]
+        hyper = modes[0].point[: target.shared]
         if (thetas := tempering.survey_theta(target, modes, goal, rng)) is None:
             break
         heights = thetas.core.log_density()
-        if heights.max() < best.log_density + _CLEARLY_HIGHER:
+        if heights.max() < best.log_density + CLEARLY_HIGHER:
             break
         higher = np.append(hyper, thetas.core.points[heights.argmax()])
         modes = distinct([posterior.climb(higher, best.covariance), *modes])
@@ -118,7 +120,8 @@ class _Search:
     """One problem's posterior under whichever solvers are tried."""
 
     def __init__(self, assembly: Assembly, workspace: Workspace) -> None:
-        self._assembly, self._workspace = assembly, workspace
+        self._assembly = assembly
+        self._workspace = workspace
         self._latest: Posterior | None = None
 
     def posterior(self, model: Model) -> Posterior:
@@ -130,7 +133,8 @@ class _Search:
         return self._latest
 
     def from_scratch(self, model: Model, rough_only: bool = False) -> list[Mode]:
-        posterior, modes = self.posterior(model), []
+        posterior = self.posterior(model)
+        modes = []
         for fit in self._assembly.fits:
             modes += _over_hyperparameters(posterior, self._assembly, fit, rough_only)
         return _finite(modes)
@@ -153,7 +157,8 @@ def _finite(modes: list[Mode]) -> list[Mode]:
 
 def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -> Found:
     """The posterior, with the solver that was chosen for it, and its modes."""
-    problem, search = assembly.problem, _Search(assembly, workspace)
+    problem = assembly.problem
+    search = _Search(assembly, workspace)
     model, modes = refinement.refined(assembly, search, workspace)
     posterior = search.posterior(model)
     if problem.layout.grouped:

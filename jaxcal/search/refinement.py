@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats
 from jaxcal.errors import Topic
-from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.mode import FAR_HIGHER, Mode, distinct
 from jaxcal.model.model import Model
 from jaxcal.model.output import Output
 from jaxcal.model.problem import Problem
@@ -20,13 +20,12 @@ from jaxcal.search.assembly import Assembly
 from jaxcal.summary import SolverSummary
 
 # Shares of the white noise's variance that the inducing points may miss.
-MISSED_GOAL = 0.005
-MISSED_WARNING = 0.05
+_MISSED_GOAL = 0.005
+_MISSED_WARNING = 0.05
 _MISSED_OF_SMOOTH = 1e-4  # a share of δ's own variance
 # How far a solver twice as fine moves θ, in posterior sd. The exact one would move it up to half
 # as far again, so the warning stands for an error of 0.3 sd.
 _SHIFT_GOAL, _SHIFT_WARNING, _SHIFT_WRONG = 0.1, 0.2, 1.0
-_RIVAL_LOG_MASS = 10.0  # two linear-time likelihoods of one mode can differ by this much
 
 
 class Search(Protocol):
@@ -82,8 +81,12 @@ class _Refinement:
     def __init__(
         self, problem: Problem, whole: Model, number: int, space: Space, search: Search
     ) -> None:
-        self.whole, self.number, self.space, self.search = whole, number, space, search
-        self.rank, self.first = problem.inference.rank, whole.outputs[number]
+        self.whole = whole
+        self.number = number
+        self.space = space
+        self.search = search
+        self.rank = problem.inference.rank
+        self.first = whole.outputs[number]
         self.theta_columns = [space.columns[name] for name in problem.theta_space.names]
 
     def _joined(self, output: Output) -> Model:
@@ -108,10 +111,10 @@ class _Refinement:
         """The most that a parameter would move, in sd, by one Newton step under a finer solver."""
         root = np.linalg.cholesky(mode.covariance)
         points = mode.point + np.vstack([root.T, -root.T])
-        own = self.search.log_likelihood(self._joined(output), points)
+        coarser = self.search.log_likelihood(self._joined(output), points)
         finer = self.search.log_likelihood(self._joined(_twice_as_fine(output)), points)
         with np.errstate(invalid="ignore"):  # where the code fails, both are infinite
-            up, down = np.split(np.nan_to_num(finer - own), 2)
+            up, down = np.split(np.nan_to_num(finer - coarser), 2)
         shifts = abs(root @ (up - down) / 2) / np.linalg.norm(root, axis=1)
         return float(shifts[self.theta_columns].max())
 
@@ -121,7 +124,7 @@ class _Refinement:
         for output in rising_ranks(self.first, self.rank):
             modes = self._climb(output, modes) or self.search.from_scratch(self._joined(output))
             # A mode adapts to the points that it has, so missing little there proves nothing.
-            is_carried = self._missed(output, modes[0]) < MISSED_GOAL
+            is_carried = self._missed(output, modes[0]) < _MISSED_GOAL
             if is_carried and self.shift(output, modes[0]) < _SHIFT_GOAL:
                 return output, modes, True
         return output, modes, False
@@ -138,7 +141,7 @@ class _Refinement:
         neighbours = with_neighbours(self.first, self.rank)
         found = self.search.from_scratch(self._joined(neighbours), rough_only=True)
         if suffices:
-            rough = [mode for mode in found if self._missed(output, mode) >= MISSED_GOAL]
+            rough = [mode for mode in found if self._missed(output, mode) >= _MISSED_GOAL]
         else:
             output = replace(self.first, solver=LowRank(neighbours.solver.state()["inducing"]))
             found = distinct(found + self._climb(neighbours, smooth))
@@ -161,7 +164,7 @@ def _warn_of_shift(shift: float, workspace: Workspace) -> None:
 
 def _warn_of_rival(best: Mode, rival: Mode, workspace: Workspace) -> None:
     is_another = len(distinct([best, rival])) > 1
-    if is_another and rival.log_mass > best.log_mass - _RIVAL_LOG_MASS:
+    if is_another and rival.log_mass > best.log_mass - FAR_HIGHER:
         workspace.warn(
             Topic.CONVERGENCE,
             "Not converged: a rough and a smooth discrepancy fit about equally well, and the "
@@ -172,7 +175,8 @@ def _warn_of_rival(best: Mode, rival: Mode, workspace: Workspace) -> None:
 
 def refined(assembly: Assembly, search: Search, workspace: Workspace) -> tuple[Model, list[Mode]]:
     """The model with solvers that are fine enough at its best mode, and its modes."""
-    model, problem = assembly.model, assembly.problem
+    model = assembly.model
+    problem = assembly.problem
     solvers = enumerate(assembly.plan.solvers.values())
     linear = [n for n, solver in solvers if solver.name == "linear"]
     if not linear:
@@ -195,7 +199,8 @@ def describe(output: Output, values: Columns, workspace: Workspace) -> SolverSum
     if (missed := output.solver.missed_share(output, values)) is None:
         return {"kind": "exact"}
     state = output.solver.state()
-    rank, neighbours = sum(map(len, state["inducing"].values())), state.get("block_size", 0)
+    rank = sum(map(len, state["inducing"].values()))
+    neighbours = state.get("block_size", 0)
     detail = (
         f"Each block of rows is also conditioned on {neighbours} neighbours. Predictions use the "
         "inducing points alone, which can make them less sharp."
@@ -206,7 +211,7 @@ def describe(output: Output, values: Columns, workspace: Workspace) -> SolverSum
         f"The likelihood is the linear-time approximation, with {rank} inducing points for "
         f"{len(output.observed):,} rows. {detail}"
     )
-    if missed > MISSED_WARNING:
+    if missed > _MISSED_WARNING:
         workspace.warn(
             Topic.APPROXIMATION,
             f"The linear-time likelihood is coarse here: its inducing points miss {missed:.0%} of "

@@ -112,7 +112,9 @@ class Domain(Generic[Code]):
 
     def moved(self, changes: Mapping[str, float]) -> tuple[Code, float]:
         """The same kind of system with `changes`, and the factor by which its output scales."""
-        raise InputError("Only the PV simulator can predict another plant.")
+        raise InputError(
+            "plant: this simulator cannot be moved to another site or size. Leave it out."
+        )
 
     def read_standard(
         self, path: Path, number: int, changes: Mapping[str, float], minutes: float
