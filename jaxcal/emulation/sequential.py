@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats, UnitBox
+from jaxcal.emulation.line_search import newton_mode
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
-from jaxcal.inference.curvature import find_mode
 from jaxcal.inference.mode import distinct
 from jaxcal.model.families.normal import Normal
 from jaxcal.model.observation import Observation, WeightedResiduals
@@ -48,7 +48,7 @@ def variance_reduction(
     residuals = WeightedResiduals(Observation.of(Normal(), view.observed))
     misfit = Misfit(view.space, lambda at: view.means(emulator, view.unit(at)), (residuals,))
     starts = scattered(ranked_points(misfit, 16, rng), 2)
-    modes = distinct([find_mode(misfit, start) for start in starts])
+    modes = distinct([newton_mode(misfit, start) for start in starts])
     # As wide as if there were few rows: errors are correlated, so least squares is too sure.
     widening = max(len(view.observed) / 20, 1.0)
     mode = modes[np.argmax([m.log_density / widening + rng.gumbel() for m in modes])]

@@ -12,6 +12,21 @@ from jaxcal.inference.target import LogDensity, WithGradients
 STEP = 0.03  # in posterior sd: far above rounding errors, and far below any change of curvature
 
 
+def differences(
+    log_density: LogDensity, point: Floats, axes: Floats, step: float
+) -> tuple[float, Floats, Floats]:
+    """The value, the gradient and minus the Hessian, along the columns of `axes`."""
+    size = len(point)
+    steps = step * axes.T
+    first, second = np.triu_indices(size, 1)
+    offsets = np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
+    centre, up, down, pairs = np.split(log_density(point + offsets), [1, 1 + size, 1 + 2 * size])
+    with np.errstate(invalid="ignore"):
+        hessian = np.diag(up + down - 2 * centre)
+        hessian[first, second] = hessian[second, first] = pairs - up[first] - up[second] + centre
+        return float(centre[0]), (up - down) / (2 * step), -hessian / step**2
+
+
 @dataclass
 class _ByValues(Objective):
     """Each step takes half the square of the dimension in points, as one batch."""
@@ -22,25 +37,11 @@ class _ByValues(Objective):
     def heights(self, points: Floats, live: Indices) -> Floats:
         return self.log_density(points[0])[None]
 
-    def _along(self, point: Floats, axes: Floats) -> tuple[Floats, Floats]:
-        """The gradient and minus the Hessian, along the columns of `axes`."""
-        size, steps = len(point), self.step * axes.T
-        first, second = np.triu_indices(size, 1)
-        offsets = np.vstack([np.zeros(size), steps, -steps, steps[first] + steps[second]])
-        values = self.log_density(point + offsets)
-        centre, up, down, pairs = np.split(values, [1, 1 + size, 1 + 2 * size])
-        with np.errstate(invalid="ignore"):
-            hessian = np.diag(up + down - 2 * centre)
-            hessian[first, second] = hessian[second, first] = (
-                pairs - up[first] - up[second] + centre
-            )
-            return (up - down) / (2 * self.step), -hessian / self.step**2
-
     def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
         # Lower triangular, so that steps in θ leave the hyperparameters and their factor alone.
         axes = lower_root(covariances[0])
         for _ in range(10):
-            gradient, curvature = self._along(points[0], axes)
+            _, gradient, curvature = differences(self.log_density, points[0], axes, self.step)
             if np.isfinite(curvature).all():
                 break
             axes = axes / 5  # some points fell where the code fails

@@ -1,4 +1,4 @@
-"""The one way to climb to a mode: Newton's steps, damped as by Levenberg and Marquardt.
+"""How to climb to a mode: Newton's steps, damped as by Levenberg and Marquardt.
 
 Least squares, the optima of groups and the whole posterior differ only in where their slope and
 curvature come from. Coordinates are those in which the prior has about unit width.
@@ -21,7 +21,7 @@ CLEARLY_HIGHER = 1.0
 FAR_HIGHER = 10.0
 TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
 LOOSE_TOLERANCE = 0.1  # where a later stage finds the rest of the way more cheaply
-_LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
+LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
 # Each step tries these together: a factor on the last damping, and one on the step that it gives.
 _TRIALS = np.array([[0.03, 1.0], [0.3, 1.8], [3.0, 0.5]])
 
@@ -96,7 +96,7 @@ def _trial_points(
     along = slopes[:, None] / (sizes[:, None] + dampings[..., None]) * _TRIALS[:, 1:]
     steps = along @ axes.mT
     longest = np.abs(steps).max(axis=2, keepdims=True)
-    return points[:, None] + steps / np.maximum(longest / _LONGEST_STEP, 1)
+    return points[:, None] + steps / np.maximum(longest / LONGEST_STEP, 1)
 
 
 def climb(
