@@ -43,9 +43,8 @@ class Sizes(NamedTuple):
     searched: int  # parameters of the global search, in which groups share a value
     has_groups: bool
     is_compiled: bool
-    emulator: (
-        str  # empty, `whole runs`, `rows`, or `a few runs` of rows that are quick to vary θ on
-    )
+    # Empty, `whole runs`, `rows`, or `a few runs` of rows that are quick to vary θ on.
+    emulator: str
     memory_bytes: int
 
 

@@ -86,7 +86,7 @@ class Posterior:
         """From the coordinates of one set of hyperparameters, and those of several θ."""
         return self.space.values(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
 
-    def hyperparameters_at(self, hyper: Floats) -> Columns:
+    def hyper_values(self, hyper: Floats) -> Columns:
         """From their coordinates."""
         point = np.append(hyper, np.zeros(len(self.space.names) - len(hyper)))
         return self.separate(self.space.values(point))[0]
@@ -117,7 +117,7 @@ class Posterior:
 
     def conditional(self, hyper: Floats) -> LogDensity:
         """The log-likelihood of θ, at these hyperparameters."""
-        on_factor = self.likelihood.given(self.hyperparameters_at(hyper))
+        on_factor = self.likelihood.given(self.hyper_values(hyper))
 
         def log_likelihood(thetas: Floats) -> Floats:
             return self._counted(on_factor(self.arguments(self.values_at(hyper, thetas))[1]))

@@ -29,7 +29,7 @@ _ONE_SIDED, _LEAST_ROWS = 0.9, 12  # noise alone does that to under one record i
 
 def products_at(posterior: Posterior, hyper: Floats) -> Floats:
     """Those of the basis and the residuals, as in `model/coupling.py`."""
-    values = posterior.hyperparameters_at(hyper)
+    values = posterior.hyper_values(hyper)
     return np.asarray(factorise(posterior.likelihood.model, values).gram)
 
 

@@ -33,11 +33,6 @@ class Observation:
     def scale(self) -> Scale:
         return self.family.scale
 
-    @property
-    def is_normal(self) -> bool:
-        """Whether the suggested values are the latent ones plus normal errors."""
-        return self.family.is_normal
-
     def log_density(self, latent: Array, variances: Array, hyper: Values) -> Array:
         return self.family.log_density(self.measured, latent, variances, hyper)
 

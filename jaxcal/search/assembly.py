@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import block_diag, orth
@@ -44,7 +45,7 @@ class Assembly:
     precision: Precision
     is_rugged: bool  # least squares found many optima, or none that stands out
 
-    @property
+    @cached_property
     def residual_sizes(self) -> list[float]:
         """Of each output, on its latent scale."""
         return [
