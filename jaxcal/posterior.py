@@ -159,7 +159,7 @@ class Posterior:
         hyperparameters = sum(name not in self.theta_names for name in self.space.names)
         has_theta = hyperparameters < len(self.space.names)
         can_share = has_theta and self.model.thetas_a_factorisation > 1 and not self.plan.is_slow
-        # A cheap posterior that is to be sampled will be surveyed whole.
+        # A cheap posterior that is to be sampled will be tempered whole.
         shares = can_share and (self.plan.is_costly or self.problem.inference.is_point_estimate)
         return Target(
             dimension=len(self.space.names),
@@ -173,7 +173,7 @@ class Posterior:
             conditional=self.conditional if shares else None,
             is_theta_cheap=shares and self.model.makes_theta_cheap,
             traced=lambda: self._traced,
-            differenced=lambda points: self._differenced(points),
+            with_gradients=lambda points: self._with_gradients(points),
             has_groups=bool(self.problem.layout.grouped),
         )
 

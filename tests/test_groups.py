@@ -95,7 +95,7 @@ def test_differenced_gradients_are_those_of_the_traced_code():
             problem, made.plan, made.model, made.space, workspace, made.precision
         ).target
         point = made.start(made.fits[0], {})[0] + 0.05
-        (value,), (gradient,) = target.differenced(point[None])
+        (value,), (gradient,) = target.with_gradients(point[None])
         steps = 1e-6 * np.eye(len(point))
         expected = (target.log_density(point + steps) - target.log_density(point - steps)) / 2e-6
         assert value == pytest.approx(target.log_density(point[None])[0])

@@ -35,6 +35,16 @@ def test_kinds_of_code_are_right_and_their_effective_size_is_real(shape):
     assert runs.filter(like="error").sum().max() < 2 * stats.chi2.isf(0.01, len(runs))
 
 
+@pytest.mark.slow
+def test_a_slow_code_is_not_learnt_from_the_neck_of_a_funnel_alone():
+    """Random batches that miss its mouth give an sd that is a third too small."""
+    outcomes = [hard.run("funnel", "slow", seed) for seed in range(4)]
+    exact_sd = hard.answer("funnel", 60)["b"][1]
+    assert all(outcome.converged for outcome in outcomes)
+    for outcome in outcomes:
+        assert outcome.info["parameters"]["b"]["sd"] == pytest.approx(exact_sd, rel=0.15)
+
+
 TIMES = hard.times(60)
 
 

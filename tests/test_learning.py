@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxcal
-from jaxcal.inference import learning
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.routes import sample
+from jaxcal.inference.surrogate_error import ERROR_LIMIT
 from jaxcal.inference.target import Goal
 from tests import cases, plain
 from tests.test_samplers import assert_close, gaussian
@@ -53,7 +53,7 @@ def drawn(log_likelihood):
 def test_a_fit_that_cannot_be_trusted_is_corrected():
     """No smooth fit can follow the ripple, which puts 60 % of the mass on its crests."""
     draws = drawn(lambda p: -0.5 * (p**2).sum(axis=1) + 0.2 * np.sign(np.sin(300 * p[:, 0])))
-    assert draws.surrogate["use"] == "corrected" and draws.surrogate["error"] > learning.ERROR_LIMIT
+    assert draws.surrogate["use"] == "corrected" and draws.surrogate["error"] > ERROR_LIMIT
     assert (np.sin(300 * draws.points[..., 0]) > 0).mean() == pytest.approx(0.6, abs=0.04)
 
 

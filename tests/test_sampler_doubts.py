@@ -30,7 +30,7 @@ def target_of(log_density, size, **options):
         log_likelihood=lambda points: log_density(points, np) + 0.5 * (points**2).sum(axis=1) / 100,
         sample_prior=lambda rng, count: rng.normal(0, 10, (count, size)),
         traced=lambda: Traced(lambda point, _: log_density(point, jnp), None),
-        differenced=lambda points: jax.device_get(with_gradient(points)),
+        with_gradients=lambda points: jax.device_get(with_gradient(points)),
         **options,
     )
 
@@ -108,7 +108,7 @@ def test_a_route_that_is_left_is_named_and_the_next_is_right():
 
 @pytest.mark.slow
 def test_proposals_at_a_misjudged_mode_give_way_to_gradients():
-    target = replace(target_of(normal, 40, costly=True), differenced=None)
+    target = replace(target_of(normal, 40, costly=True), with_gradients=None)
     draws = sample(
         target, [mode_at(0, 40, 3)], ["near_mode", "hamiltonian"], GOAL, np.random.default_rng(0)
     )

@@ -7,8 +7,8 @@ import jaxcal
 from jaxcal.inference import coverage
 from jaxcal.inference.curvature import find_mode
 from jaxcal.inference.diagnostics import diagnose
-from jaxcal.inference.importance import pareto_k
-from jaxcal.inference.independence import Chains
+from jaxcal.inference.importance import WeightedPoints, pareto_k
+from jaxcal.inference.independence import Chains, proposer
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.routes import sample
@@ -82,8 +82,8 @@ def gaussian(size, **options):
 def test_the_chains_keep_their_target_and_their_effective_size_is_true(block, thinning):
     """Plain resampling of so few, so poor proposals would be biased toward them."""
     rng, poor = np.random.default_rng(0), Proposal.evenly(np.ones((1, 1)), 4 * np.eye(1))
-    runs = [Chains(gaussian(1), poor, rng, thinning) for _ in range(50)]
-    chains = np.vstack([np.hstack([c.extend(block) for _ in range(300 // block)]) for c in runs])
+    runs = [Chains(gaussian(1), proposer(gaussian(1), poor, rng), rng, thinning) for _ in range(50)]
+    chains = np.vstack([np.hstack([c._extend(block) for _ in range(300 // block)]) for c in runs])
     size = diagnose(chains).ess_bulk[0]
     assert abs(chains.mean()) < 4 / size**0.5 and chains.std() == pytest.approx(1, rel=0.03)
     assert size == pytest.approx(len(chains) / chains.mean(axis=1).var(), rel=0.3)
@@ -94,7 +94,7 @@ def test_probes_reveal_a_tail_that_the_draws_lack(cut, found):
     rng, target = np.random.default_rng(0), gaussian(3)
     draws, points = rng.normal(size=(5000, 3)), 2 * rng.normal(size=(4000, 3))
     draws, heights = draws[draws[:, 0] < cut], target.log_density(points)
-    probes = coverage.Probes(points, heights, 0.75 * heights)
+    probes = WeightedPoints(points, heights, 0.75 * heights)
     doubt = coverage.missed(draws, target.log_density(draws), probes, rng)
     assert found in doubt if found else doubt is None
 

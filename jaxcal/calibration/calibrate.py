@@ -21,7 +21,7 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import refinement
 from jaxcal.search.assembly import Assembly, assemble
 from jaxcal.search.fresh_start import better_started_afresh
-from jaxcal.search.modes import Found, climb, find_modes, surveyed
+from jaxcal.search.modes import Found, climb, find_modes, searched_again
 from jaxcal.summary import Estimates, OutputSummary, Summary
 from jaxcal.version import __version__
 
@@ -60,7 +60,7 @@ def _with_virtual_residuals(found: Found) -> Found:
     guess = posterior.problem.theta_at(0.5)
     starts = [mode.given(posterior.target.shared) for mode in modes]
     posterior = posterior.fixing(estimators.hyperparameters_at(posterior, guess, modes[0]))
-    return surveyed(posterior, distinct(climb(posterior, starts)))
+    return searched_again(Found(posterior, distinct(climb(posterior, starts))))
 
 
 def _of_outputs(
@@ -125,11 +125,11 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     with workspace.progress.stage("mode search"):
         problem = with_cost(problem, workspace)
         assembly = (assemble if emulation else _assembled_directly)(problem, code, workspace)
-        found = find_modes(assembly, workspace)
+        found = searched_again(find_modes(assembly, workspace))
         if emulation and is_new and (wider := emulation.distrusted(found.posterior, found.modes)):
             emulation = wider
             assembly = assemble(problem, emulation.code, workspace)
-            found = find_modes(assembly, workspace)
+            found = searched_again(find_modes(assembly, workspace))
         if settings.variances == "virtual_residuals":
             found = _with_virtual_residuals(found)
     with workspace.progress.stage("estimation" if settings.is_point_estimate else "sampling"):

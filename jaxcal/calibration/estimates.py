@@ -65,7 +65,7 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
     )
     rng = posterior.problem.random("sampler")
     routes = [route.name for route in posterior.plan.routes]
-    draws = sample(posterior.target, found.modes, routes, goal, rng, found.thetas)
+    draws = sample(posterior.target, found.modes, routes, goal, rng, found.theta)
     gradients = int(draws.statistics.get("gradients", 0))
     workspace.effort.likelihoods += gradients
     workspace.effort.factorisations += gradients * (not posterior.model.is_diagonal)

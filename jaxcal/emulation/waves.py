@@ -31,7 +31,6 @@ from jaxcal.search.modes import find_modes
 # Of θ's variance. The emulator's error then moves a mean by about a twentieth of its sd.
 NEGLIGIBLE_SHARE = 0.0025
 _USUAL_WAVES = 10  # each waits for its slowest run, and needs a posterior
-_PARTICLES = 256
 _CAUTION = 1.5  # times the emulator's error: a wave keeps more regions than the last fit will
 _PESSIMISM = 0.25  # of the emulator's variance: all of it would keep each step too short
 _WIDTH = 1.3  # of the runs around the best θ, in posterior sd
@@ -94,14 +93,13 @@ def next_wave(problem: Problem, emulation: FittedRuns, count: int) -> tuple[Floa
     known = space.points(emulation.theta)
     scratch = Workspace()
     assembly = assemble(problem, emulation.doubted(_CAUTION).code, scratch)
-    posterior, modes, _ = find_modes(assembly, scratch, surveys=False)
+    posterior, modes, _ = find_modes(assembly, scratch)
     hyper = modes[0].point[: posterior.target.shared]
     target = replace(posterior.target, conditional=posterior.conditional).given(hyper)
     near_best_run = find_mode(target.log_density, known[target.log_density(known).argmax()])
     starts = distinct([*(mode.given(len(hyper)) for mode in modes), near_best_run])
 
-    first = tempering.Particles.at(target, target.sample_prior(rng, 8 * _PARTICLES))
-    population = tempering.Population(target, starts, _PARTICLES, rng, first)
+    population = tempering.Population.from_prior(target, starts, tempering.PARTICLES // 2, rng)
     population.temper(tempering.FLAT_POWER, Goal(0, 0))
     wide = population.settle(2).points
     population.temper(1.0, Goal(0, 0))

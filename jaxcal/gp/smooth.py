@@ -38,12 +38,10 @@ def _regression(kernels: tuple[Floats, ...], noise: Floats, values: Floats) -> R
     return Regression.of(whitening_of(matrix), values[:, None])
 
 
-def _loss(
-    logs: Floats, x: Floats, values: Floats, weights: Floats, slack: Floats
-) -> tuple[float, Floats]:
+def _loss(logs: Floats, x: Floats, values: Floats, weights: Floats) -> tuple[float, Floats]:
     """Minus the log marginal likelihood, and its gradient."""
     kernels, noise = _kernels(logs, x, x), np.exp(logs[-1]) / weights**2
-    regression = _regression(kernels, noise + slack**2, values)
+    regression = _regression(kernels, noise, values)
     slope = np.asarray(regression.slope(1, np.ones(1)))
     local, scaled = slope * kernels[1], x / np.exp(logs[:-3])
     lengths = 2 * (local.sum(axis=1) @ scaled**2 - (scaled * (local @ scaled)).sum(axis=0))
@@ -60,22 +58,21 @@ class SmoothFit:
         x: Floats,
         values: Floats,
         weights: Floats,
-        slack: Floats,
         previous: "SmoothFit | None" = None,
     ) -> None:
-        """A value's noise is a fitted size over its weight, plus its `slack`."""
+        """A value's noise is a fitted size over its weight."""
         start, *bounds = np.transpose([_LENGTH] * x.shape[1] + _VARIANCES)
         weights = np.maximum(weights, 1e-50)
         self._logs: Floats = minimize(
             _loss,
             previous._logs if previous else start,
-            tuple(part[-_TUNING_POINTS:] for part in (x, values, weights, slack)),
+            tuple(part[-_TUNING_POINTS:] for part in (x, values, weights)),
             method="L-BFGS-B",
             jac=True,
             bounds=np.transpose(bounds),
             options={"maxfun": 20 if previous else 40},
         ).x
-        noise = np.exp(self._logs[-1]) / weights**2 + slack**2
+        noise = np.exp(self._logs[-1]) / weights**2
         self._x = x
         self._regression = _regression(_kernels(self._logs, x, x), noise, values)
 

@@ -6,13 +6,11 @@ p / q is high wherever the draws are too sparse. The probes, weighted to the pos
 no more of their mass or variance at the highest ratios than the draws have.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from jaxcal.arrays import Floats, normalised
-from jaxcal.inference.proposal import Proposal
-from jaxcal.inference.tempering import COMPONENTS, FLAT_POWER, PRIOR_POWER, Particles, Survey
+from jaxcal.inference.importance import WeightedPoints
+from jaxcal.inference.proposal import COMPONENTS, Proposal
 
 _REACH = 0.995  # of the draws lie below the ratio that counts as high
 # Either would move a mean by about a tenth of an sd, or an sd by a tenth.
@@ -20,36 +18,24 @@ _MISSED_MASS, _MISSED_VARIANCE = 0.04, 0.2
 _FEW_DRAWS = 600  # so few leave twice as much beyond their reach by chance alone
 
 
-class Probes(NamedTuple):
-    points: Floats
-    log_density: Floats
-    log_weights: Floats  # that make them a sample of the posterior
-
-
-def fresh_probes(found: Survey) -> Probes:
-    """Let the flattened population wander on from where the proposal was fitted to it."""
-    moved = Particles.pooled([found.flattened.settle(2), found.wide])
-    log_density = moved.log_prior / PRIOR_POWER + moved.log_likelihood
-    return Probes(moved.points, log_density, log_density - moved.log_density(FLAT_POWER))
-
-
 def missed(
-    draws: Floats, log_density: Floats, probes: Probes, rng: np.random.Generator
+    draws: Floats, log_density: Floats, probes: WeightedPoints, rng: np.random.Generator
 ) -> str | None:
     """What the `draws`, which have this `log_density`, seem to miss, in words."""
     # Fitted to one half and judged on the other, or the draws would look better than the probes.
     half = len(draws) // 2
     fitted = Proposal.around(draws[:half], COMPONENTS // 2, rng)
-    draws, ratios = draws[half:], log_density[half:] - fitted.log_density(draws[half:])
+    draws = draws[half:]
+    ratios = log_density[half:] - fitted.log_density(draws)
     high = np.quantile(ratios, _REACH, method="higher")
-    mean, sd = draws.mean(axis=0), draws.std(axis=0) + 1e-300
 
-    def beyond(points: Floats, weights: Floats) -> Floats:
-        return np.append(weights.sum(), weights @ np.minimum(abs(points - mean) / sd, 1e9) ** 2)
+    def mass_and_variances(points: Floats, weights: Floats) -> Floats:
+        distances = abs(points - draws.mean(axis=0)) / (draws.std(axis=0) + 1e-300)
+        return np.append(weights.sum(), weights @ np.minimum(distances, 1e9) ** 2)
 
     is_high = probes.log_density - fitted.log_density(probes.points) > high
-    excess = beyond(probes.points, normalised(probes.log_weights) * is_high)
-    excess -= beyond(draws, (ratios > high) / len(draws))
+    excess = mass_and_variances(probes.points, normalised(probes.log_weights) * is_high)
+    excess -= mass_and_variances(draws, (ratios > high) / len(draws))
     allowance = 1 + _FEW_DRAWS / len(draws)
     if excess[0] > allowance * _MISSED_MASS:
         return f"about {excess[0]:.0%} of the posterior lies where the draws hardly reach"

@@ -29,7 +29,8 @@ def diagnose(chains: Floats, bias: float = 0.0) -> Diagnostics:
 
     A `bias`, in posterior sd, adds its square to a mean's squared error, which is 1 / ESS.
     """
-    moving, axes = (np.ptp(chains, axis=1) > 0).all(axis=0), {"chain_axis": 0, "draw_axis": 1}
+    moving = (np.ptp(chains, axis=1) > 0).all(axis=0)
+    axes = {"chain_axis": 0, "draw_axis": 1}
     with np.errstate(all="ignore"):
         bulk = array_stats.ess(chains, method="bulk", **axes)
         tail = array_stats.ess(chains, method="tail", prob=(0.05, 0.95), **axes)
@@ -52,10 +53,12 @@ def extend_until_converged(
     bias: float = 0.0,
 ) -> Floats:
     """Call `extend(draws a chain)` until the chains converge or the budget is spent."""
-    longest, wanted = goal.max_draws // CHAINS, _MARGIN * goal.min_ess
+    longest = goal.max_draws // CHAINS
+    wanted = _MARGIN * goal.min_ess
     chains = extend(min(first, longest))
     while True:
-        length, found = chains.shape[1], diagnose(goal.reported(chains), bias)
+        length = chains.shape[1]
+        found = diagnose(goal.reported(chains), bias)
         worst = max(min(found.ess_bulk.min(), found.ess_tail.min() / TAIL_SHARE), 1.0)
         goal.report(0.95 * min(worst / wanted, 1), f"{found.ess_bulk.min():.0f} effective draws")
         if (found.passed(wanted).all() and is_sound()) or length >= longest or give_up():

@@ -1,6 +1,6 @@
-"""Hamiltonian Monte Carlo (Neal 2011) on the host, for a code that JAX cannot trace.
+"""Hamiltonian Monte Carlo (Neal 2011) on the host, for constraints or a code that JAX cannot trace.
 
-Its gradients are differences. Any force that depends on the position alone keeps the leapfrog
+Its gradients may be differences. Any force that depends on the position alone keeps the leapfrog
 reversible, so their error costs acceptances and never biases the draws. The chains move in step,
 which puts their calls in one batch.
 """
@@ -9,76 +9,122 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxcal.arrays import Floats
-from jaxcal.inference.hamiltonian import ACCEPTANCE, Block, Frame
+from jaxcal.arrays import Floats, Mask
+from jaxcal.inference.hamiltonian import ACCEPTANCE, Block, Whitening
 from jaxcal.inference.target import Target
 
-# In posterior sd. A Gaussian forgets its start after π/2; drawing the length avoids resonance.
-_LENGTHS = (0.8, 2.8)
 _MOST_STEPS = 64  # of one trajectory, which bounds the time that a rough code can waste
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan
-_SLOW_GAIN, _FAST_GAIN = 0.3, 1.0  # on the log of the step, late and early in the warm-up
 _TRUSTED = 20  # draws: the weight that the curvature at the mode keeps in the metric
 
 
 class _State(NamedTuple):
     positions: Floats
     scales: Floats  # the metric: a posterior sd for each whitened coordinate
-    step: Floats
+    step_size: Floats
     moments: Floats  # the count, sum and sum of squares of the positions seen while warming up
-    clock: Floats  # the seed, and the number of steps made
+    clock: Floats  # the seed, and the number of transitions made
+
+
+class _Phase(NamedTuple):
+    """Of all chains."""
+
+    positions: Floats
+    momenta: Floats
+    log_densities: Floats
+    gradients: Floats
+
+    @property
+    def energies(self) -> Floats:
+        return (self.momenta**2).sum(axis=1) / 2 - self.log_densities
+
+    def where(self, is_kept: Mask, other: "_Phase") -> "_Phase":
+        pairs = zip(self, other, strict=True)
+        return _Phase(*(np.where(is_kept, kept.T, rest.T).T for kept, rest in pairs))
 
 
 class Hmc:
     name = "hmc"
 
-    def __init__(self, target: Target, frame: Frame, warmup: int) -> None:
-        assert target.differenced is not None
-        self._differenced, self._frame, self._warmup = target.differenced, frame, warmup
+    def __init__(self, target: Target, whitening: Whitening, warmup: int) -> None:
+        self._target = target
+        self._whitening = whitening
+        self._warmup = warmup
 
-    def _with_slopes(self, positions: Floats) -> tuple[Floats, Floats]:
-        values, slopes = self._differenced(self._frame.points(positions))
-        return values, slopes @ self._frame.root
+    def _phase(self, positions: Floats, momenta: Floats) -> _Phase:
+        assert self._target.with_gradients is not None
+        log_densities, gradients = self._target.with_gradients(self._whitening.points(positions))
+        return _Phase(positions, momenta, log_densities, gradients @ self._whitening.root)
+
+    def _drift(self, positions: Floats, momenta: Floats, steps: Floats) -> tuple[Floats, Floats]:
+        """A step that would cross a wall is reflected from it, or if that fails too, is not taken
+        and its momentum reversed. That is reversible and keeps volume (Skilling 2012)."""
+        ends = positions + steps * momenta
+        walls = self._target.walls
+        if walls is None or (is_inside := walls.is_inside(self._whitening.points(ends))).all():
+            return ends, momenta
+        margins, slopes = walls.walls(self._whitening.points(ends))
+        slopes = slopes.mT @ self._whitening.root * steps
+        lengths = np.linalg.norm(slopes, axis=2) + 1e-300
+        crossed = np.arange(len(ends)), (margins / lengths).argmin(axis=1)
+        normals = slopes[crossed] / lengths[crossed][:, None]
+        reflected = momenta - 2 * normals * (normals * momenta).sum(axis=1, keepdims=True)
+        onward = ends + steps * reflected
+        has_returned = walls.is_inside(self._whitening.points(onward)) & normals.any(axis=1)
+        cases = [is_inside[:, None], has_returned[:, None]]
+        return np.select(cases, [ends, onward], positions), np.select(
+            cases, [momenta, reflected], -momenta
+        )
+
+    def _trajectory(self, start: _Phase, steps: Floats, count: int) -> tuple[_Phase, Mask]:
+        """The end of `count` leapfrog steps, and which chains diverged on the way."""
+        end = start
+        is_divergent = np.zeros(len(start.positions), bool)
+        for _ in range(count):
+            momenta = end.momenta + steps / 2 * end.gradients
+            momenta[is_divergent] = 0
+            end = self._phase(*self._drift(end.positions, momenta, steps))
+            end = end._replace(momenta=end.momenta + steps / 2 * end.gradients)
+            is_divergent |= ~(end.energies - start.energies < _DIVERGENT)
+        return end, is_divergent
 
     def begin(self, starts: Floats, rng: np.random.Generator) -> list[Floats]:
-        size, clock = starts.shape[1], np.array([rng.integers(2**31), 0])
-        step = np.array(size**-0.25)
-        return list(_State(starts, np.ones(size), step, np.zeros((3, size)), clock))
+        size = starts.shape[1]
+        clock = np.array([rng.integers(2**31), 0])
+        return list(
+            _State(starts, np.ones(size), np.array(size**-0.25), np.zeros((3, size)), clock)
+        )
 
     def placed(self, state: list[Floats], positions: Floats) -> list[Floats]:
         return list(_State(*state)._replace(positions=positions))
 
     def advance(self, state: list[Floats], steps: int) -> tuple[Block, list[Floats]]:
-        positions, scales, step, moments, clock = state
-        rng, trace = np.random.default_rng(clock.tolist()), []
-        values, slopes = self._with_slopes(positions)
+        positions, scales, step_size, moments, clock = state
+        rng = np.random.default_rng(clock.tolist())
+        phase = self._phase(positions, 0 * positions)
+        trace = []
         for number in range(clock[1], clock[1] + steps):
             # A shorter step now and then frees a chain from a narrow place.
-            size = step * rng.uniform(0.6, 1.0)
-            count = min(int(rng.uniform(*_LENGTHS) / size) + 1, _MOST_STEPS)
-            momenta = rng.standard_normal(positions.shape)
-            energies = (momenta**2).sum(axis=1) / 2 - values
-            ends, end_slopes, is_lost = positions, slopes, np.zeros(len(positions), bool)
+            jittered = step_size * rng.uniform(0.6, 1.0)
+            # A normal forgets its start after π/2 sd, and drawing the length avoids resonance.
+            count = min(int(rng.uniform(0.8, 2.8) / jittered) + 1, _MOST_STEPS)
+            phase = phase._replace(momenta=rng.standard_normal(positions.shape))
             with np.errstate(all="ignore"):
-                for _ in range(count):
-                    momenta += size / 2 * scales * end_slopes
-                    ends = np.where(is_lost[:, None], ends, ends + size * scales * momenta)
-                    end_values, end_slopes = self._with_slopes(ends)
-                    momenta += size / 2 * scales * end_slopes
-                    errors = (momenta**2).sum(axis=1) / 2 - end_values - energies
-                    is_lost |= ~(errors < _DIVERGENT)
-                chances = np.where(is_lost, 0.0, np.exp(np.minimum(-errors, 0)))
-            moves = rng.uniform(size=len(chances)) < chances
-            values = np.where(moves, end_values, values)
-            positions, slopes = np.where(moves[:, None], (ends, end_slopes), (positions, slopes))
-            trace.append((positions, is_lost, np.full(len(positions), count)))
+                end, is_divergent = self._trajectory(phase, jittered * scales, count)
+                ratios = np.exp(np.minimum(phase.energies - end.energies, 0))
+            chances = np.where(is_divergent, 0.0, ratios)
+            phase = end.where(rng.uniform(size=len(chances)) < chances, phase)
+            trace.append((phase.positions, is_divergent, np.full(len(positions), count)))
             if (progress := number / self._warmup) < 1:
-                gain = _FAST_GAIN if progress < 0.75 else _SLOW_GAIN
-                step = np.minimum(step * np.exp(gain * (chances.mean() - ACCEPTANCE)), 1.5)
+                gain = 1 - progress**2
+                step_size = np.minimum(
+                    step_size * np.exp(gain * (chances.mean() - ACCEPTANCE)), 1.5
+                )
             if 0.1 < progress < 0.75:
-                moments = moments + np.array([(positions**k).sum(axis=0) for k in range(3)])
+                moments = moments + np.array([(phase.positions**k).sum(axis=0) for k in range(3)])
         if moments.any():
             seen, total, squares = moments
             scales = np.sqrt((squares - total**2 / seen + _TRUSTED) / (seen + _TRUSTED))
-        block = Block(*(np.stack(own, axis=1) for own in zip(*trace, strict=True)))
-        return block, list(_State(positions, scales, step, moments, clock + np.array([0, steps])))
+        block = Block(*(np.stack(column, axis=1) for column in zip(*trace, strict=True)))
+        clock = clock + np.array([0, steps])
+        return block, list(_State(phase.positions, scales, step_size, moments, clock))

@@ -1,12 +1,14 @@
 """Importance weights: how far to trust them, and the evidence that they give."""
 
 import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from arviz_stats.base import array_stats
 from scipy.special import logsumexp
 
-from jaxcal.arrays import Floats, normalised
+from jaxcal.arrays import Floats, Indices, Mask, normalised
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Evidence, Target
 
@@ -14,6 +16,41 @@ PARETO_LIMIT = 0.7  # above it, no feasible number of draws is enough (Vehtari e
 # Pareto k ignores scale. A tail whose top is under ten times the mean weight harms nothing.
 HARMLESS_WEIGHT = 10.0
 _LEAST_EFFECTIVE = 30  # for the evidence's own error to be known to a quarter or so
+PILOT = 2048  # cheap draws that judge a proposal: enough to see its heaviest 2 % of weight
+
+
+class WeightedPoints(NamedTuple):
+    points: Floats
+    log_density: Floats
+    log_weights: Floats  # that make them a sample of the posterior
+
+    @classmethod
+    def drawn(
+        cls, target: Target, proposal: Proposal, count: int, rng: np.random.Generator
+    ) -> "WeightedPoints":
+        points = proposal.sample(rng, count)
+        log_density = target.log_density(points)
+        return cls(points, log_density, log_density - proposal.log_density(points))
+
+    @classmethod
+    def joined(cls, parts: Sequence["WeightedPoints"], axis: int = 0) -> "WeightedPoints":
+        return cls(*(np.concatenate(arrays, axis) for arrays in zip(*parts, strict=True)))
+
+    def take(self, index: Indices | Mask) -> "WeightedPoints":
+        return WeightedPoints(*(array[index] for array in self))
+
+    def finite(self) -> "WeightedPoints":
+        return self.take(np.isfinite(self.log_density))
+
+
+def truncated(log_weights: Floats, count: int | None = None) -> Floats:
+    """For fitting a proposal, of which a few lucky points must not take all (Ionides 2008).
+
+    `count` is the number that were drawn, if some of no weight have been left out.
+    """
+    log_weights = np.maximum(log_weights, -1e300)
+    log_mean = logsumexp(log_weights) - np.log(count or len(log_weights))
+    return np.minimum(log_weights, log_mean + np.log(2 * HARMLESS_WEIGHT))
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -48,7 +85,8 @@ def are_unreliable(log_weights: Floats, harmless: float = HARMLESS_WEIGHT) -> bo
 
 def evidence_from(log_weights: Floats) -> Evidence:
     """From independent weights."""
-    count, effective = len(log_weights), effective_size(log_weights)
+    count = len(log_weights)
+    effective = effective_size(log_weights)
     error = np.sqrt(max(1 / max(effective, 1.0) - 1 / count, 0.0))
     reliable = effective >= _LEAST_EFFECTIVE and not are_unreliable(log_weights)
     return Evidence(float(logsumexp(log_weights) - np.log(count)), float(error), reliable)
@@ -56,7 +94,8 @@ def evidence_from(log_weights: Floats) -> Evidence:
 
 def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> Evidence:
     """From a proposal fitted to posterior draws."""
-    proposal, count = Proposal.around(points, 4, rng), 300 if target.costly else 4000
+    proposal = Proposal.around(points, 4, rng)
+    count = PILOT // 8 if target.costly else 2 * PILOT
     flat = proposal.sample_groups(rng, count, target.shared, target.group)
     flat = flat.reshape(-1, target.dimension)
     log_weights = (target.log_density(flat) - proposal.log_density(flat)).reshape(count, -1)

@@ -54,7 +54,8 @@ class Jump:
         sds = np.sqrt(np.minimum(np.diag(first.covariance), np.diag(second.covariance)))
         gaps = abs(second.point - first.point) / sds
         moved = gaps >= min(APART, gaps.max())
-        self._first, self._second = _Conditional.at(first, moved), _Conditional.at(second, moved)
+        self._first = _Conditional.at(first, moved)
+        self._second = _Conditional.at(second, moved)
         # By Laplace's approximation, of the lesser of the two.
         self.share = float(normalised(np.array([first.log_mass, second.log_mass])).min())
 
@@ -65,7 +66,7 @@ class Jump:
     def outward(self, points: Floats) -> Floats:
         return self._second.carried_from(self._first, points)
 
-    def offer(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    def propose(self, points: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Where each of the `points` would go, and the log of the map's Jacobian there."""
         is_outward = rng.random(len(points)) < 0.5
         outward = self.outward(points)
@@ -101,11 +102,13 @@ def after_jumps(
     """The `points`, each of which has tried every jump once."""
     heights = log_density(points)
     for jump in jumps:
-        offered, log_jacobians = jump.offer(points, rng)
-        offered_heights = log_density(offered)
-        is_accepted = -rng.exponential(size=len(points)) < offered_heights - heights + log_jacobians
-        points = np.where(is_accepted[:, None], offered, points)
-        heights = np.where(is_accepted, offered_heights, heights)
+        proposed, log_jacobians = jump.propose(points, rng)
+        proposed_heights = log_density(proposed)
+        is_accepted = (
+            -rng.exponential(size=len(points)) < proposed_heights - heights + log_jacobians
+        )
+        points = np.where(is_accepted[:, None], proposed, points)
+        heights = np.where(is_accepted, proposed_heights, heights)
     return points
 
 
@@ -132,11 +135,13 @@ class Combinations(NamedTuple):
 
 
 def combinations_of(modes: Sequence[Mode], log_density: LogDensity) -> Combinations:
-    best, jumps = modes[0], sorted(jumps_between(modes), key=lambda jump: -jump.share)
+    best = modes[0]
+    jumps = sorted(jumps_between(modes), key=lambda jump: -jump.share)
     if not (pairs := list(combinations(jumps[:_MOST_PAIRED], 2))):
         return Combinations([], 0.0)
     points = np.vstack([one.outward(other.outward(best.point[None])) for one, other in pairs])
-    log_masses, kept = [mode.log_mass for mode in modes], []
+    log_masses = [mode.log_mass for mode in modes]
+    kept = []
     for (one, other), point, height in zip(pairs, points, log_density(points), strict=True):
         joint = Mode(point, height, best.covariance, False)
         if np.isfinite(height) and len(distinct([*modes, joint])) > len(distinct(modes)):

@@ -20,17 +20,18 @@ _ONE_AT_A_TIME, _ALL_AT_ONCE = 0.44, 0.28  # the best acceptance rates (Gelman e
 def sample_metropolis(
     target: Target, modes: Sequence[Mode], goal: Goal, rng: np.random.Generator
 ) -> Draws:
-    mode, sweeps = modes[0], goal.warmup or _SWEEPS
+    mode = modes[0]
+    sweeps = goal.warmup or _SWEEPS
     size = target.dimension
     points = rng.multivariate_normal(mode.point, mode.covariance, CHAINS)
     densities = target.log_density(points)
 
     def step(offsets: Floats) -> float:
-        offered = target.log_density(points + offsets)
+        proposed = target.log_density(points + offsets)
         with np.errstate(invalid="ignore"):
-            moved = -rng.exponential(size=CHAINS) < offered - densities
+            moved = -rng.exponential(size=CHAINS) < proposed - densities
         points[moved] += offsets[moved]
-        densities[moved] = offered[moved]
+        densities[moved] = proposed[moved]
         return float(moved.mean())
 
     widths = 2.4 / np.sqrt(np.diag(np.linalg.inv(mode.covariance)))

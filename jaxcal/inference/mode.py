@@ -107,7 +107,8 @@ def climb(
     heights = np.array(objective.heights(starts[:, None], np.arange(count))[:, 0])
     guesses = np.tile(0.05**2 * np.eye(size) if covariance is None else covariance, (count, 1, 1))
     climbs = Climbs(np.array(starts, float), heights, guesses, np.zeros(count, bool))
-    dampings, live = np.ones(count), np.flatnonzero(np.isfinite(heights))
+    dampings = np.ones(count)
+    live = np.flatnonzero(np.isfinite(heights))
     for step in range(objective.most_steps):
         if not len(live):
             break
@@ -121,7 +122,8 @@ def climb(
         is_concave = signed_sizes[:, 0] > -1e-3 - 1e-12 * sizes.max(axis=1)
         climbs.is_top[live] = (expected_gains < 0.5) & is_concave
 
-        gains, trying = np.zeros(len(live)), np.flatnonzero(expected_gains > tolerance)
+        gains = np.zeros(len(live))
+        trying = np.flatnonzero(expected_gains > tolerance)
         while len(trying):
             numbers = live[trying]
             tried = dampings[numbers, None] * _TRIALS[:, 0]

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats
-from jaxcal.inference.hamiltonian import ACCEPTANCE, BLOCK, Block, Frame
+from jaxcal.inference.hamiltonian import ACCEPTANCE, BLOCK, Block, Whitening
 from jaxcal.inference.target import Target
 from jaxcal.runtime.compute import across_cores, jit
 
 
 def _stacked(chains: list[Any]) -> list[Floats]:
-    return [np.stack(own) for own in zip(*map(jax.tree.leaves, chains), strict=True)]
+    return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, chains), strict=True)]
 
 
 class Nuts:
     name = "nuts"
 
-    def __init__(self, target: Target, frame: Frame, warmup: int) -> None:
+    def __init__(self, target: Target, whitening: Whitening, warmup: int) -> None:
         from numpyro.infer.hmc import hmc
 
         traced = target.traced()
         assert traced is not None
 
-        def potential(white: Array, data: object) -> Array:
-            return -traced.log_density(frame.centre + frame.root @ white, data)
+        def potential(position: Array, data: object) -> Array:
+            return -traced.log_density(whitening.centre + whitening.root @ position, data)
 
         initialise, kernel = hmc(
             potential_fn_gen=lambda data: partial(potential, data=data), algo="NUTS"
@@ -42,7 +42,9 @@ class Nuts:
             def step(number: Array, carry: tuple[Any, Any]) -> tuple[Any, Any]:
                 state = kernel(carry[0], model_args=(data,))
                 new = Block(state.z, state.diverging, state.num_steps)
-                return state, jax.tree.map(lambda old, own: old.at[number].set(own), carry[1], new)
+                return state, jax.tree.map(
+                    lambda trace, value: trace.at[number].set(value), carry[1], new
+                )
 
             positions = jnp.zeros((BLOCK, len(state.z)))
             empty = (positions, jnp.zeros(BLOCK, bool), jnp.zeros(BLOCK, int))
@@ -52,7 +54,9 @@ class Nuts:
             energy, gradient = jax.value_and_grad(potential)(position, data)
             return state._replace(z=position, potential_energy=energy, z_grad=gradient)
 
-        self._begin, self._advance, self._place = jit(begin), jit(advance), jit(place)
+        self._begin = jit(begin)
+        self._advance = jit(advance)
+        self._place = jit(place)
         self._data = traced.data
         self._is_thread_safe = traced.is_thread_safe
 
@@ -62,15 +66,15 @@ class Nuts:
         return _stacked(states)
 
     def _chains(self, state: list[Floats]) -> list[Any]:
-        return [jax.tree.unflatten(self._structure, own) for own in zip(*state, strict=True)]
+        return [jax.tree.unflatten(self._structure, leaves) for leaves in zip(*state, strict=True)]
 
     def placed(self, state: list[Floats], positions: Floats) -> list[Floats]:
         pairs = zip(self._chains(state), positions, strict=True)
         return _stacked([jax.device_get(self._place(*pair, self._data)) for pair in pairs])
 
     def advance(self, state: list[Floats], steps: int) -> tuple[Block, list[Floats]]:
-        def of_chain(own: Any) -> Any:
-            return jax.device_get(self._advance(own, self._data, steps))
+        def of_chain(chain: Any) -> Any:
+            return jax.device_get(self._advance(chain, self._data, steps))
 
         chains = across_cores(of_chain, self._chains(state), 0, self._is_thread_safe)
         states, blocks = map(list, zip(*chains, strict=True))

@@ -15,11 +15,15 @@ from scipy.special import gammaln
 from jaxcal.arrays import Floats, normalised, resampled
 from jaxcal.inference.mode import NEGLIGIBLE_MASS, Mode
 
+COMPONENTS = 12  # enough to follow a banana or a funnel, and quick to evaluate
+DEFENSIVE_SHARE = 0.35  # for a wide part of a mixture, which bounds the weights in the tails
+MINOR_SHARE = 0.1  # for a part that only insures against what the others lack
+WIDER = 1.4  # the sd of a normal density's square root, over its own
+
 # Tails heavier than a posterior's, at a loss of a tenth of the proposals in six dimensions.
 _FREEDOM = 8.0
 _LEAST_SHARE = 0.02  # so that no component is proposed too rarely to be weighed
 _POINTS_A_COORDINATE = 6  # that a component needs, for its covariance to mean something
-_SPANNING_SHARE = 0.1  # for one component over all the points, which fills the others' gaps
 _EM_STEPS = 4  # from k-means, further steps mostly fit the sample's noise
 
 
@@ -92,19 +96,20 @@ class Proposal:
         if components < 2:
             return whole
         white = gaps[resampled(weights, min(len(points), 128 * components), rng)]
-        white, root = white @ whole._inverse_roots[0].T, whole._roots[0]
+        white = white @ whole._inverse_roots[0].T
+        root = whole._roots[0]
         with warnings.catch_warnings(action="ignore"):
             labels = kmeans2(white @ _unusual_axes(white), components, 4, minit="++", rng=rng)[1]
         centres, covariances = [], []
-        for own in (white[labels == label] for label in np.unique(labels)):
-            centres.append(whole.centres[0] + root @ own.mean(axis=0))
-            own = own - own.mean(axis=0)
-            spread = (own.T @ own + np.eye(size) / components) / (len(own) + 1)
+        for cluster in (white[labels == label] for label in np.unique(labels)):
+            centres.append(whole.centres[0] + root @ cluster.mean(axis=0))
+            gaps = cluster - cluster.mean(axis=0)
+            spread = (gaps.T @ gaps + np.eye(size) / components) / (len(gaps) + 1)
             covariances.append(root @ spread @ root.T)
         mixture = cls.evenly(np.array(centres), np.array(covariances))
         for _ in range(_EM_STEPS):
             mixture = mixture._refitted(points, weights, effective)
-        return mixture.joined(whole, _SPANNING_SHARE)
+        return mixture.joined(whole, MINOR_SHARE)  # which fills the others' gaps
 
     @cached_property
     def _roots(self) -> Floats:
@@ -136,9 +141,13 @@ class Proposal:
     def with_margin(self, points: Floats, log_weights: Floats) -> "Proposal":
         """One component, whose first coordinates are fitted to these weighted `points` of them.
         The others depend on those as before."""
-        (centre, root), size, weights = self.moments(), points.shape[1], normalised(log_weights)
+        centre, root = self.moments()
+        size = points.shape[1]
+        weights = normalised(log_weights)
         white = np.linalg.solve(root[:size, :size], (points - centre[:size]).T).T
-        mean, spread, effective = weights @ white, np.eye(len(centre)), 1 / (weights @ weights)
+        mean = weights @ white
+        spread = np.eye(len(centre))
+        effective = 1 / (weights @ weights)
         trust = effective / (effective + size + 2)
         spread[:size, :size] *= 1 - trust
         spread[:size, :size] += trust * ((white - mean).T * weights) @ (white - mean)
@@ -149,11 +158,15 @@ class Proposal:
     def widened(self, factor: float) -> "Proposal":
         return Proposal(self.weights, self.centres, factor**2 * self.covariances)
 
+    def with_wider_copy(self, share: float) -> "Proposal":
+        return self.joined(self.widened(WIDER), share)
+
     def _component_log_densities(self, points: Floats) -> Floats:
         size = points.shape[1]
         constant = gammaln((_FREEDOM + size) / 2) - gammaln(_FREEDOM / 2)
         constant -= size / 2 * np.log(_FREEDOM * np.pi)
-        columns, squares = points.T.copy(), np.empty((len(self.weights), len(points)))
+        columns = points.T.copy()
+        squares = np.empty((len(self.weights), len(points)))
         for row, centre, inverse in zip(squares, self.centres, self._inverse_roots, strict=True):
             white = inverse @ (columns - centre[:, None])
             np.einsum("ij,ij->j", white, white, out=row)
@@ -175,13 +188,13 @@ class Proposal:
         common /= np.sqrt(rng.chisquare(_FREEDOM, (count, 1, 1)) / _FREEDOM)
         # Given some coordinates of a Student-t, the others are Student-t with more freedom.
         stretch = _FREEDOM + (common**2).sum(axis=2, keepdims=True)
-        own = rng.standard_normal((count, group, size - shared))
-        own *= np.sqrt(stretch / rng.chisquare(_FREEDOM + shared, (count, group, 1)))
-        points = np.concatenate([np.repeat(common, group, axis=1), own], axis=2)
+        others = rng.standard_normal((count, group, size - shared))
+        others *= np.sqrt(stretch / rng.chisquare(_FREEDOM + shared, (count, group, 1)))
+        points = np.concatenate([np.repeat(common, group, axis=1), others], axis=2)
         chosen = rng.choice(len(self.weights), count, p=self.weights)
         for number in np.unique(chosen):
-            mine = chosen == number
-            points[mine] = self.centres[number] + points[mine] @ self._roots[number].T
+            is_chosen = chosen == number
+            points[is_chosen] = self.centres[number] + points[is_chosen] @ self._roots[number].T
         points[:, :, :shared] = points[:, :1, :shared]  # equal to the last bit
         return points
 

@@ -1,8 +1,8 @@
 """The ways to a posterior. A plan lists some of them by name, and `sample` tries those in turn."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,205 +13,208 @@ from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import has_converged
 from jaxcal.inference.hamiltonian import sample_hamiltonian
 from jaxcal.inference.hmc import Hmc
-from jaxcal.inference.importance import effective_size
-from jaxcal.inference.independence import LEAST_EFFICIENCY, Chains, Tuned, offers_from, tuned
-from jaxcal.inference.jumps import Combinations, combinations_of
-from jaxcal.inference.learning import Learner, Lesson
+from jaxcal.inference.importance import PILOT, WeightedPoints, effective_size
+from jaxcal.inference.independence import ATTEMPTS, LEAST_EFFICIENCY, Chains, Tuned, proposer, tuned
+from jaxcal.inference.jumps import combinations_of
+from jaxcal.inference.learning import Learner, Learnt
 from jaxcal.inference.metropolis import sample_metropolis
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.nuts import Nuts
-from jaxcal.inference.proposal import Proposal
+from jaxcal.inference.proposal import COMPONENTS, MINOR_SHARE, WIDER, Proposal
 from jaxcal.inference.smc import sample_smc
-from jaxcal.inference.target import (
-    Draws,
-    Evidence,
-    Goal,
-    SurrogateSummary,
-    Target,
-    UnsafeRouteError,
-)
+from jaxcal.inference.target import Draws, Goal, SurrogateSummary, Target, UnsafeRouteError
+from jaxcal.inference.tempering import Tempered
 
-_PARTICLES = 512  # finds a part of the posterior that holds 1 % of it
-_ATTEMPTS = 3  # each with twice the particles, or twice the exact values, of the last
-_MODES_SHARE, _FAR_SHARE = 0.1, 0.2  # of the defence that bounds the weights in the tails
-_PILOT = 4096  # draws that judge a proposal: enough to see its heaviest 2 % of weight
 _MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
-_LEAST_NEAR_NORMAL = 0.06  # of proposals: a step of NUTS costs some fifty likelihoods
 _AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
 
 
-def _unsafe(doubt: str | None) -> list[str]:
-    mend = "Narrow the priors, or try another inference.method."
-    return [f"Not converged: {doubt}. {mend}"] if doubt else []
-
-
-def _with_evidence_moved(draws: Draws, shift: float, error: float) -> Draws:
-    own = draws.evidence
-    assert own is not None
-    moved = Evidence(own.log_value + shift, float(np.hypot(own.error, error)), own.reliable)
-    return replace(draws, evidence=moved)
+def _with_fault(draws: Draws, fault: str | None) -> Draws:
+    if fault is None:
+        return draws
+    warning = f"Not converged: {fault}. Narrow the priors, or try another inference.method."
+    return replace(draws, warnings=[*draws.warnings, warning])
 
 
 @dataclass
-class _Routes:
+class _Job:
+    """What the routes share."""
+
     target: Target
     modes: Sequence[Mode]
     goal: Goal
     rng: np.random.Generator
-    thetas: tempering.Survey | None = None
-    particles: int = _PARTICLES
-    is_last: bool = True  # whether the present route may not give up
+    theta: Tempered | None = None  # at the best mode's hyperparameters
+    tempered: Tempered | None = None  # of the whole posterior, once a route has needed that
 
-    @cached_property
-    def survey(self) -> tempering.Survey:
-        return tempering.survey(self.target, self.modes, self.particles, self.goal, self.rng)
+    def temper(self, particles: int = tempering.PARTICLES) -> Tempered:
+        self.tempered = tempering.temper(self.target, self.modes, particles, self.goal, self.rng)
+        return self.tempered
 
-    @cached_property
-    def combinations(self) -> Combinations:
-        modes = self.modes if self.target.has_groups else self.modes[:1]
-        return combinations_of(modes, self.target.log_density)
+    def proposal(self, tempered: Tempered) -> Tuned:
+        bulk = Proposal.around(tempered.posterior.points, COMPONENTS, self.rng)
+        tails = Proposal.around(tempered.flattened.points, 2 * COMPONENTS, self.rng)
+        tails = tails.joined(tails.widened(WIDER**2), MINOR_SHARE)
+        tails = tails.joined(Proposal.at_modes(self.modes), MINOR_SHARE)
+        return tuned(self.target, bulk, tails, 2 * PILOT, self.rng)
 
-    @property
-    def _pilot(self) -> int:
-        return _PILOT // (4 if self.target.costly else 1)
+    def fault_of(self, chains: Chains, probes: WeightedPoints) -> str | None:
+        return chains.fault() or coverage.missed(*chains.drawn(), probes, self.rng)
 
-    def _proposal(self) -> Tuned:
-        core = Proposal.around(self.survey.core.points, tempering.COMPONENTS, self.rng)
-        wide = Proposal.around(self.survey.wide.points, 2 * tempering.COMPONENTS, self.rng)
-        defence = wide.joined(wide.widened(2.0), _FAR_SHARE)
-        defence = defence.joined(Proposal.at_modes(self.modes), _MODES_SHARE)
-        return tuned(self.target, core, defence, _PILOT, self.rng)
+    def probed(self, draws: Draws, probes: WeightedPoints) -> Draws:
+        """With a warning if the `probes` find what the draws have missed."""
+        flat = draws.flat_points
+        flat = flat[spread_indices(len(flat), PILOT // 2 if self.target.costly else 2 * PILOT)]
+        log_density = self.target.log_density(flat)
+        return _with_fault(draws, coverage.missed(flat, log_density, probes, self.rng))
 
-    def _checked(self, draws: Draws) -> Draws:
-        """With a warning if fresh probes find what the draws have missed."""
-        flat = draws.points.reshape(-1, self.target.dimension)
-        flat = flat[spread_indices(len(flat), self._pilot)]
-        probes = coverage.fresh_probes(self.survey)
-        doubt = coverage.missed(flat, self.target.log_density(flat), probes, self.rng)
-        return replace(draws, warnings=draws.warnings + _unsafe(doubt))
 
-    def with_every_mode(self, draws: Draws) -> Draws:
-        """With a warning if the draws lack the combinations of the modes."""
-        flat = draws.points.reshape(-1, self.target.dimension)
-        doubt = self.combinations.missed_by(flat)
-        return replace(draws, warnings=draws.warnings + _unsafe(doubt))
+def _tempered(job: _Job, may_give_up: bool) -> Draws:
+    """The independence sampler, with a proposal fitted to tempered particles."""
+    target = job.target
+    most_thinning = _MOST_THINNING[target.is_compiled and not target.costly]
+    # Beside tempering the draws cost little, and short chains would miss the tips of its arms.
+    as_cheap = replace(target, costly=False)
+    for attempt in range(ATTEMPTS - target.costly):
+        tempered = job.temper(tempering.PARTICLES * 2**attempt)
+        proposal, efficiency, thinning = job.proposal(tempered)
+        if efficiency * most_thinning < LEAST_EFFICIENCY and may_give_up:
+            raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
+        propose = proposer(target, proposal, job.rng)
+        chains = Chains(as_cheap, propose, job.rng, min(thinning, most_thinning))
+        draws = chains.run(job.goal)
+        if not (fault := job.fault_of(chains, tempered.probes())):
+            break
+    return _with_fault(draws, fault)
 
-    def tempered(self) -> Draws:
-        """The independence sampler, with a proposal fitted to a survey."""
-        most = _MOST_THINNING[self.target.is_compiled and not self.target.costly]
-        # Beside a survey the draws cost little, and short chains would miss the tips of its arms.
-        ample = replace(self.target, costly=False)
-        for attempts_left in reversed(range(_ATTEMPTS - self.target.costly)):
-            proposal, efficiency, thinning = self._proposal()
-            if efficiency * most < LEAST_EFFICIENCY and not self.is_last:
-                raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
-            chains = Chains(ample, proposal, self.rng, min(thinning, most))
-            draws, probes = chains.run(self.goal), coverage.fresh_probes(self.survey)
-            if not (doubt := chains.doubt() or coverage.missed(*chains.flat(), probes, self.rng)):
-                break
-            if attempts_left:
-                self.particles *= 2
-                del self.survey
-        return replace(draws, warnings=_unsafe(doubt))
 
-    def _from_fit_alone(self, lesson: Lesson, is_bent: bool) -> Draws:
-        learnt, check = lesson.learnt, lesson.check
-        cheap = replace(self, target=learnt, particles=_PARTICLES, is_last=True)
-        if is_bent and not learnt.costly:
-            draws = cheap.tempered()
+def _from_surrogate(job: _Job, learnt: Learnt) -> Draws:
+    target = learnt.target
+    if learnt.is_far_from_normal and not target.costly:
+        draws = _tempered(_Job(target, job.modes, job.goal, job.rng), may_give_up=False)
+    else:
+        pilot = PILOT // 4 if target.costly else PILOT
+        proposal, _, thinning = tuned(target, learnt.bulk, learnt.tails, pilot, job.rng)
+        propose = proposer(target, proposal, job.rng)
+        chains = Chains(target, propose, job.rng, min(thinning, _MOST_THINNING[False]))
+        draws = chains.run(job.goal)
+        draws = _with_fault(draws, job.fault_of(chains, learnt.exact))
+    return draws.with_evidence_moved(learnt.error.log_mass, learnt.error.log_mass_error)
+
+
+def _corrected(job: _Job, learnt: Learnt, learner: Learner) -> Draws:
+    screened = Screened(job.target, learnt, job.rng)
+    chains = Chains(job.target, screened, job.rng)
+    draws = chains.run(job.goal).with_evidence_moved(*screened.log_constant())
+    draws = _with_fault(draws, job.fault_of(chains, learnt.exact))
+    if not has_converged(draws, job.goal):
+        learner.steer_by(chains.proposed())
+    return draws
+
+
+def _explored(job: _Job, learnt: Learnt, draws: Draws) -> Draws:
+    """Of a posterior that was learnt with no tempering. The batches show a funnel's neck, and that
+    it is not normal, but seldom its mouth."""
+    if draws.warnings or learnt.divergence < 0:
+        return draws
+    return job.probed(draws, tempering.explore(job.target, job.modes, learnt.exact, job.rng))
+
+
+def _learnt_with(job: _Job, theta: Tempered | None) -> Draws:
+    """From a surrogate: alone if it is known well enough, else as a proposal."""
+    learner = Learner(job.target, job.modes, theta, job.rng)
+    # A chain that is held up by a few heavy points costs far more than learning where they lie.
+    most_draws = min(job.goal.max_draws, _AMPLE_BUDGET * max(job.goal.min_ess, 400) // 2)
+    brief = replace(job, goal=job.goal._replace(max_draws=most_draws))
+    for attempts_left in reversed(range(ATTEMPTS if theta else 1)):
+        learnt = learner.learn(job.goal)
+        if learnt.suffices:
+            draws = _from_surrogate(job, learnt)
         else:
-            proposal, _, thinning = tuned(learnt, *lesson.proposals, cheap._pilot // 2, self.rng)
-            chains = Chains(learnt, proposal, self.rng, min(thinning, _MOST_THINNING[False]))
-            draws = chains.run(self.goal)
-            doubt = chains.doubt() or coverage.missed(*chains.flat(), lesson.probes, self.rng)
-            draws.warnings += _unsafe(doubt)
-        return _with_evidence_moved(draws, check.log_mass, check.log_mass_error)
+            draws = _corrected(brief if attempts_left else job, learnt, learner)
+        was_cut_short = not learnt.suffices and most_draws < job.goal.max_draws
+        if has_converged(draws, job.goal) or not (draws.warnings or was_cut_short):
+            break
+    if theta is None and job.target.group == 1:
+        draws = _explored(job, learnt, draws)
+    summary = SurrogateSummary(
+        use="alone" if learnt.suffices else "corrected",
+        error=float(learnt.error.sd),
+        likelihoods=len(learnt.exact.points),
+    )
+    return replace(draws, surrogate=summary)
 
-    def _corrected(self, lesson: Lesson, learner: Learner) -> Draws:
-        chains = Chains(self.target, source := Screened(self.target, lesson, self.rng), self.rng)
-        draws = chains.run(self.goal)
-        if doubt := chains.doubt() or coverage.missed(*chains.flat(), lesson.probes, self.rng):
-            learner.heed(chains.offered())
-        return _with_evidence_moved(replace(draws, warnings=_unsafe(doubt)), *source.log_constant())
 
-    def _learnt(self, thetas: tempering.Survey | None) -> Draws:
-        """From a surrogate: alone if it is known well enough, else as a proposal."""
-        learner = Learner(self.target, self.modes, thetas, self.rng)
-        for _ in range(_ATTEMPTS if thetas else 1):
-            if (lesson := learner.lesson(self.goal, self.goal.is_exact)).suffices:
-                use, draws = "alone", self._from_fit_alone(lesson, learner.is_bent)
-            else:
-                use, draws = "corrected", self._corrected(lesson, learner)
-            if not draws.warnings:
-                break
-        error, count = float(lesson.check.error), len(lesson.probes.points)
-        return replace(draws, surrogate=SurrogateSummary(use=use, error=error, likelihoods=count))
+def _learnt(job: _Job, may_give_up: bool) -> Draws:
+    """If that fails where each θ is costly, θ is tempered alone, and it is learnt again."""
+    if job.target.conditional is None or job.target.is_theta_cheap:
+        return _learnt_with(job, job.theta)
+    with suppress(UnsafeRouteError):
+        if not (draws := _learnt_with(job, job.theta)).warnings:
+            return draws
+    if (theta := tempering.temper_theta(job.target, job.modes, job.goal, job.rng)) is None:
+        raise UnsafeRouteError("the posterior could not be learnt")
+    return _learnt_with(job, theta)
 
-    def learnt(self) -> Draws:
-        """If that fails where each θ is dear, θ is surveyed alone, and it is learnt again."""
-        can_survey = self.target.conditional is not None and not self.target.is_theta_cheap
-        try:
-            draws = self._learnt(self.thetas)
-            if not (can_survey and draws.warnings):
-                return draws
-        except UnsafeRouteError:
-            if not can_survey:
-                raise
-        if (thetas := tempering.survey_theta(self.target, self.modes, self.goal, self.rng)) is None:
-            raise UnsafeRouteError("the posterior could not be learnt")
-        return self._learnt(thetas)
 
-    def near_the_mode(self) -> Draws:
-        """With very many rows, even a posterior of many unknowns is close to normal."""
-        if len(self.modes) > 1:
-            raise UnsafeRouteError("the posterior has several modes")
-        core, pilot = Proposal.at_modes(self.modes), self._pilot // 2
-        for rounds_left in reversed(range(_ATTEMPTS)):
-            points, _, log_weights = offers_from(self.target, core, self.rng)(pilot)
-            if (efficiency := effective_size(log_weights) / pilot) < _LEAST_NEAR_NORMAL / 4:
-                break
-            if rounds_left:  # the hyperparameters are the least normal, and are few
-                core = core.with_margin(points[:, : self.target.shared], log_weights)
-        if efficiency < _LEAST_NEAR_NORMAL:
-            raise UnsafeRouteError(f"only {efficiency:.1%} of the proposals near its mode count")
-        chains = Chains(self.target, core, self.rng, int(np.ceil(1 / efficiency)))
-        draws = chains.run(self.goal)
-        return replace(draws, warnings=_unsafe(chains.doubt()))
+def _near_mode(job: _Job, may_give_up: bool) -> Draws:
+    """With very many rows, even a posterior of many unknowns is close to normal."""
+    if len(job.modes) > 1:
+        raise UnsafeRouteError("the posterior has several modes")
+    proposal = Proposal.at_modes(job.modes)
+    for attempts_left in reversed(range(ATTEMPTS)):
+        points, _, log_weights = WeightedPoints.drawn(job.target, proposal, PILOT // 4, job.rng)
+        efficiency = effective_size(log_weights) / len(points)
+        if efficiency < LEAST_EFFICIENCY / 4:
+            break
+        if attempts_left:  # the hyperparameters are the least normal, and are few
+            proposal = proposal.with_margin(points[:, : job.target.shared], log_weights)
+    if efficiency < LEAST_EFFICIENCY:
+        raise UnsafeRouteError(f"only {efficiency:.1%} of the proposals near its mode count")
+    thinning = int(np.ceil(1 / efficiency))
+    chains = Chains(job.target, proposer(job.target, proposal, job.rng), job.rng, thinning)
+    draws = chains.run(job.goal)
+    return _with_fault(draws, chains.fault())
 
-    def smc(self) -> Draws:
-        proposal = self._proposal()[0]
-        return self._checked(sample_smc(self.target, self.survey, proposal, self.goal, self.rng))
 
-    def hamiltonian(self) -> Draws:
-        """NUTS, or for a code that JAX cannot differentiate, HMC on differences."""
-        kernel = Nuts if self.target.traced() else Hmc
-        if "survey" not in vars(self):
-            return sample_hamiltonian(kernel, self.target, self.modes, self.goal, self.rng)
-        starts = self.survey.core.points
-        return self._checked(
-            sample_hamiltonian(kernel, self.target, self.modes, self.goal, self.rng, starts)
+def _smc(job: _Job, may_give_up: bool) -> Draws:
+    tempered = job.tempered or job.temper()
+    proposal = job.proposal(tempered).proposal
+    draws = sample_smc(job.target, tempered, proposal, job.goal, job.rng)
+    return job.probed(draws, tempered.probes())
+
+
+def _hamiltonian(job: _Job, may_give_up: bool) -> Draws:
+    """NUTS; or HMC, which can take its gradients from differences and be reflected from walls."""
+    kernel = Nuts if job.target.walls is None and job.target.traced() else Hmc
+    starts = job.tempered.posterior.points if job.tempered else None
+    draws = sample_hamiltonian(kernel, job.target, job.modes, job.goal, job.rng, starts)
+    return job.probed(draws, job.tempered.probes()) if job.tempered else draws
+
+
+def _nuts(job: _Job, may_give_up: bool) -> Draws:
+    if job.target.traced() is None:
+        raise InputError(
+            "inference.method: nuts needs gradients, but JAX cannot trace or differentiate "
+            "this simulator. Use method auto, or an emulator (m2, m4)."
         )
-
-    def nuts(self) -> Draws:
-        if self.target.traced() is None:
-            raise InputError(
-                "inference.method: nuts needs gradients, but JAX cannot trace or differentiate "
-                "this simulator. Use method auto, or an emulator (m2, m4)."
-            )
-        return self.hamiltonian()
-
-    def metropolis(self) -> Draws:
-        return sample_metropolis(self.target, self.modes, self.goal, self.rng)
+    return _hamiltonian(job, may_give_up)
 
 
-ROUTES: dict[str, Callable[[_Routes], Draws]] = {
-    "learnt": _Routes.learnt,
-    "tempered": _Routes.tempered,
-    "near_mode": _Routes.near_the_mode,
-    "hamiltonian": _Routes.hamiltonian,
-    "smc": _Routes.smc,
-    "nuts": _Routes.nuts,
-    "metropolis": _Routes.metropolis,
+def _metropolis(job: _Job, may_give_up: bool) -> Draws:
+    return sample_metropolis(job.target, job.modes, job.goal, job.rng)
+
+
+# Each takes the job, and whether it may give up by raising UnsafeRouteError.
+# `learnt` and `near_mode` never come last.
+ROUTES: dict[str, Callable[[_Job, bool], Draws]] = {
+    "learnt": _learnt,
+    "tempered": _tempered,
+    "near_mode": _near_mode,
+    "hamiltonian": _hamiltonian,
+    "smc": _smc,
+    "nuts": _nuts,
+    "metropolis": _metropolis,
 }
 
 
@@ -221,24 +224,27 @@ def sample(
     names: Sequence[str],
     goal: Goal,
     rng: np.random.Generator,
-    thetas: tempering.Survey | None = None,
+    theta: Tempered | None = None,
 ) -> Draws:
     """By the first of the routes with these `names` that passes its checks, or else the last.
 
-    `thetas` is a survey of θ at the best mode's hyperparameters, if one was made.
+    `theta` is a tempering of θ at the best mode's hyperparameters, if one was made.
     """
-    routes, reasons = _Routes(target, modes, goal, rng, thetas), []
-    if "hamiltonian" in names and routes.combinations.matter:
+    job = _Job(target, modes, goal, rng, theta)
+    combinations = combinations_of(modes if target.has_groups else modes[:1], target.log_density)
+    if "hamiltonian" in names and combinations.matter:
         names = ["hamiltonian"]  # whose jumps alone combine the modes of several groups
+    reasons = []
     for name in names:
-        routes.is_last = name == names[-1]
+        is_last = name == names[-1]
         try:
-            draws = routes.with_every_mode(ROUTES[name](routes))
+            draws = ROUTES[name](job, not is_last)
         except UnsafeRouteError as reason:
             reasons.append(str(reason))
             continue
+        draws = _with_fault(draws, combinations.missed_by(draws.flat_points))
         is_starved = goal.max_draws < _AMPLE_BUDGET * goal.min_ess and not draws.warnings
-        if routes.is_last or is_starved or has_converged(draws, goal):
+        if is_last or is_starved or has_converged(draws, goal):
             break
         reasons.append("its draws failed their checks")
     notes = [f"A quicker route to the posterior was unsafe: {why}." for why in reasons[:1]]

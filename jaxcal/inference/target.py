@@ -1,12 +1,12 @@
 """All that a sampler sees of a problem, and what it gives back."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypedDict
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol, TypedDict
 
 import numpy as np
 
-from jaxcal.arrays import Array, Floats
+from jaxcal.arrays import Array, Floats, Mask
 
 CHAINS = 4
 
@@ -26,6 +26,13 @@ class Traced(NamedTuple):
     log_density: Callable[[Array, Any], Array]
     data: object
     is_thread_safe: bool = True
+
+
+class Walls(Protocol):
+    def is_inside(self, points: Floats) -> Mask: ...
+
+    def walls(self, points: Floats) -> tuple[Floats, Floats]:
+        """Margins, which are positive inside, and their slopes: point × coordinate × margin."""
 
 
 @dataclass(frozen=True)
@@ -50,8 +57,9 @@ class Target:
     is_theta_cheap: bool = False  # so that thousands of values of it cost a few factorisations
     # Called only when gradients are wanted, since tracing takes time. None if there are none.
     traced: Callable[[], Traced | None] = lambda: None
-    # Where JAX cannot differentiate the code: from points to log-densities and rough gradients.
-    differenced: WithGradients | None = None
+    # From points to log-densities and gradients, which are rough if JAX cannot trace the code.
+    with_gradients: WithGradients | None = None
+    walls: Walls | None = None  # of constraints, beyond which the two above must not be called
     has_groups: bool = False  # with parameters of their own, whose modes therefore combine
 
     def log_density(self, points: Floats) -> Floats:
@@ -106,3 +114,13 @@ class Draws:
     surrogate: SurrogateSummary | None = None
     bias: float = 0.0  # as in `Target`
     route: str = ""
+
+    @property
+    def flat_points(self) -> Floats:
+        return self.points.reshape(-1, self.points.shape[-1])
+
+    def with_evidence_moved(self, shift: float, error: float) -> "Draws":
+        assert self.evidence is not None
+        log_value, own_error, reliable = self.evidence
+        moved = Evidence(log_value + shift, float(np.hypot(own_error, error)), reliable)
+        return replace(self, evidence=moved)

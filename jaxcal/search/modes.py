@@ -27,13 +27,13 @@ _AMPLITUDES = (1.0, 3.0, 10.0, 30.0)
 # Errors often persist both over hours and over days. A climb can pass the shorter mode by.
 _TIMESCALES = (0.02, 0.1, 0.97)
 _GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
-_SURVEYS = 3  # a better mode has other hyperparameters, under which θ is surveyed again
+_TEMPERINGS = 3  # a better mode has other hyperparameters, under which θ is tempered again
 
 
 class Found(NamedTuple):
     posterior: Posterior
     modes: list[Mode]  # best first
-    thetas: tempering.Survey | None = None  # at the best one's hyperparameters
+    theta: tempering.Tempered | None = None  # at the best one's hyperparameters
 
 
 def _over_hyperparameters(
@@ -93,27 +93,28 @@ def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode
     return distinct([*found, *others], first=best)
 
 
-def surveyed(posterior: Posterior, modes: list[Mode]) -> Found:
+def searched_again(found: Found) -> Found:
     """Search θ again by tempering, on the best mode's one factorisation.
 
     Least squares can rank the modes wrongly, since it takes every error for white noise.
     """
+    posterior, modes, _ = found
     target = posterior.target
     rng = posterior.problem.random("survey")
     if not target.is_theta_cheap:
-        return Found(posterior, modes)
+        return found
     goal = Goal(0, 0, posterior.workspace.progress.update)
-    for _ in range(_SURVEYS):
+    for _ in range(_TEMPERINGS):
         best = modes[0]
         hyper = modes[0].point[: target.shared]
-        if (thetas := tempering.survey_theta(target, modes, goal, rng)) is None:
+        if (theta := tempering.temper_theta(target, modes, goal, rng)) is None:
             break
-        heights = thetas.core.log_density()
+        heights = theta.posterior.log_density()
         if heights.max() < best.log_density + CLEARLY_HIGHER:
             break
-        higher = np.append(hyper, thetas.core.points[heights.argmax()])
+        higher = np.append(hyper, theta.posterior.points[heights.argmax()])
         modes = distinct([posterior.climb(higher, best.covariance), *modes])
-    return Found(posterior, modes, thetas)
+    return Found(posterior, modes, theta)
 
 
 class _Search:
@@ -155,7 +156,7 @@ def _finite(modes: list[Mode]) -> list[Mode]:
     return found
 
 
-def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -> Found:
+def find_modes(assembly: Assembly, workspace: Workspace) -> Found:
     """The posterior, with the solver that was chosen for it, and its modes."""
     problem = assembly.problem
     search = _Search(assembly, workspace)
@@ -163,4 +164,4 @@ def find_modes(assembly: Assembly, workspace: Workspace, surveys: bool = True) -
     posterior = search.posterior(model)
     if problem.layout.grouped:
         modes = _with_group_modes(posterior, assembly, modes)
-    return (surveyed if surveys else Found)(posterior, modes)
+    return Found(posterior, modes)
