@@ -1,7 +1,7 @@
 """Calibrate from arrays, and open what was stored."""
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from pathlib import Path
@@ -11,7 +11,9 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxcal.datasets.given import field_of, labelled_table, with_observations
+from jaxcal.datasets.given import field_of, measured_table
+from jaxcal.datasets.own_family import with_own_families
+from jaxcal.datasets.places import with_places
 from jaxcal.datasets.posing import pose
 from jaxcal.datasets.specification import Specification, label_columns_for
 from jaxcal.errors import InputError, Topic
@@ -20,9 +22,10 @@ from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.base import Settings, first_fault
 from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
 from jaxcal.settings.model import Emulator, Inference
-from jaxcal.settings.priors import as_parameter
+from jaxcal.settings.priors import as_constraints, as_parameter
 from jaxcal.simulators.base import Simulator
 from jaxcal.store import netcdf
+from jaxcal.store.own_family import FamilyAccess
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,6 +54,13 @@ def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:
     return parameters
 
 
+def _constraints(given: Any) -> tuple[Any, ...]:
+    try:
+        return () if given is None else as_constraints(given)
+    except ValueError as error:
+        raise InputError(f"constraints: {error}") from None
+
+
 def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
     outputs = {}
     for name, own in (given or {}).items():
@@ -67,11 +77,13 @@ def calibrate(
     y: Any,
     priors: Mapping[str, Any],
     *,
+    constraints: Sequence[str | Callable[[Any], Any]] = (),
     discrepancy: Discrepancy | Mapping[str, Any] | None = None,
     emulator: Emulator | Mapping[str, Any] | None = None,
     noise: Noise | Mapping[str, Any] | None = None,
     outputs: Mapping[str, Mapping[str, Any]] | None = None,
     inference: Inference | Mapping[str, Any] | None = None,
+    censored: Any = None,
     series: str | None = None,
     rows: Literal["auto", "independent", "series"] = "auto",
     key: str | None = None,
@@ -91,12 +103,17 @@ def calibrate(
         x: A DataFrame, or a mapping of arrays. Every numeric column is an input. Time is a
             `DatetimeIndex`, or a column named `time`.
         y: One value a row, or the name of a column of `x`. For several outputs, a list of names,
-            or a mapping from names to values. NaN is an observation not made.
+            or a mapping from names to values. NaN is an observation not made, and text such as
+            `<0.5` or `>100` is a censored one.
         priors: For each parameter, a NumPyro distribution, a mapping such as
             `{"prior": "normal", "mean": 0, "sd": 1}`, or a number that fixes it. A distribution
             with a shape, or the key `size`, makes a vector. `{"by": column, "mean": prior,
             "sd": prior}` gives each group a value from a normal population, which with
             `"scale": "log"` is that of the logs; `{"by": column, "prior": prior}` has none.
+            With `at` (coordinates, or their file), `kernel` and `lengthscale`, a normal or
+            lognormal prior gives a value to each place, and near ones are alike.
+        constraints: Conditions that cut the prior, such as `"slow < fast"`, or functions of `theta`
+            that return True or False. The simulator is never called outside them.
         discrepancy: `Discrepancy()`, or a mapping of its keys, adds the code's structural error
             to the model (M3, or with an emulator M4).
         emulator: `Emulator()`, or a mapping of its keys, replaces a slow code by a Gaussian
@@ -105,6 +122,9 @@ def calibrate(
         outputs: For any of several outputs, the keys of `noise` and `discrepancy` in which it
             differs, as in `{"lynx": {"noise": {"sd": 0.2}, "discrepancy": False}}`.
         inference: `Inference()`, or a mapping of its keys, chooses the sampler and its effort.
+        censored: A flag for each row, or the column of `x` that holds them: −1 if the truth is at
+            most the value in `y`, 1 if it is at least that, and 0 if it was measured. For several
+            outputs, a mapping from their names to such flags.
         series: The column of `x` whose labels say which rows are simulated together. By default
             all rows are one series, in order of time if they have any, else as given.
         rows: `series` if a row's output depends on other rows or on their order, `independent`
@@ -134,10 +154,17 @@ def calibrate(
     folder = Path(work_folder) if work_folder else None
     with working(device, executor, folder, progress) as workspace:
         needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_zone
-        table = labelled_table(x, needs_zone, labels)
-        errors = errors_by_output(with_observations(table, y), shared, _outputs(outputs))
+        table, flags = measured_table(x, y, censored, needs_zone, labels)
+        errors = errors_by_output(list(flags), shared, _outputs(outputs))
+        parameters = with_places(parameters, workspace)
+        errors = with_own_families(errors, parameters)
         specification = Specification(
-            parameters, errors, stand_in, _settings(Inference, inference), int(seed)
+            parameters,
+            errors,
+            stand_in,
+            _settings(Inference, inference),
+            int(seed),
+            _constraints(constraints),
         )
         field = field_of(simulator, table, specification, labels, rows, key)
         problem = pose(specification, field, workspace)[0]
@@ -147,6 +174,8 @@ def calibrate(
             )
             workspace.warn(Topic.DATA, f"{missing} rows with a missing or infinite value {fate}.")
         result = Result._of(problem, workspace, device)
+        if any(flags.values()):
+            result._reading = {"censored": {name: own for name, own in flags.items() if own}}
         workspace.finish()
     return result
 
@@ -155,6 +184,7 @@ def load(
     folder: str | os.PathLike[str],
     *,
     simulator: Callable[[Any, Any], Any] | None = None,
+    family: Callable[[Any, Any, Any], Any] | None = None,
     device: str = "auto",
     trust: bool = True,
 ) -> Result:
@@ -164,9 +194,10 @@ def load(
         folder: What `run` or `Result.save` wrote, or its `posterior.nc`.
         simulator: Your own function, in place of the stored function or program. It is needed
             if that could not be stored or is not trusted, and must give the same outputs.
+        family: The same, in place of a stored family of noise of your own.
         device: Where the result predicts: `auto`, `cpu`, `gpu` or `gpu:0`.
-        trust: Whether work that needs the stored function or command, as a prediction from M1
-            does, may run it. Set it to False for a stranger's result.
+        trust: Whether work that needs the stored function, command or family, as a prediction from
+            M1 does, may run it. Set it to False for a stranger's result.
     """
     path = Path(folder)
     stored = netcdf.read(path if path.is_file() else path / netcdf.FILE_NAME)
@@ -179,12 +210,13 @@ def load(
         f"{own_copy}{'allow' if own_copy else 'Allow'} it with trust=True (--trust)."
     )
     is_function = described["kind"] == "python"
+    make_fit = partial(stored.fit, FamilyAccess(trust, family))
     with working(device) as workspace:
-        fit = stored.fit(workspace, simulator, refusal if is_function or not trust else "")
+        fit = make_fit(workspace, simulator, refusal if is_function or not trust else "")
     result = Result(fit, device, stored.manifest["reading"])
     result._checks = stored.checks
     if trust and is_function and simulator is None:
-        result._with_code = partial(stored.fit, Workspace())
+        result._with_code = partial(make_fit, Workspace())
     if trust:
         result._work = stored.path.parent / "work"
     return result

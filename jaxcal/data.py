@@ -14,6 +14,7 @@ from jaxcal.arrays import Floats, Indices, spread_indices
 _HIDDEN = "\0"
 SERIES = "\0labels"  # each row's series
 POSITION = "\0position"  # each row's place in the file, where a covariance matrix needs it
+SIDES = "\0censored"  # before the name of an output
 WARM_UP = "\0warm-up"  # one on rows that a series code runs through unasked, before the chosen ones
 UNREAD = "\0unread "  # before the name of a column that the config does not use
 
@@ -26,6 +27,17 @@ def labels_of(column: str) -> str:
 def place_of(output: str) -> str:
     """The hidden column that holds each row's place in the covariance matrix of an `output`."""
     return f"{POSITION} {output}"
+
+
+def sides_of(output: str) -> str:
+    """The hidden column that tells which values of an `output` are censored, and on which side."""
+    return f"{SIDES} {output}"
+
+
+def suggestion_columns(output: str) -> tuple[str, str]:
+    """The hidden columns that hold, under a family of the user's own, the latent value that each
+    measurement of an `output` points to, and how closely."""
+    return f"{_HIDDEN}suggested {output}", f"{_HIDDEN}width {output}"
 
 
 def place_in_words(key: Any) -> str:
@@ -93,6 +105,8 @@ class Data:
     step_seconds: float | None = None
     rows_averaged: int = 0  # merged into others, not lost
     series: str | None = None  # the user's name for the column of labels
+    # For each observation, if any is censored: −1 if the truth is at most it, and 1 if at least.
+    sides: Floats | None = None
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -120,7 +134,8 @@ class Data:
 
     def select(self, observations: Indices | slice) -> "Data":
         kept = {key: getattr(self, key)[observations] for key in ("rows", "observed", "outputs")}
-        return replace(self, **kept)
+        sides = None if self.sides is None else self.sides[observations]
+        return replace(self, **kept, sides=sides)
 
     def spread_out(self, most: int) -> Indices:
         """Up to so many observations: evenly spread, and as many of each output."""

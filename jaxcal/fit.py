@@ -62,7 +62,7 @@ class Fit:
         hyper = {name: values.ravel()[chosen] for name, values in self.draws.items()}
         hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
         theta = {name: hyper.pop(name) for name in self.problem.layout.names}
-        return hyper, theta
+        return hyper | {name: theta[name] for name in self.model.family_parameters}, theta
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,14 @@ import pandas as pd
 from jaxcal.analysis.conditions import ignored_changes
 from jaxcal.analysis.forecast import Forecast, NewData, needed_columns
 from jaxcal.analysis.totals import totals
-from jaxcal.data import has_time, wanted_labels
+from jaxcal.data import has_time, sides_of, wanted_labels
 from jaxcal.datasets.new_data import read_new
 from jaxcal.datasets.resampling import over_years
 from jaxcal.errors import InputError, Topic
 from jaxcal.fit import Fit
 from jaxcal.io.frames import as_table
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings.data import Selection
+from jaxcal.settings.data import Selection, flag_columns
 
 _MOST_YEARS = 60
 
@@ -76,7 +76,8 @@ def forecaster(
         table = read_new(paths, fit, reading, selection or Selection(), changes)
     else:
         labels = wanted_labels(fit.data.series, (*fit.problem.layout.columns, *simulator.labels))
-        table = as_table(x, simulator.domain.needs_zone, labels, unread=simulator.gives_tables)
+        flags = flag_columns(reading.get("censored"), fit.data.names)
+        table = as_table(x, simulator.domain.needs_zone, labels, simulator.gives_tables, flags)
     if years is not None:
         over_years(table, _calendar_years(fit, years))
         observed = False
@@ -89,7 +90,11 @@ def forecaster(
     for part in fit.outputs[: 1 if output else None]:
         is_measured = observed and part.data.name in values
         measured = values[part.data.name].to_numpy() if is_measured else None
-        new = NewData(values, measured, step, own_simulator, None if years else table.earlier)
+        sides = None
+        if is_measured and sides_of(part.data.name) in values:
+            sides = np.sign(values[sides_of(part.data.name)].fillna(0).to_numpy())
+        earlier = None if years else table.earlier
+        new = NewData(values, measured, step, own_simulator, earlier, sides)
         forecasts.append(Forecast(part, new, changes, draws, history, workspace))
     workspace.warn(Topic.PREDICTION, *ignored_changes(fit, values))
 

@@ -14,18 +14,19 @@ from jaxcal.model.terms.base import LowRankTerm, MarkovTerm
 from jaxcal.runtime import compute
 from jaxcal.settings.model import Inference
 
-SLOW_SECONDS = 0.003  # a call: the 40,000 of a survey by tempering would then take minutes
+SLOW_SECONDS = 0.003  # a call: the 40,000 of tempering would then take minutes
 EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
 SEARCH_ROWS = 4000  # more would not move a starting point
 # Up to here a learnt posterior pays, since one gradient costs about ten factorisations.
 MOST_LEARNT_DIMENSIONS = 30
-# From these many rows, learning the likelihood is quicker than surveying it.
+# From these many rows, learning the likelihood is quicker than tempering it.
 _COSTLY_ROWS = {
     "white noise": 20_000,
     "whole runs": 400,  # each row costs the square of the number of components
     "a drift": 300,
     "a dense covariance": 250,
     "a few runs": 100,  # they join each factorisation
+    "iterations": 1,  # each θ takes some ten factorisations of its own
 }
 _BYTES_A_DRAW = 200  # of one unknown: the chain, its thinning, and the copies that diagnostics make
 
@@ -35,6 +36,7 @@ class OutputSizes(NamedTuple):
     rows: int
     is_dense: bool  # its covariance has a Gaussian process, or is a known matrix
     has_drift: bool
+    is_iterated: bool = False  # its measurements are not normal, and its latent values uncertain
 
 
 class Sizes(NamedTuple):
@@ -100,6 +102,7 @@ def _cost(output: OutputSizes, emulator: str, solver: Choice) -> float:
         "a drift": output.has_drift,
         "a dense covariance": output.is_dense,
         "a few runs": emulator == "a few runs" and solver.name == "exact",
+        "iterations": output.is_iterated,
     }
     return output.rows / min(rows for kind, rows in _COSTLY_ROWS.items() if applies[kind])
 
@@ -162,7 +165,9 @@ def _output_sizes(output: OutputProblem) -> OutputSizes:
     is_dense = any(issubclass(kind, LowRankTerm) for kind in terms)
     is_dense |= emulator is not None and emulator.over != "parameters"
     has_drift = any(issubclass(kind, MarkovTerm) for kind in terms)
-    return OutputSizes(output.name, len(output.data.observed), is_dense, has_drift)
+    is_uncertain = is_dense or has_drift or emulator is not None
+    is_iterated = is_uncertain and not output.is_normal
+    return OutputSizes(output.name, len(output.data.observed), is_dense, has_drift, is_iterated)
 
 
 def _emulator_kind(problem: Problem) -> str:

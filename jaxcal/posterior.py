@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Columns, Floats
+from jaxcal.arrays import Array, Columns, Floats, Mask
 from jaxcal.inference.curvature import find_mode, find_mode_by_gradients
 from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, Mode
 from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
@@ -24,6 +24,8 @@ from jaxcal.runtime.workspace import Workspace
 
 _MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
 
+_normal_at = jit(Model.normal_at)
+
 
 class Precision(NamedTuple):
     """What the search for θ found out about the code's arithmetic."""
@@ -32,11 +34,19 @@ class Precision(NamedTuple):
     step: float = 1e-7  # for differences of its outputs
 
 
+def _where(is_inside: Mask, log_density: LogDensity, points: Floats) -> Floats:
+    """The others are not tried."""
+    values = np.full(len(points), -np.inf)
+    if is_inside.any():
+        values[is_inside] = log_density(points[is_inside])
+    return values
+
+
 def space_of(problem: Problem, model: Model, theta: Space) -> Space:
     """The hyperparameters first, then θ."""
     hyperparameters = model.hyperparameters(problem)
     priors = {name: hyperparameter.prior for name, hyperparameter in hyperparameters.items()}
-    return Space(priors | theta.unknowns, theta.ties)
+    return Space(priors | theta.unknowns, theta.ties, theta.region)
 
 
 class Posterior:
@@ -66,14 +76,24 @@ class Posterior:
         space = self.space.fixing(values)
         return Posterior(self.problem, self.plan, self.model, space, self.workspace, self.precision)
 
+    def normal_at(self, point: Floats) -> "Posterior":
+        """With the pseudo-observations of this `point` kept, for θ near it."""
+        if not self.model.is_iterated:
+            return self
+        parameters = self.arguments(self.space.values(point[None]))
+        hyper, argument = jax.tree.map(lambda column: column[0], parameters)
+        model = jax.device_get(_normal_at(self.likelihood.model, hyper, argument))
+        return Posterior(self.problem, self.plan, model, self.space, self.workspace, self.precision)
+
     def outputs(self, thetas: Columns) -> Floats:
         model = self.model
         return model.code.means(self.problem.simulator, model.rows, thetas, self.workspace)
 
     def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
-        """The hyperparameters, and θ."""
+        """The hyperparameters, with any of θ that a family of noise reads; and θ."""
         theta = {name: values[name] for name in self.theta_names}
-        return {name: value for name, value in values.items() if name not in theta}, theta
+        hyper = {name: value for name, value in values.items() if name not in theta}
+        return hyper | {name: theta[name] for name in self.model.family_parameters}, theta
 
     def arguments(self, values: Columns) -> tuple[Columns, Columns]:
         """The hyperparameters, and θ as compiled functions take it."""
@@ -108,6 +128,9 @@ class Posterior:
         return np.where(np.isfinite(values), values, -np.inf)
 
     def log_likelihood(self, points: Floats) -> Floats:
+        return _where(self.space.is_inside(points), self._log_likelihood, points)
+
+    def _log_likelihood(self, points: Floats) -> Floats:
         # Batches go in pieces, so that a killed job loses little, and outputs fit in memory.
         size = 4096
         if self.plan.is_costly:
@@ -119,8 +142,12 @@ class Posterior:
         """The log-likelihood of θ, at these hyperparameters."""
         on_factor = self.likelihood.given(self.hyper_values(hyper))
 
+        def at(points: Floats) -> Floats:
+            return self._counted(on_factor(self.arguments(self.space.values(points))[1]))
+
         def log_likelihood(thetas: Floats) -> Floats:
-            return self._counted(on_factor(self.arguments(self.values_at(hyper, thetas))[1]))
+            points = np.hstack([np.tile(hyper, (len(thetas), 1)), thetas])
+            return _where(self.space.is_inside(points), at, points)
 
         return log_likelihood
 
@@ -174,6 +201,7 @@ class Posterior:
             is_theta_cheap=shares and self.model.makes_theta_cheap,
             traced=lambda: self._traced,
             with_gradients=lambda points: self._with_gradients(points),
+            walls=self.space if self.space.region else None,
             has_groups=bool(self.problem.layout.grouped),
         )
 
@@ -190,15 +218,28 @@ class Posterior:
 
         return with_gradients
 
+    def _with_barrier(self, points: Floats) -> tuple[Floats, Floats]:
+        """Of one point: the log-density plus the barrier of any constraints, and its gradient."""
+        if not self.space.is_inside(points).all():
+            return np.full(1, -np.inf), np.zeros(points.shape)
+        values, gradients = self._with_gradients(points)
+        slopes = self.space.barrier_derivatives(points)[0]
+        return values + self.space.log_barrier(points), gradients + slopes
+
     def climb(self, point: Floats, covariance: Floats) -> Mode:
         """The mode above `point`, given a guess of the `covariance` there."""
         is_cheap = self.model.code.is_traceable and not self.plan.is_costly
         if len(point) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
-            return find_mode_by_gradients(self._with_gradients, point, covariance, LOOSE_TOLERANCE)
-        return find_mode(
-            self.target.log_density,
-            point,
-            covariance=covariance,
-            roughness=self.precision.roughness,
-            tolerance=LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE,
-        )
+            mode = find_mode_by_gradients(self._with_barrier, point, covariance, LOOSE_TOLERANCE)
+        else:
+            mode = find_mode(
+                lambda points: self.target.log_density(points) + self.space.log_barrier(points),
+                point,
+                covariance=covariance,
+                roughness=self.precision.roughness,
+                tolerance=LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE,
+            )
+        with np.errstate(invalid="ignore"):
+            return mode._replace(
+                log_density=float(mode.log_density - self.space.log_barrier(mode.point))
+            )

@@ -32,11 +32,20 @@ class NewData:
     step_seconds: float | None = None
     simulator: Simulator | None = None  # if these rows need another than the fit's
     warm_up: pd.DataFrame | None = None  # earlier rows, for a series code to run through
+    sides: Floats | None = None  # of the observations, if any is censored
+
+    @property
+    def uncensored(self) -> Floats | None:
+        """The observations, with those that are only limits missing."""
+        if self.observed is None or self.sides is None:
+            return self.observed
+        return np.where(self.sides == 0, self.observed, np.nan)
 
 
 def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
     terms = [term for output in fit.model.outputs for term in output.terms]
     named = [name for term in terms for name in term.variables]
+    named += [name for output in fit.problem.outputs for name in output.family.columns]
     own = fit.problem.simulator.inputs
     extra = [name for name in named if name in fit.data.inputs and name not in own]
     return list(dict.fromkeys([*simulator.inputs, *extra]))
@@ -196,7 +205,7 @@ class Forecast:
         places = {name: new[name] for name in self.simulator.axes}
         places |= {name: new[labels_of(name)] for name in labels}
         for name, column in places.items():
-            is_taken = name in (*predictions, "observed", "output", "period")
+            is_taken = name in (*predictions, "observed", "censored", "output", "period")
             predictions.insert(0, f"{name}_key" if is_taken else name, column.array)
         return predictions
 
@@ -222,7 +231,8 @@ class Forecast:
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
         values = np.maximum(values, self.simulator.domain.lowest_output)
         table = self._placed(pd.DataFrame(values, index=self.new.table.index, columns=names))
-        return table if self.new.observed is None else table.assign(observed=self.new.observed)
+        measured = {"observed": self.new.observed, "censored": self.new.sides}
+        return table.assign(**{name: own for name, own in measured.items() if own is not None})
 
     def of_other_output(self, output: str) -> pd.DataFrame:
         """The code's own value of an `output` that was never measured, and so has no noise."""

@@ -62,8 +62,8 @@ class _Cloud:
         def some(start: int) -> Deletion:
             own = jax.tree.map(lambda column: column[start : start + _POINTS_A_CALL], values)
             found = jax.device_get(delete(model, *own, self._padded, self._real))
-            small = {key: np.float32(getattr(found, key)) for key in ("errors", "variances")}
-            return found._replace(**small)
+            by_row = ("errors", "variances", "blurs")
+            return found._replace(**{key: np.float32(getattr(found, key)) for key in by_row})
 
         needed = model.deletion_bytes(self._padded.shape[1])
         starts = range(0, len(points), _POINTS_A_CALL)
@@ -93,12 +93,15 @@ class _Cloud:
         places = (np.arange(_COMPONENTS) + 0.5) / _COMPONENTS
         chosen = order[np.searchsorted(np.cumsum(normalised(log_weights[order])), places)]
         variances = np.asarray(found.variances[chosen, number, : len(fold)], float)
+        blurs = np.asarray(found.blurs)[chosen, number, : len(fold)].astype(float)
         values, mixtures = self.posterior.space.values(self.points[chosen]), []
         for held_out in self.posterior.problem.on_rows(fold).outputs:
             observation, span = held_out.observation, held_out.span
             hyper = self.posterior.model.outputs[held_out.number].select(values)
             means = observation.suggested - errors[chosen, span]
-            mixtures.append(observation.predictive(means, variances[:, span], hyper))
+            inputs = held_out.family.inputs(held_out.prepared)
+            moments = (means, blurs[:, span], variances[:, span])
+            mixtures.append(observation.predictive(*moments, hyper, inputs))
         return mixtures
 
 

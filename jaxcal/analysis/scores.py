@@ -13,17 +13,19 @@ from jaxcal.model.mixture import Mixture
 from jaxcal.model.predictor import owners_of
 from jaxcal.model.problem import Problem
 
-_COLUMNS = ("mean", "sd", "probability", "crps")
+_COLUMNS = ("mean", "sd", "probability", "crps", "error")
 
 
 def row_scores(problem: Problem, fold: Indices, predictions: Sequence[Mixture]) -> Floats:
     """Observation × `_COLUMNS`, from a prediction for each output that the `fold` holds."""
     rng = problem.random(f"scores from {fold[0]}")
     each = []
-    for mixture, span in zip(predictions, problem.data.select(fold).spans.values(), strict=True):
-        observed = problem.data.observed[fold[span]]
-        probability = mixture.each_probability(observed, rng).mean(axis=0)
-        each.append([mixture.mean(), mixture.sd(), probability, mixture.crps(observed)])
+    for mixture, output in zip(predictions, problem.on_rows(fold).outputs, strict=True):
+        observation = output.observation
+        mean = mixture.mean()
+        probability = observation.probabilities(mixture, rng).mean(axis=0)
+        error = observation.one_sided(observation.measured - mean)
+        each.append([mean, mixture.sd(), probability, observation.crps(mixture), error])
     return np.hstack(each).T
 
 
@@ -49,7 +51,7 @@ def _mean_and_error(values: pd.Series, unit: pd.Series) -> tuple[float, float]:
 
 def score(table: pd.DataFrame) -> dict[str, float]:
     inside, unit = table["probability"].between(0.05, 0.95).astype(float), table["unit"]
-    square, square_error = _mean_and_error((table["observed"] - table["mean"]) ** 2, unit)
+    square, square_error = _mean_and_error(table["error"] ** 2, unit)
     scores = {"rmse": square**0.5, "rmse_se": square_error / (2 * square**0.5 or 1.0)}
     for name, values in (("crps", table["crps"]), ("coverage_90", inside)):
         scores[name], scores[f"{name}_se"] = _mean_and_error(values, unit)

@@ -12,7 +12,7 @@ from jaxcal.checks.prior_band import prior_total
 from jaxcal.cost import with_cost
 from jaxcal.emulation.base import Emulation
 from jaxcal.emulation.kinds import code_of
-from jaxcal.errors import JaxcalError
+from jaxcal.errors import JaxcalError, Topic
 from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import least_squares
@@ -93,6 +93,13 @@ def screen(
     """The findings; and for each output, 100 draws from the priors on some of the rows."""
     if problem.layout.grouped:
         workspace.notes.append("A parameter by group is screened as one value for all its groups.")
+    if problem.constraints:
+        workspace.warn(
+            Topic.APPROXIMATION,
+            "Screening varies the parameters independently, so points beyond the constraints were "
+            "moved just inside them. A parameter may then seem to matter only because it limits "
+            "another.",
+        )
     problem = with_cost(problem, workspace).pooled()
     code, emulation = code_of(problem, emulation, workspace)
     space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
@@ -111,7 +118,7 @@ def screen(
             ]
 
         def each_output(probabilities: Floats) -> list[Floats]:
-            return at_thetas(space.values(space.at_probabilities(probabilities)))
+            return at_thetas(space.values(space.well_inside(space.at_probabilities(probabilities))))
 
         def all_outputs(probabilities: Floats) -> Floats:
             """Several count alike, each in units of its own spread."""

@@ -76,7 +76,7 @@ def _completeness(forecast: Forecast, periods: pd.Index, owner: Indices, counted
 
 def _counted(forecast: Forecast, owner: Indices) -> Mask:
     """In a period with measurements, only measured rows: so both totals cover the same rows."""
-    observed, counted = forecast.new.observed, forecast.known.copy()
+    observed, counted = forecast.new.uncensored, forecast.known.copy()
     if observed is not None:
         unmeasured = forecast.live[np.isnan(observed[forecast.live])]
         measured = np.setdiff1d(forecast.live, unmeasured)
@@ -104,12 +104,10 @@ def _warn(forecast: Forecast, table: pd.DataFrame) -> None:
             f"failed its check. {fault}"
         )
     if residuals["correlated"] and not fit.output.markov:
-        mend = "Calibrate with noise.kind: correlated."
-        if not fit.problem.family.is_normal:
-            mend = f"{fit.problem.family.name} noise cannot allow for that, so take them as rough."
         forecast.warn(
             "These totals are too certain: the fit assumes white noise, but its residuals are "
-            f"correlated ({residuals['autocorrelation']:.2f} from row to row). {mend}"
+            f"correlated ({residuals['autocorrelation']:.2f} from row to row). Calibrate with "
+            "noise.kind: correlated."
         )
     short = table[table["complete"] < 0.995]
     if len(short):
@@ -171,8 +169,8 @@ def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.Dat
         for name in ("mean", *QUANTILES, *EXCEEDANCE):
             table[name] = np.minimum(table[name], most)
     table.insert(0, "period", periods.astype(str))
-    if new.observed is not None:
-        measured = pd.Series(np.where(counted, new.observed, np.nan))
+    if new.uncensored is not None:
+        measured = pd.Series(np.where(counted, new.uncensored, np.nan))
         unmatched = np.bincount(
             owner[live], counted[live] & measured.isna().to_numpy()[live], len(periods)
         )

@@ -36,9 +36,9 @@ def _refit(
         predictions = []
         for held_out in problem.on_rows(fold).outputs:
             predictor = fit.outputs[held_out.number].predictor(_REFIT_DRAWS, Workspace())
-            batches = predictor.latent(predictor.rows(held_out.prepared))
-            means, variances = map(np.hstack, zip(*batches, strict=True))
-            predictions.append(held_out.observation.predictive(means, variances, predictor.hyper))
+            rows = predictor.rows(held_out.prepared)
+            means, variances = map(np.hstack, zip(*predictor.latent(rows), strict=True))
+            predictions.append(predictor.predictive(rows, means, variances))
         return [row_scores(problem, fold, predictions), np.array(fit.summary["converged"])]
 
 

@@ -16,6 +16,7 @@ from jaxcal.fit import Fit
 from jaxcal.inference.mode import distinct
 from jaxcal.model.codes.base import Code
 from jaxcal.model.problem import Problem
+from jaxcal.posterior import Posterior
 from jaxcal.runtime import compute
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import refinement
@@ -61,6 +62,16 @@ def _with_virtual_residuals(found: Found) -> Found:
     starts = [mode.given(posterior.target.shared) for mode in modes]
     posterior = posterior.fixing(estimators.hyperparameters_at(posterior, guess, modes[0]))
     return searched_again(Found(posterior, distinct(climb(posterior, starts))))
+
+
+def _check_iterations(posterior: Posterior, points: Floats, workspace: Workspace) -> None:
+    error = checks.neglected_error(posterior, points)
+    workspace.notes.append(
+        "The measurements are not normal, so the latent values were integrated out by iteration. "
+        f"The error of that moves no parameter by over about {error:.1g} sd."
+    )
+    for topic, message in checks.roughly_joined(error):
+        workspace.warn(topic, message)
 
 
 def _of_outputs(
@@ -141,6 +152,8 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     draws = by_name(posterior, points)
     for topic, message in checks.explains_nothing(assembly, posterior, points):
         workspace.warn(topic, message)
+    if posterior.model.is_iterated:
+        _check_iterations(posterior, points, workspace)
     workspace.warn(Topic.PRIOR, *checks.against_priors(posterior, draws))
     workspace.warn(Topic.EMULATOR, *(emulation.extrapolations(draws) if emulation else ()))
     outputs = _of_outputs(found, emulation, points, workspace)

@@ -72,7 +72,8 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
 
     named = by_name(posterior, draws.points)
     diagnostics = diagnose(np.stack(list(named.values()), axis=-1), draws.bias)
-    workspace.warn(Topic.SIMULATOR, *checks.cut_off(posterior, draws.points, rng))
+    for topic, message in checks.cut_off(posterior, draws.points, rng):
+        workspace.warn(topic, message)
     workspace.warn(Topic.CONVERGENCE, *checks.unmixed(tuple(named), diagnostics, settings.min_ess))
     workspace.warn(Topic.CONVERGENCE, *draws.warnings)
     workspace.notes += draws.notes + ([_how_learnt(draws.surrogate)] if draws.surrogate else [])

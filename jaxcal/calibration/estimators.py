@@ -1,6 +1,7 @@
 """Point estimates. Each comes with draws that express its uncertainty, for prediction."""
 
 from collections.abc import Collection, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,22 +33,49 @@ class Estimate(NamedTuple):
     rival: Floats | None = None  # another point that fits as well
 
 
+def _barrier_weights(space: Space) -> list[float]:
+    """Ever smaller, so that an estimate that belongs on a wall ends there (Fiacco and McCormick
+    1968). A climb with only the last would crawl along any wall that is curved."""
+    return [1.0, _RIDGE**0.5, _RIDGE] if space.region else [_RIDGE]
+
+
+def _without_barrier(space: Space, mode: Mode) -> Floats:
+    """The covariance that the `mode` would have if its curvature lacked the barrier's."""
+    precision = np.linalg.inv(mode.covariance) - space.barrier_derivatives(mode.point[None])[1][0]
+    sizes, axes = np.linalg.eigh(precision)
+    return axes / np.maximum(abs(sizes), WIDEST**-2) @ axes.T
+
+
 def _maximise(posterior: Posterior, start: Mode, with_prior: bool) -> Mode:
     space = posterior.space
 
-    def objective(points: Floats) -> Floats:
+    def objective(points: Floats, weight: float) -> Floats:
         # The posterior mode is that of the values themselves, so the change of variables is undone.
         prior = space.log_prior(points) - space.log_slope(points) if with_prior else 0.0
-        return posterior.log_likelihood(points) + prior - _RIDGE * (points**2).sum(axis=1)
+        penalty = weight * space.log_barrier(points) - _RIDGE * (points**2).sum(axis=1)
+        return posterior.log_likelihood(points) + prior + penalty
 
-    return find_mode(
-        objective,
-        start.point,
-        covariance=start.covariance,
-        tolerance=1e-4,
-        step=_FINE_STEP if posterior.model.is_diagonal else STEP,
-        roughness=posterior.precision.roughness,
-    )
+    step = _FINE_STEP if posterior.model.is_diagonal else STEP
+    modes = [start]
+    for weight in _barrier_weights(space):
+        mode = find_mode(
+            partial(objective, weight=weight),
+            modes[-1].point,
+            covariance=modes[-1].covariance,
+            tolerance=_RIDGE,
+            step=min(step, 0.1 * weight**0.5) if space.region else step,
+            roughness=posterior.precision.roughness,
+        )
+        modes.append(mode)
+    return mode._replace(covariance=_without_barrier(space, modes[1])) if space.region else mode
+
+
+def _normal_draws(posterior: Posterior, mode: Mode) -> Floats:
+    """In antithetic pairs, and cut by any constraints."""
+    normals = posterior.problem.random("normal").standard_normal((2000, len(mode.point)))
+    draws = mode.point + np.vstack([normals, -normals]) @ np.linalg.cholesky(mode.covariance).T
+    is_inside = posterior.space.is_inside(draws)
+    return draws[is_inside] if is_inside.sum() > 1 else posterior.space.well_inside(draws)
 
 
 def flat_names(space: Space, top: Mode, names: Collection[str]) -> tuple[str, ...]:
@@ -75,21 +103,23 @@ def maximum(posterior: Posterior, modes: list[Mode], with_prior: bool) -> Estima
         covariance = block_diag(modes[0].covariance[:count, :count], fits[0].covariance)
         modes = [Mode(point, 0.0, covariance, False), *modes]
     best, *others = distinct([_maximise(posterior, mode, with_prior) for mode in modes])
-    normals = posterior.problem.random("normal").standard_normal((2000, len(best.point)))
-    offsets = np.vstack([normals, -normals]) @ np.linalg.cholesky(best.covariance).T
     flat = flat_names(posterior.space, best, posterior.theta_names)
     lowest = best.log_density - CLEARLY_HIGHER
     rivals = [mode.point for mode in others if mode.log_density > lowest]
     return Estimate(
-        best.point, best.point + offsets, best.converged, flat, next(iter(rivals), None)
+        best.point, _normal_draws(posterior, best), best.converged, flat, next(iter(rivals), None)
     )
 
 
 def least_squares_fits(
     posterior: Posterior, observations: tuple[WeightedResiduals, ...], starts: Floats
 ) -> list[Mode]:
-    misfit = Misfit(posterior.problem.theta_space, posterior.outputs, observations, _RIDGE)
-    return descend(misfit, starts, posterior.precision.step)
+    space = posterior.problem.theta_space
+    for weight in _barrier_weights(space):
+        misfit = Misfit(space, posterior.outputs, observations, weight)
+        fits = descend(misfit, starts, posterior.precision.step)
+        starts = np.array([fit.point for fit in fits])
+    return fits
 
 
 def hyperparameters_at(

@@ -2,13 +2,21 @@
 
 import numpy as np
 
+from jaxcal.arrays import Floats
 from jaxcal.gp.emulator import solved
 from jaxcal.inference.importance import evidence_from
-from jaxcal.inference.target import Draws
+from jaxcal.inference.target import Draws, Evidence
 from jaxcal.model.codes.row_emulator import RowEmulator
+from jaxcal.model.space import Space
 from jaxcal.model.ties import Population
 from jaxcal.posterior import Posterior
 from jaxcal.summary import EvidenceSummary
+
+
+def _mean_ratio(space: Space, points: Floats, factors: Floats) -> Evidence:
+    """Over the `points`, of the prior stretched by these `factors` to the prior itself."""
+    stretched = space.untied_log_prior(points / factors) - np.log(factors).sum()
+    return evidence_from(stretched - space.untied_log_prior(points))
 
 
 def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | None:
@@ -21,16 +29,21 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
         log_value += float(output.observation.log_jacobians().sum())
         for emulator in output.having(RowEmulator):
             log_value -= emulator.is_full * float(solved(emulator.fitted)[1])
-    points = draws.points.reshape(-1, draws.points.shape[-1])
+    points = draws.flat_points
     space = posterior.space
     members = {name for tie in space.ties if isinstance(tie, Population) for name in tie.members}
     is_member = [name in members for name in space.names]
     widths = {}
     for label, factor in (("half", 0.5), ("double", 2.0)):
         factors = np.where(is_member, 1.0, factor)
-        stretched = space.untied_log_prior(points / factors) - np.log(factors).sum()
-        ratio = evidence_from(stretched - space.untied_log_prior(points))
-        widths[label] = {"log": log_value + ratio.log_value, "reliable": ratio.reliable}
+        ratio = _mean_ratio(space, points, factors)
+        kept = Evidence(0.0, 0.0, True)
+        if space.region:  # another share of the stretched prior lies within it
+            kept = _mean_ratio(space, space.sample(np.random.default_rng(0), len(points)), factors)
+        widths[label] = {
+            "log": log_value + ratio.log_value - kept.log_value,
+            "reliable": ratio.reliable and kept.reliable,
+        }
     return {
         "log": log_value,
         "error": draws.evidence.error,

@@ -59,14 +59,15 @@ class _Check:
         self.key = fit.problem.section("noise")
         self.name = fit.data.name
         self.family = fit.problem.family
-        self.observed = self.table["observed"].to_numpy()
+        self.observation = fit.output.observation.take(shown_rows(len(fit.data.observed)))
+        self.observed = self.observation.measured
         self.present = NoiseModel(self.family.name, bool(fit.output.having(RelativeNoise)))
         unknown = fit.output.select(fit.whole.draws)
         self.has_fixed_size = not unknown.keys() & {"noise_sd", self.family.shape_name}
 
     def _advice(self, models: list[NoiseModel]) -> str:
         """To set those of the `models` that would suit the residuals better, if any would."""
-        suited = better(models, self.present, self.observed, self.table["smooth"].to_numpy())
+        suited = better(models, self.present, self.observation, self.table["smooth"].to_numpy())
         settings = filter(None, (setting(model, self.present, self.key) for model in suited))
         return f"Set {text}" if (text := ", or ".join(settings)) else ""
 
@@ -78,8 +79,7 @@ class _Check:
         """Advice for heavy tails. Student's errors are independent, so would not mend a drift."""
         if self.fit.output.markov:
             return self._relative()
-        advice = self._advice(self.family.for_heavy_tails(self.present.is_relative))
-        return advice + " (under m1)" * bool(advice and not self.fit.output.is_diagonal)
+        return self._advice(self.family.for_heavy_tails(self.present.is_relative))
 
     def _known(self) -> str:
         first = (
@@ -188,14 +188,15 @@ class _Check:
         table = self.table
         if np.isfinite(self.fit.simulator.domain.lowest_output):
             return None
+        is_limit = self.observation.sides != 0  # which says nothing of where the truth lay
         for low, high in _RANGES:
             if not ((self.observed >= low) & (self.observed <= high)).all():
                 continue
             ends = (np.full(len(table), min(end, 1e300)) for end in (np.nextafter(low, -1), high))
             below, within = map(self.measured.each_cdf, ends)
-            chance = np.median(np.prod(within - below, axis=1))
-            under = (table["q05"] < low).mean()
-            over = (table["q95"] > high).mean()
+            chance = np.median(np.prod(np.where(is_limit, 1.0, within - below), axis=1))
+            under = ((table["q05"] < low) & ~is_limit).mean()
+            over = ((table["q95"] > high) & ~is_limit).mean()
             if chance < _CHANCE and max(under, over) > _LEAVING:
                 is_count = (self.observed % 1 == 0).all() and high == np.inf
                 mend = f"Fit its logit, or set {self.key}.sd_column"

@@ -13,6 +13,7 @@ from jaxcal.arrays import Floats
 from jaxcal.model.families import family_named
 from jaxcal.model.families.base import NoiseModel
 from jaxcal.model.observation import Observation
+from jaxcal.settings.families import FAMILIES
 
 _LEAST_GAIN, _LEAST_GAIN_A_ROW = 3.0, 0.02  # in log-likelihood
 _LARGEST_LOG = 25.0  # of a size, over its first guess
@@ -26,12 +27,14 @@ def setting(wanted: NoiseModel, present: NoiseModel, section: str) -> str:
     return " with ".join(keys)
 
 
-def _log_likelihood(model: NoiseModel, measured: Floats, fitted: Floats) -> float:
+def _log_likelihood(model: NoiseModel, given: Observation, fitted: Floats) -> float:
     """At the best factor on the `fitted` values, the best sizes, and the best shape."""
     family = family_named(model.family)
-    if any(faulty.any() for faulty, _ in family.faults(measured)):
+    measured = given.measured
+    is_unsuited = len(given.censored) and family.censoring_fault
+    if is_unsuited or any(faulty.any() for faulty, _ in family.faults(measured)):
         return -np.inf
-    observation = Observation.of(family, measured)
+    observation = Observation.of(family, measured, given.sides)
     scale = family.scale
     floor = -np.inf
     if np.isfinite(scale.lowest):
@@ -52,10 +55,12 @@ def _log_likelihood(model: NoiseModel, measured: Floats, fitted: Floats) -> floa
 
 
 def better(
-    models: Iterable[NoiseModel], present: NoiseModel, measured: Floats, fitted: Floats
+    models: Iterable[NoiseModel], present: NoiseModel, observation: Observation, fitted: Floats
 ) -> list[NoiseModel]:
-    """Those of the `models` that suit the `measured` values, about the `fitted` ones, better."""
-    needed = _log_likelihood(present, measured, fitted)
-    needed += max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * len(measured))
+    """Those of the `models` that suit the measurements, about the `fitted` values, better."""
     others = [model for model in dict.fromkeys(models) if model != present]
-    return [model for model in others if _log_likelihood(model, measured, fitted) > needed]
+    if not others or present.family not in FAMILIES:
+        return []
+    needed = _log_likelihood(present, observation, fitted)
+    needed += max(_LEAST_GAIN, _LEAST_GAIN_A_ROW * len(observation))
+    return [model for model in others if _log_likelihood(model, observation, fitted) > needed]

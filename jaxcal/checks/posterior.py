@@ -2,15 +2,18 @@
 
 from collections.abc import Container, Iterator
 
+import jax
 import numpy as np
 
-from jaxcal.arrays import Columns, Floats, Values, spread_indices
+from jaxcal.arrays import Array, Columns, Floats, Values, spread_indices
 from jaxcal.errors import Topic, shortlist
 from jaxcal.inference.diagnostics import R_HAT_LIMIT, Diagnostics
 from jaxcal.model.codes.base import rho
+from jaxcal.model.model import Model
 from jaxcal.model.observation import Observation
 from jaxcal.model.output import Output
 from jaxcal.posterior import Posterior
+from jaxcal.runtime.compute import jit
 from jaxcal.search.assembly import Assembly
 from jaxcal.simulators.examination import ADVICE_FOR_SCATTER
 
@@ -22,6 +25,12 @@ _LEAST_ROWS = 8  # fewer do not show the data's spread
 _NEIGHBOURS = 512  # points beside the draws: enough to see one failure in a hundred
 # Of a prior, beyond a median. With more than a few parameters, some would get there by chance.
 _FAR_OUT, _FEW = 0.002, 6
+_CHECKED = 24  # draws, which give an sd to a seventh
+
+_SIMPLER = (
+    "Give the noise a prior that keeps it from being far smaller than the discrepancy or drift, or "
+    "leave those out."
+)
 
 
 def unmixed(names: tuple[str, ...], diagnostics: Diagnostics, min_ess: int) -> Iterator[str]:
@@ -99,7 +108,7 @@ def too_random(assembly: Assembly) -> Iterator[str]:
 
 def _spread(observation: Observation) -> float:
     """The size of the misses that one value for all rows would leave."""
-    return observation.miss_size(observation.family.centre(observation.measured))
+    return observation.miss_size(observation.centre())
 
 
 def _is_unexplained(
@@ -159,17 +168,54 @@ def explains_nothing(
         yield Topic.SIMULATOR, f"The {story}"
 
 
-def cut_off(posterior: Posterior, points: Floats, rng: np.random.Generator) -> Iterator[str]:
-    """Whether the code fails right beside the draws. Failures far from them are harmless."""
+def cut_off(
+    posterior: Posterior, points: Floats, rng: np.random.Generator
+) -> Iterator[tuple[Topic, str]]:
+    """Whether the likelihood fails right beside the draws. Failures far from them are harmless."""
     if not posterior.failures:
         return
     flat = points.reshape(-1, points.shape[-1])
     near, first, second = rng.choice(
         flat, (3, _NEIGHBOURS // (4 if posterior.plan.is_costly else 1))
     )
-    share = np.isinf(posterior.log_likelihood(near + 0.3 * (first - second))).mean()
-    if share > 0.01:
-        yield (
-            f"The likelihood was not finite at {share:.0%} of the points next to the draws, and "
-            "such points were rejected. Bound the priors to where the simulator is defined."
-        )
+    beside = near + 0.3 * (first - second)
+    failed = beside[np.isinf(posterior.log_likelihood(beside)) & posterior.space.is_inside(beside)]
+    if (share := len(failed) / len(beside)) <= 0.01:
+        return
+    story = f"likelihood was not finite at {share:.0%} of the points next to the draws"
+    if posterior.model.is_iterated:
+        thetas = posterior.separate(posterior.space.values(failed))[1]
+        if np.isfinite(posterior.outputs(thetas)).all(axis=1).any():
+            message = f"Not converged: the {story}, since its iterations did not settle. {_SIMPLER}"
+            yield Topic.CONVERGENCE, message
+            return
+    mend = "Bound the priors to where the simulator is defined."
+    yield Topic.SIMULATOR, f"The {story}, and such points were rejected. {mend}"
+
+
+def neglected_error(posterior: Posterior, points: Floats) -> float:
+    """Over the draws, the sd of what an iterated log-likelihood lacks. No mean is off by more
+    posterior sds than that."""
+    flat = points.reshape(-1, points.shape[-1])
+    parameters = posterior.arguments(
+        posterior.space.values(flat[spread_indices(len(flat), _CHECKED)])
+    )
+    neglected = np.asarray(_neglected(posterior.likelihood.model, parameters))
+    return float(np.nan_to_num(neglected.std(ddof=1), nan=np.inf))
+
+
+@jit
+def _neglected(model: Model, parameters: tuple[Values, Values]) -> Array:
+    return jax.lax.map(lambda point: model.neglected(*point), parameters)
+
+
+def roughly_joined(error: float) -> Iterator[tuple[Topic, str]]:
+    """Given the `neglected_error`."""
+    story = (
+        "likelihood is approximate, since the measurements are not normal, and here its error may "
+        f"move a parameter by {error:.2g} sd. {_SIMPLER}"
+    )
+    if error > _HARMLESS_SHIFT:
+        yield Topic.CONVERGENCE, f"Not converged: the {story}"
+    elif error > _HARMLESS_SHIFT / 2:
+        yield Topic.APPROXIMATION, f"The {story}"

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Indices, spread_indices
+from jaxcal.arrays import Columns, Floats, Indices, length, spread_indices
 from jaxcal.data import Data
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.model.output import Output
@@ -28,6 +28,8 @@ def band(outputs: Floats, data: Data, rows: Indices | None = None) -> pd.DataFra
     defined = outputs[np.isfinite(outputs).all(axis=1)]
     q05, q50, q95 = np.quantile(defined if len(defined) else outputs, [0.05, 0.5, 0.95], axis=0)
     columns = {"q05": q05, "q50": q50, "q95": q95, "observed": data.observed[rows]}
+    if data.sides is not None:
+        columns["censored"] = data.sides[rows]
     return pd.DataFrame(columns, index=data.table.index[rows])
 
 
@@ -35,7 +37,7 @@ def prior_band(fit: OutputFit, rows: Indices, workspace: Workspace) -> pd.DataFr
     output = fit.output
     thetas = prior_thetas(fit.whole)
     latent = output.code.means(fit.simulator, output.rows.take(rows), thetas, workspace)
-    return band(output.observation.scale.to_data(latent), fit.data, rows)
+    return band(output.observation.take(rows).expected(latent, thetas), fit.data, rows)
 
 
 def prior_total(
@@ -46,7 +48,10 @@ def prior_total(
     data = problem.data
     factor, unit = simulator.domain.total_factor(data.step_seconds or 0.0)
     batches = output.code.means_in_batches(simulator, output.rows, thetas, workspace, _BATCH_ROWS)
-    sums = np.sum([problem.family.scale.to_data(means).sum(axis=1) for means in batches], axis=0)
+    sums = np.zeros(length(thetas))
+    for start, latent in zip(range(0, len(output.rows), _BATCH_ROWS), batches, strict=True):
+        observation = output.observation.take(slice(start, start + _BATCH_ROWS))
+        sums += observation.expected(latent, thetas).sum(axis=1)
     totals = factor * sums[np.isfinite(sums)]
     quantiles = {"min": 0.0, "q05": 0.05, "q50": 0.5, "q95": 0.95, "max": 1.0}
     return {

@@ -9,6 +9,7 @@ from jaxcal.arrays import Floats, Indices
 from jaxcal.data import Data, devices, epoch_seconds, has_time
 from jaxcal.fit import OutputFit
 from jaxcal.model.mixture import Mixture
+from jaxcal.model.observation import one_sided
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm
 from jaxcal.runtime.workspace import Workspace
@@ -30,7 +31,7 @@ def shown_rows(count: int) -> Indices:
 class Fitted(NamedTuple):
     """Of one output, at the rows that are shown."""
 
-    table: pd.DataFrame  # `code` is ρ f alone, `smooth` adds δ, and the band is for a measurement
+    table: pd.DataFrame  # `code` is ρ f alone, `smooth` adds δ, and the band is for a measurement.
     measured: Mixture
     # Draw × row: residuals that are standard normal if the noise follows its model. There are
     # none under a known covariance.
@@ -42,7 +43,8 @@ def _scores(
     fit: OutputFit, predictor: Predictor, index: Indices, means: Floats, left: Floats
 ) -> Floats | None:
     """With W the white variance, and V what is `left` of the other terms' once the observations
-    are known, a residual about their mean has the variance W − V."""
+    are known, a normal residual about their mean has the variance W − V. Any other is taken about
+    a draw of the latent value."""
     if fit.problem.noise.covariance is not None:
         return None
     rows = fit.output.rows.take(index)
@@ -51,9 +53,13 @@ def _scores(
     if fit.output.markov:
         means, total = next(predictor.latent(rows))
         left = total - white
-    mixture = observation.predictive(means, np.maximum(white - left, 1e-6 * white), predictor.hyper)
     random = fit.whole.problem.random
-    scores = mixture.normal_scores(observation.measured, random("scores"))
+    if fit.output.is_iterated:
+        means = random("latent").normal(means, np.sqrt(np.maximum(left, 0)))
+        mixture = predictor.predictive(rows, means, white)
+    else:
+        mixture = predictor.predictive(rows, means, np.maximum(white - left, 1e-6 * white))
+    scores = observation.normal_scores(mixture, random("scores"))
     # A row that the noise does not act on is no evidence against the noise of the others.
     is_spared = fit.whole.reference.of_output(fit.problem).level(fit.problem).white[index] < 1
     return np.where(is_spared, random("held").standard_normal(scores.shape), scores)
@@ -72,17 +78,22 @@ def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
             noise = noise + np.asarray(
                 term.variance(predictor.hyper_by_draw, rows.sites[term.name])
             )
-    measured = output.observation.predictive(means, variances + noise, predictor.hyper)
+    measured = predictor.predictive(rows, means, variances + noise)
 
     code = drawn_code.mean(axis=0)
     is_best_run = False
     if emulation := fit.whole.emulation:
         code, is_best_run = emulation.attainable_fit(fit.problem, predictor, index, drawn_code)
-    to_data = output.observation.scale.to_data
+    observation = output.observation.take(index)
+    smooth = means.mean(axis=0) if fit.problem.discrepancy else code
+    typical = {name: np.median(values, keepdims=True) for name, values in predictor.hyper.items()}
     columns = {
-        "observed": fit.data.observed[index],
-        "code": to_data(code),
-        "smooth": to_data(means.mean(axis=0) if fit.problem.discrepancy else code),
+        "observed": observation.measured,
+        "censored": observation.sides,
+        "code": observation.expected(code[None], typical)[0],
+        "smooth": observation.expected(smooth[None], typical)[0],
+        "residual": observation.suggested - observation.as_suggested(smooth),
+        "discrepancy": smooth - code,
         "q05": measured.quantile(0.05),
         "q95": measured.quantile(0.95),
     }
@@ -103,8 +114,14 @@ def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
     return earlier[is_next], later[is_next]
 
 
+def misses_of(fitted: pd.DataFrame, column: str) -> Floats:
+    """The observations less this `column`. One beyond the limit of a censored row is no miss."""
+    misses = (fitted["observed"] - fitted[column]).to_numpy()
+    return one_sided(misses, fitted["censored"].to_numpy())
+
+
 def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:
-    residuals = (fitted["observed"] - fitted["smooth"]).to_numpy()
+    residuals = misses_of(fitted, "smooth")
     autocorrelation = None
     correlated = False
     earlier, later = neighbours_in_time(data)
@@ -113,7 +130,7 @@ def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:
         correlated = bool(autocorrelation > max(0.1, 3 / np.sqrt(len(earlier))))
     return {
         "rmse": float(np.sqrt(np.mean(residuals**2))),
-        "code_rmse": float(np.sqrt(np.mean((fitted["observed"] - fitted["code"]) ** 2))),
+        "code_rmse": float(np.sqrt(np.mean(misses_of(fitted, "code") ** 2))),
         "autocorrelation": autocorrelation,
         "correlated": correlated,
         "rows": len(residuals),

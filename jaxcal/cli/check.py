@@ -16,9 +16,10 @@ from jaxcal.runtime.workspace import working
 
 
 def _noise(output: OutputProblem) -> str:
-    family = "" if output.noise.family == "normal" else f" {output.noise.family}"
+    family = "" if output.family.name == "normal" else f" {output.family.name}"
     subject = f" on {len(output.data.observed)} of {output.name}" if output.suffix else ""
-    return f"{output.noise.kind}{family} noise{subject}"
+    limits = np.count_nonzero(output.observation.sides)
+    return f"{output.noise.kind}{family} noise{subject}" + f" ({limits:,} censored)" * bool(limits)
 
 
 def _show_plan(problem: Problem) -> None:
@@ -75,4 +76,6 @@ def show_reading(config: Config, device: str) -> None:
         priors = {k: own for k, own in space.quantiles([0.05, 0.5, 0.95]).items() if k not in later}
         priors |= {f"{name} (fixed)": np.full(3, value) for name, value in space.fixed.items()}
         tables.show(pd.DataFrame(priors, ["q05", "q50", "q95"]).T, "prior")
+        if space.region:
+            print(f"The constraints keep {100 * np.exp(space.region.log_mass):.2g} % of the prior.")
         _show_plan(with_cost(problem, workspace))

@@ -8,6 +8,8 @@ from typing import Any
 from jaxcal.catalogue import simulator_for
 from jaxcal.config.schema import Config
 from jaxcal.datasets.field import read_field
+from jaxcal.datasets.own_family import with_own_families
+from jaxcal.datasets.places import with_places
 from jaxcal.datasets.posing import pose
 from jaxcal.datasets.specification import Specification, label_columns_for
 from jaxcal.errors import InputError
@@ -41,14 +43,15 @@ def build(
     """Also returns how each part of the data was read, in words."""
     emulator = config.emulator if config.model in ("m2", "m4") else None
     with _naming(config):
-        errors = _errors(config)
+        parameters = with_places(config.parameters, workspace)
+        errors = with_own_families(_errors(config), parameters)
     specification = Specification(
-        config.parameters, errors, emulator, config.inference, config.seed
+        parameters, errors, emulator, config.inference, config.seed, config.constraints
     )
     code, data = config.simulator, config.data
     labels = label_columns_for(config.parameters, data.series, getattr(code, "key", None))
     columns = tuple(labels.values())
-    context = Context(config.parameters, data.observed, data.time, columns, designing, workspace)
+    context = Context(parameters, data.observed, data.time, columns, designing, workspace)
     with workspace.progress.stage("reading"):
         with _naming(config):
             simulator = simulator_for(code).from_settings(code, context)
@@ -70,6 +73,8 @@ def remembered_reading(config: Config) -> dict[str, Any]:
     reading = source.model_dump(mode="json", include=keys, exclude_defaults=True)
     for key in ("columns", "units", "where"):
         reading[key] = getattr(config.data, key) | getattr(source, key)
+    if config.data.censored:
+        reading["censored"] = config.data.censored
     if config.data.cumulative:
         reading["cumulative"] = True
     if config.data.warm_up is not None:

@@ -51,20 +51,28 @@ def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
             path = Path(str(name).replace("\\", "/"))
         return str((folder / path).resolve())
 
+    def anchor_function(section: object, key: str) -> None:
+        if isinstance(section, dict) and isinstance(section.get(key), str) and ":" in section[key]:
+            file, _, name = section[key].rpartition(":")
+            section[key] = f"{anchored(file)}:{name}"
+
     data, code = tree.get("data"), tree.get("simulator")
     for section in (data, isinstance(data, dict) and data.get("weather"), code):
         if isinstance(section, dict) and isinstance(section.get("path"), str | os.PathLike):
             section["path"] = anchored(section["path"])
         elif isinstance(section, dict) and isinstance(section.get("path"), list | tuple):
             section["path"] = list(map(anchored, section["path"]))
+    parameters = tree.get("parameters")
+    for prior in parameters.values() if isinstance(parameters, dict) else ():
+        if isinstance(prior, dict) and isinstance(prior.get("at"), str | os.PathLike):
+            prior["at"] = anchored(prior["at"])
     outputs = tree.get("outputs")
     for section in (tree, *(outputs.values() if isinstance(outputs, dict) else ())):
         noise = section.get("noise") if isinstance(section, dict) else None
         if isinstance(noise, dict) and isinstance(noise.get("covariance"), str | os.PathLike):
             noise["covariance"] = anchored(noise["covariance"])
-    if isinstance(code, dict) and ":" in str(code.get("function")):
-        file, _, name = str(code["function"]).rpartition(":")
-        code["function"] = f"{anchored(file)}:{name}"
+        anchor_function(noise, "family")
+    anchor_function(code, "function")
     if isinstance(code, dict) and "command" in code:
         code["folder"] = anchored(code.get("folder", "."))
 
@@ -119,6 +127,8 @@ def as_yaml(config: Config) -> str:
     tree["data"]["quality"] = config.data.quality.model_dump()
     if len(config.data.observed) == 1:
         tree["data"]["observed"] = config.data.observed[0]
+    if not config.constraints:
+        del tree["constraints"]
     if config.simulator.kind != "pv":
         del tree["data"]["quality"]
     for section, models in (("emulator", ("m2", "m4")), ("discrepancy", ("m3", "m4"))):

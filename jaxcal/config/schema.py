@@ -9,7 +9,7 @@ from jaxcal.settings.base import AnyCase, Settings
 from jaxcal.settings.data import Data
 from jaxcal.settings.errors import Discrepancy, Noise, Output
 from jaxcal.settings.model import Emulator, Inference, Validation
-from jaxcal.settings.priors import Parameter
+from jaxcal.settings.priors import Parameter, as_constraints
 from jaxcal.settings.simulators import CODES
 
 
@@ -33,6 +33,7 @@ class Config(Settings):
     data: Data
     simulator: Annotated[Any, BeforeValidator(_of_its_kind)]
     parameters: dict[str, Parameter] = Field(min_length=1)
+    constraints: Annotated[tuple[Any, ...], BeforeValidator(as_constraints)] = ()
     emulator: Emulator = Field(default_factory=Emulator)
     discrepancy: Discrepancy = Field(default_factory=Discrepancy)
     noise: Noise = Field(default_factory=Noise)

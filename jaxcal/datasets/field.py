@@ -7,14 +7,14 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import UNREAD, Data, has_time, label_columns
+from jaxcal.data import UNREAD, Data, has_time, label_columns, sides_of
 from jaxcal.datasets.resampling import average, join, keep_dates
 from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import back_to, warm_up_rows
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table, TableFile, in_section
 from jaxcal.settings.data import Data as DataSettings
-from jaxcal.settings.data import Quality, Selection
+from jaxcal.settings.data import Quality, Selection, flag_columns
 from jaxcal.simulators.base import Simulator
 
 
@@ -65,11 +65,26 @@ class Field:
                 table.warnings.append(f"{lost} values of {name} have no sd, and are left out.")
             table.values[name] = table.values[name].mask(lacks_input | lacks_sd)
 
+    def _require_single_readings(self, table: Table, merged: int) -> None:
+        """A mean or a difference of a limit and a value is neither."""
+        for name in self.observed:
+            sides = table.values.get(sides_of(name), pd.Series())
+            is_mixed = merged or self.selection.cumulative or (sides % 1 != 0).any()
+            if sides.any() and is_mixed:
+                raise InputError(
+                    f"{table.account.get('file', 'The data')}: '{name}' has censored values, which "
+                    "cannot be averaged or differenced. Leave out data.average, data.cumulative "
+                    "and data.repeated: mean, and give any weather at the measurements' own step."
+                )
+
     def _observations(self, values: pd.DataFrame) -> dict[str, Any]:
         measured = values[list(self.observed)].to_numpy().T
         outputs, rows = np.nonzero(np.isfinite(measured))
-        inputs = values.drop(columns=list(self.observed))
+        hidden = list(map(sides_of, self.observed))
+        inputs = values.drop(columns=[*self.observed, *hidden], errors="ignore")
+        sides = values.reindex(columns=hidden, fill_value=0.0).to_numpy().T[outputs, rows]
         return {
+            "sides": sides if sides.any() else None,
             "inputs": inputs,
             "rows": rows,
             "observed": measured[outputs, rows],
@@ -91,6 +106,7 @@ class Field:
             table.warnings += map(self._named, domain.diagnose(table.values, observed, self.rules))
             domain.drop_faulty_readings(table, observed, self.rules)
         merged = self._average(table)
+        self._require_single_readings(table, joined + merged)
         if len(table.values):
             domain.drop_unfit_rows(table, observed, self.rules, merged)
         if not len(table.values):
@@ -198,6 +214,7 @@ def read_field(
         counters=observed if settings.cumulative else (),
         targets=dict.fromkeys(observed, domain.unit) if domain.unit else {},
         labels=labels,
+        censorable=flag_columns(settings.censored, observed),
         numbered=specification.has_covariance,
         unread=unread_columns(simulator),
     )

@@ -1,47 +1,79 @@
 """From the arrays and the simulator that the library is given to their field measurements."""
 
+import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import POSITION, SERIES, has_time, visible
+from jaxcal.data import POSITION, SERIES, has_time, sides_of, visible
 from jaxcal.datasets.field import Field
 from jaxcal.datasets.specification import Specification
 from jaxcal.errors import InputError, suggestion
-from jaxcal.io.frames import as_observations, as_table
+from jaxcal.io.censoring import MARK
+from jaxcal.io.frames import as_table, put_flags, put_observations
 from jaxcal.io.table import Table
+from jaxcal.settings.data import flag_columns
 from jaxcal.simulators.base import Simulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.keyed_table import KeyedRunsSimulator
 from jaxcal.simulators.table import RunsSimulator
 
 
-def with_observations(table: Table, y: Any) -> tuple[str, ...]:
+def _named_columns(y: Any) -> tuple[str, ...]:
+    """The columns of x that y names, if that is what it does."""
+    names = [y] if isinstance(y, str) else y
+    if not (isinstance(names, list | tuple) and all(isinstance(name, str) for name in names)):
+        return ()
+    return () if any(re.match(MARK, name.strip()) for name in names) else tuple(names)
+
+
+def _with_observations(table: Table, y: Any) -> tuple[str, ...]:
     """Puts y in the table, and returns its names. A column of x that is y is not an input."""
-    values, names = table.values, [y] if isinstance(y, str) else y
-    if isinstance(names, list | tuple) and names and all(isinstance(n, str) for n in names):
+    values = table.values
+    if names := _named_columns(y):
         for name in names:
             if name not in values:
                 hint = suggestion(name, visible(values))
                 raise InputError(f"y: x has no numeric column '{name}'. {hint}")
         if len(set(names)) < len(names):
             raise InputError(f"y: a name is repeated in {', '.join(names)}. Give each once.")
-        return tuple(names)
+        return names
     if isinstance(y, Mapping) or (isinstance(y, pd.DataFrame) and y.shape[1] > 1):
         for key in y:
-            values[str(key)] = as_observations(y[key], len(values), f"y['{key}']")
+            put_observations(table, str(key), y[key], f"y['{key}']")
         return tuple(map(str, y))
-    observed, name = as_observations(y, len(values)), str(getattr(y, "name", None) or "y")
-    while name in values and not np.array_equal(values[name], observed, equal_nan=True):
+    alone = Table(values[[]])
+    put_observations(alone, "y", y, "y")
+    name = str(getattr(y, "name", None) or "y")
+    while name in values and not np.array_equal(values[name], alone.values["y"], equal_nan=True):
         name += "_observed"
-    values[name] = observed
+    put_observations(table, name, y, "y")
     return (name,)
 
 
-def labelled_table(x: Any, needs_zone: bool, labels: Mapping[str, str]) -> Table:
-    table = as_table(x, needs_zone, labels)
+def measured_table(
+    x: Any, y: Any, censored: Any, needs_zone: bool, labels: Mapping[str, str]
+) -> tuple[Table, dict[str, str | None]]:
+    """With the name of each output, and that of its column of flags if x holds one."""
+    table = _labelled_table(x, needs_zone, labels, _named_columns(y))
+    flags = flag_columns(censored, _with_observations(table, y), "censored")
+    columns = {name: given if isinstance(given, str) else None for name, given in flags.items()}
+    for name, column in columns.items():
+        if column is not None and column not in x:
+            hint = suggestion(column, map(str, x))
+            raise InputError(f"censored: x has no column '{column}'. {hint}")
+        if flags[name] is not None:
+            put_flags(table, name, flags[name] if column is None else x[column], "censored")
+    table.values = table.values.drop(columns=list(columns.values()), errors="ignore")
+    return table, columns
+
+
+def _labelled_table(
+    x: Any, needs_zone: bool, labels: Mapping[str, str], observed: tuple[str, ...]
+) -> Table:
+    table = as_table(x, needs_zone, labels, censorable=dict.fromkeys(observed))
     for hidden, name in labels.items():
         if hidden not in table.values:
             hint = suggestion(str(name), map(str, x))
@@ -95,7 +127,7 @@ def field_of(
     for name in set(needed) - set(table.values):
         hint = suggestion(name, visible(table.values))
         raise InputError(f"x has no numeric column '{name}'. {hint}")
-    wanted = [*specification.process_inputs, *labels.values(), *labels]
+    wanted = [*specification.process_inputs, *labels.values(), *labels, *map(sides_of, observed)]
     kept = [*observed, *needed, *(name for name in wanted if name in offered)]
     values = table.values[list(dict.fromkeys(kept))]
     if specification.has_covariance:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from jaxcal.analysis.forecast import needed_columns
-from jaxcal.data import has_time, label_columns, wanted_labels
+from jaxcal.data import has_time, label_columns, sides_of, wanted_labels
 from jaxcal.datasets.field import unread_columns
 from jaxcal.datasets.resampling import average, keep_dates
 from jaxcal.datasets.warm_up import warm_up_rows
@@ -14,7 +14,7 @@ from jaxcal.errors import InputError
 from jaxcal.fit import Fit
 from jaxcal.io.table import Table, TableFile
 from jaxcal.io.times import find_time, time_names
-from jaxcal.settings.data import Selection
+from jaxcal.settings.data import Selection, flag_columns
 from jaxcal.text import files_named
 
 
@@ -56,6 +56,7 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     _adapted(file, overridden)
     offered = pd.DataFrame(columns=[name for name in set(candidates) if file.has(name)])
     simulator = simulator.for_table(offered)
+    flags = dict(zip(observed, flag_columns(settings.censored, names).values(), strict=True))
     has_drift = any(output.markov for output in fit.model.outputs)
     timed = domain.needs_time or has_drift or overridden.time is not None
     table = file.read(
@@ -68,6 +69,9 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
         labels=wanted_labels(
             series if series and (settings.series or file.has(series)) else None, groups
         ),
+        censorable={
+            name: flag if flag and file.has(flag) else None for name, flag in flags.items()
+        },
         unread=unread_columns(simulator),
     )
     if table.values.empty:
@@ -75,7 +79,9 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     table.warnings += simulator.domain.diagnose(
         table.values.dropna(subset=list(simulator.inputs)), None
     )
-    table.values = table.values.rename(columns=dict(zip(observed, names, strict=True)))
+    renamed = dict(zip(observed, names, strict=True))
+    renamed |= {sides_of(theirs): sides_of(ours) for theirs, ours in renamed.items()}
+    table.values = table.values.rename(columns=renamed)
     return table
 
 

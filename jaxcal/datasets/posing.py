@@ -4,10 +4,13 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
+import numpy as np
+
 from jaxcal.analysis.history import warn_of_uneven_steps
 from jaxcal.data import Data, labels_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
+from jaxcal.datasets.own_family import with_suggestions
 from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import with_warm_up
 from jaxcal.errors import InputError, Topic, shortlist
@@ -16,7 +19,6 @@ from jaxcal.model.problem import Problem
 from jaxcal.plan import require_memory
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Noise
-from jaxcal.settings.families import FAMILIES
 from jaxcal.simulators.clocks import advice_for_restart
 from jaxcal.simulators.examination import ADVICE_FOR_SCATTER, SINGLE_PRECISION, Behaviour
 
@@ -48,6 +50,16 @@ def _unobserved_groups(whole: Problem) -> Iterator[str]:
             )
 
 
+def _censoring_notes(problem: Problem) -> Iterator[str]:
+    for output in problem.outputs:
+        if output.is_censored:
+            sides = output.observation.sides
+            yield (
+                f"{output.name} is censored in {np.count_nonzero(sides):,} of {len(sides):,} rows: "
+                f"{(sides < 0).sum():,} at most their value, and {(sides > 0).sum():,} at least."
+            )
+
+
 def _with_emulator_settled(problem: Problem) -> Problem:
     """With `emulator.over` chosen for the simulator, or checked against it."""
     if (settings := problem.emulator) is None:
@@ -76,7 +88,7 @@ def _with_noise_defaults(problem: Problem) -> Problem:
     def completed(noise: Noise) -> Noise:
         defaults = problem.simulator.domain.noise_defaults(bool(problem.layout.grouped))
         unset = {key: own for key, own in defaults.items() if getattr(noise, key) is None}
-        unset = {key: own for key, own in unset.items() if key not in FAMILIES[noise.family].unused}
+        unset = {key: own for key, own in unset.items() if key not in noise.family_keys.unused}
         return noise.model_copy(update=unset) if noise.kind == "correlated" else noise
 
     errors = tuple(own._replace(noise=completed(own.noise)) for own in problem.errors)
@@ -145,9 +157,18 @@ def pose(
     """
     data, table = field.complete_rows()
     workspace.warn(Topic.DATA, *table.warnings)
-    parameters, errors, emulator, inference, seed = specification
+    parameters, errors, emulator, inference, seed, constraints = specification
     problem = Problem(
-        field.simulator, data, parameters, tuple(errors.values()), emulator, inference, seed
+        field.simulator,
+        data,
+        parameters,
+        tuple(errors.values()),
+        emulator,
+        inference,
+        seed,
+        given_constraints=constraints,
     )
     with naming():
-        return _examined(problem, field, workspace), table.account
+        problem = with_suggestions(_examined(problem, field, workspace))
+    workspace.notes += _censoring_notes(problem)
+    return problem, table.account

@@ -3,6 +3,8 @@
 from typing import Any, NamedTuple
 
 from jaxcal.data import wanted_labels
+from jaxcal.model.constraints import Constraint
+from jaxcal.model.families import family_named
 from jaxcal.model.layout import group_columns
 from jaxcal.settings.errors import Errors
 from jaxcal.settings.model import Emulator, Inference
@@ -14,6 +16,7 @@ class Specification(NamedTuple):
     emulator: Emulator | None
     inference: Inference
     seed: int
+    constraints: tuple[Constraint, ...] = ()
 
     @property
     def observed(self) -> tuple[str, ...]:
@@ -27,9 +30,11 @@ class Specification(NamedTuple):
 
     @property
     def process_inputs(self) -> list[str]:
-        """Those that an emulator or a discrepancy names."""
+        """Those that an emulator or a discrepancy names, or a family of noise reads."""
         processes = [self.emulator, *(errors.discrepancy for errors in self.errors.values())]
-        return [name for process in processes if process for name in process.inputs or ()]
+        named = [name for process in processes if process for name in process.inputs or ()]
+        families = [family_named(errors.noise.family) for errors in self.errors.values()]
+        return named + [name for family in families for name in family.columns]
 
     @property
     def has_drift(self) -> bool:

@@ -4,10 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.spatial.distance import cdist
 
 from jaxcal.arrays import Columns, Floats, Mask, UnitBox, spread_indices
 from jaxcal.gp import designs
 from jaxcal.model.problem import Problem
+
+CANDIDATES_A_RUN = 8  # more would push a design out to the very tips of the tails
 
 
 class Design(NamedTuple):
@@ -39,6 +42,26 @@ def theta_box(problem: Problem) -> UnitBox:
     return UnitBox.around(np.array(ranges).T)
 
 
+def within_constraints(problem: Problem, theta: Floats) -> Floats:
+    """A design, in which each run that breaks a constraint gives way to the draw from the prior
+    that lies farthest from the other runs."""
+    space = problem.theta_space
+    if space.region is None:
+        return theta
+    box = theta_box(problem)
+    draws = np.column_stack([space.region.draws[name] for name in space.names])
+    draws = draws[spread_indices(len(draws), CANDIDATES_A_RUN * len(theta))]
+    candidates = box.to_unit(draws)
+    is_inside = problem.constraints.hold(Design(pd.DataFrame(), theta).thetas(problem))
+    gaps = cdist(candidates, box.to_unit(theta[is_inside])).min(axis=1, initial=np.inf)
+    theta = theta.copy()
+    for number in np.flatnonzero(~is_inside):
+        chosen = gaps.argmax()
+        theta[number] = draws[chosen]
+        gaps = np.minimum(gaps, np.linalg.norm(candidates - candidates[chosen], axis=1))
+    return theta
+
+
 def emulator_inputs(problem: Problem) -> tuple[str, ...]:
     assert problem.emulator is not None
     return problem.emulator.inputs or tuple(problem.prepared.coordinates)
@@ -60,7 +83,7 @@ def first_design(problem: Problem) -> Design:
             UnitBox.around(x).to_unit(x), count, int(rng.integers(len(x)))
         )
         theta = designs.maximin_hypercube(count, parameters, rng)
-        return Design(table.iloc[rows[chosen]], box.from_unit(theta))
+        return Design(table.iloc[rows[chosen]], within_constraints(problem, box.from_unit(theta)))
     variables = simulator.design_variables(table)
     known = variables.to_numpy(float)
     unit = designs.maximin_hypercube(count, parameters + known.shape[1], rng)
@@ -69,4 +92,4 @@ def first_design(problem: Problem) -> Design:
     else:
         points = known.min(axis=0) + np.ptp(known, axis=0) * unit[:, parameters:]
     inputs = simulator.from_design(pd.DataFrame(points, columns=variables.columns), table)
-    return Design(inputs, box.from_unit(unit[:, :parameters]))
+    return Design(inputs, within_constraints(problem, box.from_unit(unit[:, :parameters])))

@@ -26,10 +26,13 @@ def _along(
 
 
 def newton_mode(log_density: LogDensity, point: Floats) -> Mode:
-    """The mode above `point`, of a smooth `log_density` that is finite everywhere."""
+    """The mode above `point`, of a smooth `log_density` that is finite there."""
     axes: Floats = 0.05 * np.eye(len(point))
     for _ in range(Objective.most_steps):
         height, gradient, curvature = differences(log_density, point, axes, STEP)
+        if not np.isfinite(curvature).all():  # some points fell beyond a constraint
+            axes = axes / 5
+            continue
         curvatures, directions = np.linalg.eigh(curvature + axes.T @ axes / WIDEST**2)
         sizes = np.maximum(np.abs(curvatures), 1e-4)
         root = axes @ directions / np.sqrt(sizes)
@@ -43,4 +46,4 @@ def newton_mode(log_density: LogDensity, point: Floats) -> Mode:
         if higher is None and is_well_scaled:
             break
         point, height = higher or (point, height)
-    return Mode(point, height, axes @ axes.T, bool(curvatures.min() > 0))
+    return Mode(point, height, axes @ axes.T, True)

@@ -33,6 +33,12 @@ class FieldView(NamedTuple):
     def unit(self, thetas: Columns) -> Floats:
         return self.box.to_unit(np.column_stack([thetas[name] for name in self.space.names]))
 
+    def spread_out(self, count: int, rng: np.random.Generator) -> Floats:
+        """Points that are uniform in the unit box; or under constraints, draws from the prior."""
+        if self.space.region:
+            return self.unit(self.space.values(self.space.sample(rng, count)))
+        return rng.uniform(size=(count, len(self.space.names)))
+
     def means(self, emulator: GaussianEmulator, unit: Floats) -> Floats:
         return self.scale * emulated_means(emulator, self.x, unit)
 
@@ -53,7 +59,10 @@ def variance_reduction(
     widening = max(len(view.observed) / 20, 1.0)
     mode = modes[np.argmax([m.log_density / widening + rng.gumbel() for m in modes])]
     covariance = np.linalg.inv(np.linalg.inv(mode.covariance) / widening + np.eye(len(mode.point)))
-    unit = view.unit(view.space.values(rng.multivariate_normal(mode.point, covariance, 1)))[0]
+    point = rng.multivariate_normal(mode.point, covariance, 1)
+    while not view.space.is_inside(point).all():
+        point = (point + mode.point) / 2
+    unit = view.unit(view.space.values(point))[0]
     covariance = view.moments(emulator, unit)[1]
     nugget = emulator.variance * emulator.nugget[0] * view.scale**2
     return int(
@@ -78,7 +87,7 @@ def expected_improvement(
         return points[np.argsort(misfits)[:count]]
 
     tried = most_promising(np.asarray(emulator.theta), 4)
-    candidates = most_promising(rng.uniform(size=(1024, emulator.theta.shape[1])), 24)
+    candidates = most_promising(view.spread_out(1024, rng), 24)
     every = np.array(across_cores(squares, [*tried, *candidates]))
     best = every[: len(tried)].mean(axis=1).min()
     samples = every[len(tried) :]

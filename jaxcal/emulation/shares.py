@@ -87,6 +87,7 @@ def _beyond_reach(output: OutputProblem, values: Floats) -> Iterator[str]:
     """`values` are the runs'. The noise's size must not come from a fit, which would inflate it."""
     observed = output.observation.suggested
     excess = observed - observed.clip(np.nanmin(values, axis=0), np.nanmax(values, axis=0))
+    excess = output.observation.one_sided(excess)
     known = output.weighted_residuals()
     if known.least_variance:
         sds = np.broadcast_to(1 / known.weights, len(observed))
@@ -109,8 +110,10 @@ def _beyond_reach(output: OutputProblem, values: Floats) -> Iterator[str]:
 
 
 def shares_at(posterior: Posterior, points: Floats) -> Shares:
-    hyper, thetas = np.hsplit(points.reshape(-1, points.shape[-1]), [posterior.target.shared])
-    return variance_shares(posterior, np.median(hyper, axis=0), thetas)
+    flat = points.reshape(-1, points.shape[-1])
+    centre = np.median(flat, axis=0)
+    count = posterior.target.shared
+    return variance_shares(posterior.normal_at(centre), centre[:count], flat[:, count:])
 
 
 def _tolerable_share(emulation: FittedRuns, problem: Problem) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxcal.arrays import Floats
-from jaxcal.emulation.design import Design
+from jaxcal.emulation.design import CANDIDATES_A_RUN, Design, within_constraints
 from jaxcal.emulation.shares import linearised, products_at, variance_shares
 from jaxcal.emulation.whole_runs import FitOptions, FittedRuns, WholeRuns, fitted
 from jaxcal.errors import Topic
@@ -34,7 +34,6 @@ _USUAL_WAVES = 10  # each waits for its slowest run, and needs a posterior
 _CAUTION = 1.5  # times the emulator's error: a wave keeps more regions than the last fit will
 _PESSIMISM = 0.25  # of the emulator's variance: all of it would keep each step too short
 _WIDTH = 1.3  # of the runs around the best θ, in posterior sd
-_CANDIDATES_A_RUN = 8  # more would push a wave out to the very tips of the tails
 _TAIL = 0.005  # of each prior, at either end, which the first design leaves out
 
 
@@ -42,7 +41,8 @@ def first_wave(problem: Problem, count: int) -> Floats:
     """A maximin Latin hypercube in the priors' probabilities."""
     space = problem.theta_space
     unit = maximin_hypercube(count, len(space.names), problem.random("design"))
-    return space.free_values(space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit))
+    theta = space.free_values(space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit))
+    return within_constraints(problem, theta)
 
 
 def wave_size(problem: Problem) -> int:
@@ -91,25 +91,28 @@ def next_wave(problem: Problem, emulation: FittedRuns, count: int) -> tuple[Floa
     space = problem.theta_space
     rng = problem.random(f"wave after {len(emulation.runs.theta)}")
     known = space.points(emulation.theta)
+    starts = space.well_inside(known)  # runs that were made elsewhere may break a constraint
     scratch = Workspace()
     assembly = assemble(problem, emulation.doubted(_CAUTION).code, scratch)
     posterior, modes, _ = find_modes(assembly, scratch)
+    posterior = posterior.normal_at(modes[0].point)
     hyper = modes[0].point[: posterior.target.shared]
     target = replace(posterior.target, conditional=posterior.conditional).given(hyper)
-    near_best_run = find_mode(target.log_density, known[target.log_density(known).argmax()])
-    starts = distinct([*(mode.given(len(hyper)) for mode in modes), near_best_run])
+    near_best_run = find_mode(target.log_density, starts[target.log_density(starts).argmax()])
+    peaks = distinct([*(mode.given(len(hyper)) for mode in modes), near_best_run])
 
-    population = tempering.Population.from_prior(target, starts, tempering.PARTICLES // 2, rng)
+    population = tempering.Population.from_prior(target, peaks, tempering.PARTICLES // 2, rng)
     population.temper(tempering.FLAT_POWER, Goal(0, 0))
     wide = population.settle(2).points
     population.temper(1.0, Goal(0, 0))
     core = population.settle(2).points
     share = max(variance_shares(posterior, hyper, cloud).emulator.max() for cloud in (wide, core))
 
-    best = _surest_best(posterior, hyper, known)
+    best = _surest_best(posterior, hyper, starts)
     spread = _WIDTH**2 * linearised(posterior, hyper, best[None]).exact[0]
-    candidates = _CANDIDATES_A_RUN * count
+    candidates = CANDIDATES_A_RUN * count
     near = rng.multivariate_normal(best, spread, candidates, method="eigh", check_valid="ignore")
+    near = np.where(space.is_inside(near)[:, None], near, np.resize(core, near.shape))
     points = _spread_out(known, best, [near, wide, near, rng.choice(core, candidates)], count)
     return space.free_values(points), float(share)
 

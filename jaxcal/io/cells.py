@@ -51,13 +51,13 @@ def _separator(lines: list[str], wanted: Sequence[str]) -> str:
     if declared := re.fullmatch(r'"?sep=(.)"?\W*', lines[0], re.IGNORECASE):
         return declared[1]
 
-    def merit(separator: str) -> tuple[int, bool, bool, bool]:
+    def merit(separator: str) -> tuple[int, bool, bool, bool, bool]:
         rows = [split(line, separator) for line in lines]
         width = sorted(map(len, rows))[len(rows) // 2]
         found, at = most_matches(rows, wanted)
         has_fields = width > 1 and separator != " "
         named = found * (width > 1 or separator == ",")
-        return named, has_fields, len(rows[at]) == width, separator == ";"
+        return named, has_fields, width > 1, len(rows[at]) == width, separator == ";"
 
     return max(_SEPARATORS, key=merit)
 

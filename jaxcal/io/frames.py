@@ -7,9 +7,11 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Floats
-from jaxcal.data import has_time
+from jaxcal.data import has_time, sides_of
 from jaxcal.errors import InputError
+from jaxcal.io.censoring import split_marks, with_flags
 from jaxcal.io.lines import as_labels
+from jaxcal.io.numbers import to_numbers
 from jaxcal.io.table import Table
 from jaxcal.io.times import typical_step
 from jaxcal.io.unread import hidden_columns
@@ -47,11 +49,47 @@ def _as_frame(x: Any) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str], unread: bool = False) -> Table:
+def _without_marks(values: Any, subject: str) -> tuple[Any, pd.Series]:
+    """The `values`, as numbers if any was marked as a limit; and the side of each."""
+    place = f"{subject}, row {{}}"
+    cells, sides = split_marks(pd.Series(np.ravel(values)), place, [])
+    return (to_numbers(cells, place, [])[0].to_numpy() if sides.any() else values), sides
+
+
+def put_observations(table: Table, name: str, y: Any, subject: str) -> None:
+    """Add the column `name`, from values that may be text such as `<0.5`."""
+    if np.asarray(y).dtype.kind in "OUT":
+        y, sides = _without_marks(y, subject)
+        if sides.any() and len(sides) == len(table.values):
+            table.values[sides_of(name)] = sides.to_numpy()
+    table.values[name] = as_observations(y, len(table.values), subject)
+
+
+def put_flags(table: Table, name: str, flags: Any, subject: str) -> None:
+    """Mark values of the column `name` as censored."""
+    rows = len(table.values)
+    if np.shape(flags) != (rows,):
+        raise InputError(
+            f"{subject} must name a column of x, or hold a flag for each of {rows} rows."
+        )
+    known = pd.Series(np.ravel(table.values.get(sides_of(name), np.zeros(rows))))
+    sides = with_flags(known, pd.Series(np.asarray(flags)), f"{subject}, row {{}}")
+    if sides.any():
+        table.values[sides_of(name)] = sides.to_numpy()
+
+
+def as_table(
+    x: Any,
+    needs_zone: bool,
+    labels: Mapping[str, str],
+    unread: bool = False,
+    censorable: Mapping[str, str | None] = {},
+) -> Table:
     """Its numeric columns, in the caller's order. Time is the index, or a column named `time`.
 
     `labels` maps hidden columns to those of `x` that fill them with text, if it has them.
-    With `unread`, its other text is kept in hidden columns too.
+    With `unread`, its other text is kept in hidden columns too. `censorable` maps the columns whose
+    values may be limits to their columns of flags, if `x` has those.
     """
     frame = _as_frame(x)
     if frame.columns.has_duplicates:
@@ -69,12 +107,19 @@ def as_table(x: Any, needs_zone: bool, labels: Mapping[str, str], unread: bool =
             ) from None
     require_real(frame, "x")
     values = frame.select_dtypes(["number", "bool"]).astype(float)
+    for name, flag in censorable.items():
+        if name in frame and name not in values and _without_marks(frame[name], name)[1].any():
+            put_observations(Table(values), name, frame[name], f"x['{name}']")
+        if name in values and flag in frame:
+            put_flags(Table(values), name, frame[flag], f"x['{flag}']")
+    values = values.drop(columns=list(censorable.values()), errors="ignore")
     for hidden, name in labels.items():
         if name in frame:
             values[hidden] = as_labels(frame[name]).array
     if unread:
         text = frame.select_dtypes(["str", "object", "category"]).reset_index(drop=True)
-        text = text.drop(columns=["time", *labels.values()], errors="ignore")
+        used = ["time", *labels.values(), *censorable, *censorable.values()]
+        text = text.drop(columns=used, errors="ignore")
         for name, column in hidden_columns(dict(text.items()), with_text=True).items():
             values[name] = column.to_numpy()
     if not has_time(values):

@@ -11,6 +11,7 @@ import pandas as pd
 
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.cells import HEADER_LINES, Grid, most_matches
+from jaxcal.io.censoring import MARK
 from jaxcal.io.names import matches, plain, unit_in, without_unit
 from jaxcal.io.numbers import MISSING_WORDS, decimal_mark
 from jaxcal.settings.data import Column
@@ -19,7 +20,7 @@ DATE = (
     r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:^|[^.,\d])\d{8}[:T ]?\d{4}"
     r"|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
 )
-_NUMBER = r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdDqQ][-+]?\d+|[-+]\d{3})?[-)]?"
+_NUMBER = rf"(?:{MARK} *)?" r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdDqQ][-+]?\d+|[-+]\d{3})?[-)]?"
 _SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
 _MOST_UNIT_ROWS = 4
 

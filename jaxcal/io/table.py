@@ -11,10 +11,11 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from jaxcal.data import POSITION, SERIES, has_time, label_columns
+from jaxcal.data import POSITION, SERIES, has_time, label_columns, sides_of
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io import units
 from jaxcal.io.cells import read_grids
+from jaxcal.io.censoring import split_marks, with_flags
 from jaxcal.io.lines import as_labels, telling_column, wanted_lines
 from jaxcal.io.meters import counted
 from jaxcal.io.numbers import decimal_mark, to_numbers
@@ -136,12 +137,14 @@ class TableFile:
         counters: Sequence[str] = (),
         targets: Mapping[str, str] = {},
         labels: Mapping[str, str] = {},
+        censorable: Mapping[str, str | None] = {},
         numbered: bool = False,
         others: bool = False,
         unread: Literal["numbers", "all"] | None = None,
     ) -> Table:
         """`targets` maps names to the units to convert them to, and `labels` hidden columns to
-        those that fill them with text. If `numbered`, rows keep their place in the file.
+        those that fill them with text. `censorable` maps the names whose values may be limits to
+        their columns of flags, if any. If `numbered`, rows keep their place in the file.
         With `others`, every further column of numbers is read too, under its own name.
         `unread` says which further columns to keep as hidden ones, only to compare files by.
         `repeated` is the default for stamps that repeat, and `counters` are cumulative."""
@@ -156,11 +159,11 @@ class TableFile:
         )
         suggested = decimal_mark(sheet.cells, sheet.separator)
         for name, position in positions.items():
-            where = f"{self.path}, line \0, column '{sheet.name(position)}'"
-            place = where.replace("{", "{{").replace("}", "}}").replace("\0", "{}")
             cells = sheet.cells[position]
+            if name in censorable:
+                cells = self._without_marks(table, name, position, censorable[name])
             table.values[name], coded = to_numbers(
-                cells, place, reading.missing, reading.decimal, suggested
+                cells, self._place(position), reading.missing, reading.decimal, suggested
             )
             table.account[name] = f"column '{sheet.name(position)}'"
             if coded:
@@ -200,6 +203,7 @@ class TableFile:
             taken = [sheet.find(reading.columns.get(name, name)) for name in labels.values()]
             taken += [
                 *positions.values(),
+                *map(sheet.find, filter(None, censorable.values())),
                 *(find_time(sheet, self.time).values() if in_time else ()),
             ]
             self._keep_unread(table, taken, with_text=unread == "all")
@@ -218,6 +222,24 @@ class TableFile:
                 "or MWh."
             )
         return table
+
+    def _place(self, position: int) -> str:
+        """Of a cell in this column, with braces for its line."""
+        where = f"{self.path}, line \0, column '{self.sheet.name(position)}'"
+        return where.replace("{", "{{").replace("}", "}}").replace("\0", "{}")
+
+    def _without_marks(self, table: Table, name: str, position: int, flag: str | None) -> pd.Series:
+        """The cells of a column. The sides of any that are censored go into the `table`."""
+        sheet = self.sheet
+        cells, sides = split_marks(
+            sheet.cells[position], self._place(position), self.reading.missing
+        )
+        if flag is not None:
+            at = sheet.require(flag, "data.censored")
+            sides = with_flags(sides, sheet.cells[at], self._place(at))
+        if sides.any():
+            table.values[sides_of(name)] = sides
+        return cells
 
     def _keep_unread(self, table: Table, taken: Container[int | None], with_text: bool) -> None:
         cells = self.sheet.cells.loc[table.values.index]

@@ -5,6 +5,7 @@ They are independent given θ, unless an emulator of whole runs gives them error
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import numpy as np
 
 from jaxcal.arrays import Array, Columns, Values, pytree, spans_of
 from jaxcal.gp.dense import Factor, gaussian_log_density
+from jaxcal.model import laplace
 from jaxcal.model.codes.base import Code, Evaluation, rho
 from jaxcal.model.codes.run_emulator import RunEmulator, centre_and_basis
 from jaxcal.model.output import Output
@@ -21,20 +23,37 @@ from jaxcal.runtime.compute import jit
 Outputs = Sequence[Output]
 
 
+def _each_output(outputs: Outputs, code: Evaluation) -> list[tuple[Output, Evaluation]]:
+    spans = spans_of(output.observation for output in outputs)
+    codes = [code._replace(outputs=code.outputs[..., span]) for span in spans]
+    return list(zip(outputs, codes, strict=True))
+
+
 @pytree
 class Coupling:
     """None: the covariance is block diagonal, and each output's solver takes its own block."""
 
     def factorise(self, outputs: Outputs, hyper: Values) -> Any:
-        return [output.solver.factorise(output, output.select(hyper)) for output in outputs]
+        return [output.factorise(output.select(hyper)) for output in outputs]
 
     def densities(self, outputs: Outputs, hyper: Values, factor: Any, code: Evaluation) -> Array:
-        spans = spans_of(output.observation for output in outputs)
         total: Array = jnp.zeros(())
-        for output, own_factor, span in zip(outputs, factor, spans, strict=True):
-            own_code = code._replace(outputs=code.outputs[:, span])
-            total += output.solver.densities(output, output.select(hyper), own_factor, own_code)
+        for (output, its_code), its_factor in zip(_each_output(outputs, code), factor, strict=True):
+            total += output.densities(output.select(hyper), its_factor, its_code)
         return total
+
+    def joins(self, outputs: Outputs, hyper: Values, code: Evaluation) -> list[laplace.Join]:
+        """At one θ: each set of rows whose pseudo-observations are found together."""
+        return [
+            output.join(output.select(hyper), its_code)
+            for output, its_code in _each_output(outputs, code)
+            if output.is_iterated
+        ]
+
+    def normal_at(self, outputs: Outputs, hyper: Values, code: Evaluation) -> Outputs:
+        """As solvers can take them, at one θ."""
+        pairs = _each_output(outputs, code)
+        return [output.normal_at(output.select(hyper), its_code) for output, its_code in pairs]
 
     def thetas_a_factorisation(self, outputs: Outputs) -> int:
         return max(output.solver.thetas_a_factorisation(output) for output in outputs)
@@ -52,6 +71,21 @@ class Coupling:
     def with_prior_errors(self, arguments: Columns, rng: np.random.Generator) -> Columns:
         """The code's `arguments`, with a draw of any shared errors that ignores the data."""
         return arguments
+
+
+def _iterated(outputs: Outputs) -> Outputs:
+    return [output for output in outputs if output.is_iterated]
+
+
+def _with_pseudo(outputs: Outputs, pseudo: laplace.Normals) -> Outputs:
+    """`pseudo` holds the rows of the iterated outputs, end to end."""
+    spans = iter(spans_of(output.observation for output in _iterated(outputs)))
+
+    def normal(output: Output) -> Output:
+        span = next(spans)
+        return output.with_pseudo(laplace.Normals(pseudo.means[span], pseudo.variances[span]))
+
+    return [normal(output) if output.is_iterated else output for output in outputs]
 
 
 class Products(NamedTuple):
@@ -82,7 +116,10 @@ class SharedScores(Coupling):
 
     correlation: Array  # C
 
-    def factorise(self, outputs: Outputs, hyper: Values) -> Products:
+    def factorise(self, outputs: Outputs, hyper: Values) -> Products | None:
+        return None if _iterated(outputs) else self._products(outputs, hyper)
+
+    def _products(self, outputs: Outputs, hyper: Values) -> Products:
         correlation = Factor.of(self.correlation)
         gram: Array = jnp.zeros(())
         log_determinant = correlation.log_determinant()
@@ -98,8 +135,12 @@ class SharedScores(Coupling):
         return Products(gram, log_determinant, root.T @ root)
 
     def densities(
-        self, outputs: Outputs, hyper: Values, factor: Products, code: Evaluation
+        self, outputs: Outputs, hyper: Values, factor: Products | None, code: Evaluation
     ) -> Array:
+        if factor is None:
+            return code.at_each(
+                partial(laplace.log_likelihood, partial(self._join, outputs), hyper)
+            )
         count = sum(len(output.observation) for output in outputs)
 
         def at(argument: Values) -> Array:
@@ -108,6 +149,32 @@ class SharedScores(Coupling):
             return gaussian_log_density(squares - white @ white, log_determinant, count)
 
         return jax.lax.map(at, code.arguments)
+
+    def _join(self, outputs: Outputs, hyper: Values, code: Evaluation) -> laplace.Join:
+        iterated = _iterated(outputs)
+        spans = spans_of(output.observation for output in iterated)
+        likelihoods = [output.row_likelihood(output.select(hyper)) for output in iterated]
+
+        def likelihood(latent: Array) -> Array:
+            pairs = zip(likelihoods, spans, strict=True)
+            return jnp.concatenate([of(latent[..., span]) for of, span in pairs], axis=-1)
+
+        def log_density(pseudo: laplace.Normals) -> Array:
+            normal = _with_pseudo(outputs, pseudo)
+            products = self._products(normal, hyper)
+            return self.densities(normal, hyper, products, code.as_several())[0]
+
+        each = [output.each_alone(output.select(hyper)) for output in iterated]
+        alone = jax.tree.map(lambda *parts: jnp.concatenate(parts), *each)
+        return laplace.Join(likelihood, alone, laplace.differentiated(log_density))
+
+    def joins(self, outputs: Outputs, hyper: Values, code: Evaluation) -> list[laplace.Join]:
+        return [self._join(outputs, hyper, code)] if _iterated(outputs) else []
+
+    def normal_at(self, outputs: Outputs, hyper: Values, code: Evaluation) -> Outputs:
+        if not _iterated(outputs):
+            return outputs
+        return _with_pseudo(outputs, laplace.settled(self._join(outputs, hyper, code)))
 
     def thetas_a_factorisation(self, outputs: Outputs) -> int:
         return 16
@@ -143,7 +210,9 @@ def _drawn_errors(
 
     def one(draw: tuple[Values, Array, Array, Array]) -> Array:
         own_hyper, mean, sd, normal = draw
-        factor, white, _ = coupling.factorise(outputs, own_hyper).given(mean, sd)
+        code = Evaluation(jnp.zeros(0), {"scores": mean, "sds": sd})
+        products = coupling._products(coupling.normal_at(outputs, own_hyper, code), own_hyper)
+        factor, white, _ = products.given(mean, sd)
         return sd * ((white + normal) @ factor.inverse())
 
     return jax.lax.map(one, (hyper, means, sds, normals))

@@ -39,6 +39,7 @@ def differenced(
     directions, size = _directions(problem, space), len(space.names)
     is_moved = np.array([np.zeros(size, bool), *(np.isin(range(size), d) for d in directions)])
     hyper_names = [name for name in space.unknowns if name not in set(problem.layout.names)]
+    hyper_names += model.family_parameters
 
     def log_density(point: Array, level: Array, slopes: Array, model: Model) -> Array:
         values = space.free_values(point, jnp)

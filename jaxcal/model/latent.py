@@ -1,17 +1,22 @@
 """The latent Gaussian field of one output: ρ f(x, θ) plus the sum of its terms."""
 
 from collections.abc import Mapping
-from typing import TypeVar
+from dataclasses import replace
+from typing import Self, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Floats, Values, pytree
 from jaxcal.gp.markov import Process
 from jaxcal.model.codes.base import Code, rho
+from jaxcal.model.families.normal import Normal
+from jaxcal.model.laplace import Normals, RowLikelihood
 from jaxcal.model.observation import Observation
 from jaxcal.model.rows import Rows, Sites
 from jaxcal.model.terms.base import DiagonalTerm, ErrorTerm, LowRankTerm, MarkovTerm, Term
+from jaxcal.model.terms.white import PseudoNoise
 
 Kind = TypeVar("Kind", bound=Term)
 
@@ -54,6 +59,37 @@ class LatentField:
     @property
     def is_diagonal(self) -> bool:
         return not (self.markov or self.low_rank)
+
+    @property
+    def is_iterated(self) -> bool:
+        """Whether its latent values are uncertain at a given θ, and its measurements not normal."""
+        is_certain = self.is_diagonal and not self.code.terms
+        return not (is_certain or self.observation.is_normal)
+
+    @property
+    def noise_names(self) -> list[str]:
+        """Of the terms that are errors of single measurements, and so are not latent."""
+        return [term.name for term in self.errors if isinstance(term, DiagonalTerm)]
+
+    def noise_variance(self, hyper: Values, sites: Mapping[str, Sites]) -> Array:
+        return self.white_variance(hyper, {name: sites[name] for name in self.noise_names})
+
+    def row_likelihood(self, hyper: Values) -> RowLikelihood:
+        variances = self.noise_variance(hyper, self.rows.sites)
+        return lambda latent: self.observation.log_density(latent, variances, hyper)
+
+    def each_alone(self, hyper: Values) -> Normals:
+        return self.observation.each_alone(self.noise_variance(hyper, self.rows.sites), hyper)
+
+    def with_pseudo(self, pseudo: Normals) -> Self:
+        """With these normal observations in place of its measurements and their noise."""
+        sites = dict(self.rows.sites)
+        for name in self.noise_names:
+            sites[name] = jax.tree.map(jnp.zeros_like, sites[name])
+        sds = jnp.sqrt(pseudo.variances)
+        sites[PseudoNoise.name] = sites[PseudoNoise.name]._replace(weights=sds)
+        observation = Observation.of(Normal(), pseudo.means)  # type: ignore[arg-type]
+        return replace(self, rows=replace(self.rows, sites=sites), observation=observation)
 
     def residuals(self, hyper: Values, outputs: Array) -> Array:
         """What the terms have to explain of the code's `outputs`. Its first axis is the rows'."""

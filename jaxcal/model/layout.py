@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Indices
+from jaxcal.arrays import Columns, Indices, namespace
 from jaxcal.data import labels_of, series_of
 from jaxcal.errors import InputError
 from jaxcal.settings.priors import ByGroup, shape_of
@@ -57,6 +56,17 @@ class Layout:
     def flat(cls, names: tuple[str, ...]) -> "Layout":
         return cls(tuple(Block(name, (name,)) for name in names))
 
+    @classmethod
+    def restored(cls, described: list[dict[str, Any]]) -> "Layout":
+        def block(fields: dict[str, Any]) -> Block:
+            return Block._make(tuple(v) if isinstance(v, list) else v for v in Block(**fields))
+
+        return cls(tuple(map(block, described)))
+
+    def described(self) -> list[dict[str, Any]]:
+        """As plain data."""
+        return [block._asdict() for block in self.blocks]
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         every = (name for own in self.blocks for name in (*own.population, *own.elements))
@@ -99,7 +109,8 @@ class Layout:
         """From flat names to the code's, whose own axes come last."""
 
         def stacked(own: Block) -> Any:
-            values = np.stack([thetas[name] for name in own.elements], axis=-1)
+            elements = [thetas[name] for name in own.elements]
+            values = namespace(elements[0]).stack(elements, axis=-1)
             return values.reshape(*values.shape[:-1], *own.shape)
 
         return {own.name: stacked(own) if own.shape else thetas[own.name] for own in self.blocks}

@@ -96,7 +96,7 @@ class Likelihood:
 
     def __call__(self, hyper: Columns, arguments: Columns) -> Floats:
         """One value for each point. `arguments` are what the model's code makes of their θ."""
-        slots = self._slots(np.column_stack(list(hyper.values())))
+        slots = self._slots(hyper, length(arguments))
         sizes = self._sizes(len(slots))
 
         def evaluate(call: tuple[int, int]) -> Floats:
@@ -114,7 +114,8 @@ class Likelihood:
         self.effort.device_calls += len(sizes)
         if not self.model.is_diagonal:
             self.effort.factorisations += sum(sizes) if self.batched else len(slots)
-        calls, values = zip(np.cumsum(sizes) - sizes, sizes, strict=True), np.empty(length(hyper))
+        calls = zip(np.cumsum(sizes) - sizes, sizes, strict=True)
+        values = np.empty(length(arguments))
         parts = compute.across_cores(evaluate, calls, self._bytes, self.model.code.is_thread_safe)
         values[slots] = np.concatenate(parts)
         return values
@@ -151,12 +152,12 @@ class Likelihood:
             step = math.ceil(count / calls)
         return [step] * math.ceil(count / step)
 
-    def _slots(self, hyper: Floats) -> Indices:
+    def _slots(self, hyper: Columns, count: int) -> Indices:
         """Point numbers, one row for each factorisation."""
         if self.group == 1:
-            return np.arange(len(hyper))[:, None]
+            return np.arange(count)[:, None]
         members: dict[bytes, list[int]] = {}
-        for index, row in enumerate(hyper):
+        for index, row in enumerate(np.column_stack(list(hyper.values()))):
             members.setdefault(row.tobytes(), []).append(index)
         return np.array(
             [

@@ -11,6 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxcal.arrays import Array, Values, pytree, spans_of
+from jaxcal.model import laplace
 from jaxcal.model.codes.base import Code, Evaluation
 from jaxcal.model.coupling import Coupling, coupling_of
 from jaxcal.model.output import Output
@@ -40,7 +41,22 @@ class Model:
 
     @property
     def is_diagonal(self) -> bool:
-        return all(output.is_diagonal for output in self.outputs)
+        return all(output.is_diagonal for output in self.outputs) and not self.is_iterated
+
+    @property
+    def is_iterated(self) -> bool:
+        return any(output.is_iterated for output in self.outputs)
+
+    @property
+    def family_parameters(self) -> list[str]:
+        """The names in θ that a family of noise reads, and that `hyper` therefore holds too."""
+        families = [output.observation.family for output in self.outputs]
+        return list(dict.fromkeys(name for family in families for name in family.parameters))
+
+    @property
+    def _shares_work(self) -> bool:
+        """Whether several θ can have the same hyperparameters, and so one factorisation."""
+        return not (self.is_iterated or self.family_parameters)
 
     def with_output(self, number: int, output: Output) -> "Model":
         outputs = list(self.outputs)
@@ -70,6 +86,16 @@ class Model:
         """Of several θ that share their hyperparameters."""
         return self.densities(hyper, self.factorise(hyper), self.code.at(self.rows, arguments))
 
+    def normal_at(self, hyper: Values, argument: Values) -> "Model":
+        """With the pseudo-observations of this one θ in place of any that are not normal."""
+        code = self.code.at_one(self.rows, argument)
+        return replace(self, outputs=tuple(self.coupling.normal_at(self.outputs, hyper, code)))
+
+    def neglected(self, hyper: Values, argument: Values) -> Array:
+        """What its iterated log-likelihood lacks at this one θ, to the next order."""
+        joins = self.coupling.joins(self.outputs, hyper, self.code.at_one(self.rows, argument))
+        return sum(map(laplace.pair_correction, joins), jnp.zeros(()))
+
     def delete(self, hyper: Values, argument: Values, folds: Array, real: Array) -> Deletion:
         """At one θ. `folds` holds the numbers of observations; `real` is false on its padding."""
         code = self.code.at_one(self.rows, argument)
@@ -79,26 +105,25 @@ class Model:
             is_own = real & (folds >= span.start) & (folds < span.stop)
             rows = jnp.clip(folds, span.start, span.stop - 1) - span.start
             own_code = code._replace(outputs=code.outputs[span])
-            found = output.solver.delete(output, output.select(hyper), own_code, rows, is_own)
-            deletions.append(
-                found._replace(errors=found.errors * is_own, variances=found.variances * is_own)
-            )
+            found = output.delete(output.select(hyper), own_code, rows, is_own)
+            by_row = (part * is_own for part in (found.errors, found.variances, found.blurs))
+            deletions.append(Deletion(found.log_likelihood, found.held_out, *by_row))
         return Deletion(*(sum(each[1:], each[0]) for each in zip(*deletions, strict=True)))
 
     @property
     def thetas_a_factorisation(self) -> int:
         """How many values of θ are worth evaluating on each."""
-        return self.coupling.thetas_a_factorisation(self.outputs)
+        return self.coupling.thetas_a_factorisation(self.outputs) if self._shares_work else 1
 
     @property
     def makes_theta_cheap(self) -> bool:
         """Whether ten thousand values of θ at one set of hyperparameters take only a second."""
-        return self.coupling.makes_theta_cheap(self.outputs)
+        return self._shares_work and self.coupling.makes_theta_cheap(self.outputs)
 
     @property
     def working_bytes(self) -> float:
         """A generous estimate of the memory that one factorisation needs."""
-        return sum(output.solver.working_bytes(output) for output in self.outputs)
+        return sum(output.working_bytes for output in self.outputs)
 
     def deletion_bytes(self, longest_fold: int) -> float:
         """The memory that `delete` needs; infinite if calibrating again would be quicker."""

@@ -3,16 +3,38 @@
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxcal.errors import InputError
+from jaxcal.gp.kernels import correlation
 from jaxcal.model import numpyro_priors
+from jaxcal.model.constraints import Constraints
 from jaxcal.model.layout import Block, Layout
 from jaxcal.model.priors import Prior, lognormal
+from jaxcal.model.region import region_of
 from jaxcal.model.space import Space
 from jaxcal.model.ties import Correlated, Population, Tie
-from jaxcal.settings.priors import ByGroup, NamedPrior, Vector
+from jaxcal.settings.priors import ByGroup, NamedPrior, Spatial, Vector
 
 _STANDARD = NamedPrior(prior="normal", mean=0.0, sd=1.0)
+_NUGGET = 1e-8  # of a spatial prior's variance: keeps close places from being singular
+
+
+def _spatial(block: Block, given: Spatial) -> Correlated:
+    prior = numpyro_priors.as_named(given.prior)
+    if getattr(prior, "prior", "") not in ("normal", "lognormal") or prior.bounds:
+        raise InputError(
+            f"parameters.{block.name}: a spatial prior must be normal or lognormal, with no "
+            "bounds. For a bounded quantity, calibrate its logit."
+        )
+    is_log = prior.prior == "lognormal"
+    mean, sd = (np.log(prior.median), prior.sigma) if is_log else (prior.mean, prior.sd)
+    places = np.reshape(given.at, (len(given.at), -1))
+    with jax.enable_x64(True):
+        correlations = correlation(given.kernel, places, places, np.array(given.lengthscale))
+    root = np.linalg.cholesky(np.asarray(correlations) + _NUGGET * np.eye(len(places)))
+    return Correlated(block.elements, np.full(len(places), mean), sd * root, is_log)
 
 
 def _of_block(block: Block, given: Any) -> tuple[Mapping[str, Prior | float], Tie | None]:
@@ -29,6 +51,8 @@ def _of_block(block: Block, given: Any) -> tuple[Mapping[str, Prior | float], Ti
             sd: Prior.or_number(given.sd, sd),
         }
         return shared | normals, Population(members, mean, sd, block.is_log)
+    if isinstance(given, Spatial):
+        return normals, _spatial(block, given)
     if numpyro_priors.is_multivariate_normal(given):
         centre = np.broadcast_to(np.asarray(given.loc, float), block.shape)
         return normals, Correlated(members, centre, np.asarray(given.scale_tril, float))
@@ -37,10 +61,17 @@ def _of_block(block: Block, given: Any) -> tuple[Mapping[str, Prior | float], Ti
     return {member: priors[own] for member, own in zip(members, each, strict=True)}, None
 
 
-def space_of_theta(parameters: Mapping[str, Any], layout: Layout) -> Space:
+def space_of_theta(
+    parameters: Mapping[str, Any], layout: Layout, constraints: Constraints
+) -> Space:
     parts = [_of_block(block, parameters[block.name]) for block in layout.blocks]
     unknowns = {name: prior for priors, _ in parts for name, prior in priors.items()}
-    return Space(unknowns, [tie for _, tie in parts if tie])
+    whole = Space(unknowns, [tie for _, tie in parts if tie])
+    if not (constraints and whole.names):
+        return whole
+    size = len(whole.names)
+    region = region_of(constraints, lambda at: whole.values(whole.at_probabilities(at)), size)
+    return Space(unknowns, whole.ties, region)
 
 
 def pooled(parameters: Mapping[str, Any], layout: Layout, space: Space) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 
 from jaxcal.data import has_time, labels_of
-from jaxcal.errors import InputError, suggestion
+from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.model.problem import RESERVED, OutputProblem, Problem
 from jaxcal.model.scales import Scale
 from jaxcal.settings.priors import ByGroup, shape_of
@@ -38,9 +38,19 @@ def _check_parameters(problem: Problem) -> None:
             raise InputError(f"parameters: the name '{name}' is taken. Choose another.")
         if "/" in name or not name.strip():
             raise InputError(f"parameters: '{name}' cannot be stored. Use a name without '/'.")
-    problem.simulator.check_parameters(
-        [name for own in layout.blocks for name in ([own.name] if own.by else own.elements)]
-    )
+    try:
+        problem.constraints.check()
+    except InputError as error:
+        raise InputError(f"constraints: {error}") from None
+    names = [name for own in layout.blocks for name in ([own.name] if own.by else own.elements)]
+    of_families = {name for output in problem.outputs for name in output.family.parameters}
+    simulator = problem.simulator
+    simulator.check_parameters([n for n in names if simulator.takes(n) or n not in of_families])
+    if not simulator.has_code and (unknowns := of_families - problem.theta_space.fixed.keys()):
+        raise InputError(
+            f"noise.family reads {shortlist(sorted(unknowns))}, but with a table of runs every "
+            "unknown must be one of its columns. Fix those, or use a family that is built in."
+        )
     if not problem.theta_space.names:
         raise InputError("parameters: all are fixed. Give a prior to at least one.")
     for block in layout.grouped:
@@ -72,24 +82,25 @@ def _check_family(output: OutputProblem) -> None:
             f"{output.section('discrepancy')}.rho: under {family.name} noise a factor on the "
             "output is a constant in δ. Leave rho out, and set mean: linear."
         )
-    if family.is_normal:
-        return
-    unsupported = {
-        "an emulator": (output.whole.emulator, "m1"),
-        "a discrepancy": (output.discrepancy, "m1, or no discrepancy for this output"),
-        "correlated noise": (output.noise.kind == "correlated", "kind: white"),
-        "least squares": (
-            output.whole.inference.method == "least_squares",
-            "inference.method: mle",
-        ),
-    }
-    nearest = "normal" if family.scale == Scale() else "lognormal (or normal, if there are zeros)"
-    for what, (is_asked, mend) in unsupported.items():
-        if is_asked:
-            raise InputError(
-                f"{key}.family: {family.name} does not work with {what}. Use {mend}; or the "
-                f"nearest family that does, {nearest}."
-            )
+    is_censored = output.is_censored
+    if is_censored and family.censoring_fault:
+        raise InputError(
+            f"{key}.family: {family.name} noise {family.censoring_fault}, and so cannot be "
+            f"censored. But {output.name} is, "
+            f"{output.first_of(np.asarray(output.data.sides) != 0)}. Use a "
+            "continuous family, such as lognormal."
+        )
+    if is_censored and output.noise.covariance is not None:
+        raise InputError(
+            f"{key}.covariance: censoring needs errors that are independent, but {output.name} has "
+            "a known covariance. Give its diagonal as sd_column, or blank the censored values."
+        )
+    if output.whole.inference.method == "least_squares" and not output.is_normal:
+        subject = "censored measurements" if is_censored else f"{family.name} noise"
+        raise InputError(
+            f"inference.method: least_squares resamples residuals, which does not work with "
+            f"{subject}. Use inference.method: mle."
+        )
 
 
 def _check_errors(output: OutputProblem) -> None:

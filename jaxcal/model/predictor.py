@@ -54,7 +54,12 @@ def predict_one(
     output: Output, hyper: Values, argument: Values, sums: Sums, parts: Parts, batch: int
 ) -> Prediction:
     code = output.code.at_one(output.rows, argument)
-    return output.solver.predict(output, hyper, code, sums, parts, batch)
+    return output.solver.predict(output.normal_at(hyper, code), hyper, code, sums, parts, batch)
+
+
+def _batch_size(rows: int) -> int:
+    batches = -(-rows // _BATCH_ROWS)
+    return -(-rows // batches)
 
 
 def each_alone(rows: Rows) -> dict[str, Sites]:
@@ -63,8 +68,8 @@ def each_alone(rows: Rows) -> dict[str, Sites]:
 
 
 def _without_noise(output: Output, sums: Sums) -> dict[str, Sites]:
-    """One white term stays, with no weight, so that there is always a term to count sums by."""
-    silent = [term.name for term in output.low_rank if term.source == "noise"] + ["noise"]
+    """The white terms stay, with no weight, so that there is always a term to count sums by."""
+    silent = [term.name for term in output.low_rank if term.source == "noise"] + output.noise_names
     kept = {term.name: sums[term.name] for term in output.low_rank}
     return kept | {name: Sites(sums[name].points, 0 * sums[name].weights) for name in silent}
 
@@ -99,7 +104,7 @@ class Predictor:
         thetas = {name: np.array([value]) for name, value in self.reference.items()}
         latent = code.means(self.simulator, code.rows(prepared), thetas, self.workspace)[0]
         level = Level.of(prepared, self.output.observation.scale, self.reference, latent)
-        return rows_for(self.output.terms, prepared, level)
+        return rows_for(self.output.terms, self.output.observation.family, prepared, level)
 
     def code(self, rows: Rows, size: int = _BATCH_ROWS) -> Iterator[Floats]:
         """Draw × row, `size` rows at a time: ρ f(x, θ), with no correction."""
@@ -117,13 +122,13 @@ class Predictor:
         output, hyper = self.output, self.hyper_by_draw
         if output.is_diagonal:
             return np.broadcast_to(output.white_variance(hyper, rows.sites, means), means.shape)
-        each = (term.variance(hyper, rows.sites[term.name]) for term in output.having(DiagonalTerm))
+        terms = [term for term in output.having(DiagonalTerm) if term.name in rows.sites]
+        each = (term.variance(hyper, rows.sites[term.name]) for term in terms)
         return np.broadcast_to(sum(each), means.shape)
 
     def latent(self, rows: Rows, noise: bool = True) -> Iterator[tuple[Floats, Floats]]:
         """Means and variances on the latent scale, draw × row, a batch of rows at a time."""
-        batches = -(-len(rows) // _BATCH_ROWS)
-        size = -(-len(rows) // batches)
+        size = _batch_size(len(rows))
         for start, code in zip(range(0, len(rows), size), self.code(rows, size), strict=True):
             some = rows.take(slice(start, start + size))
             if self.output.is_diagonal:  # white noise learns nothing from the residuals
@@ -133,10 +138,20 @@ class Predictor:
             means, variances = self._conditioned(sums, size, TOTAL)
             yield means + self.output.code.exact_part(code), variances["total"]
 
+    def predictive(self, rows: Rows, means: Floats, variances: Floats) -> Mixture:
+        """Of measurements, from the means and variances on the latent scale, noise included."""
+        noise = variances
+        if self.output.is_iterated:
+            sites = {name: rows.sites[name] for name in self.output.noise_names}
+            noise = self.white_variance(replace(rows, sites=sites), means)
+        blur = np.maximum(variances - noise, 0)
+        return self.output.observation.predictive(means, blur, noise, self.hyper, rows.inputs)
+
     def measurements(self, rows: Rows) -> Iterator[Mixture]:
         """Of a new measurement at each row, a batch of rows at a time."""
-        for means, variances in self.latent(rows):
-            yield self.output.observation.predictive(means, variances, self.hyper)
+        size = _batch_size(len(rows))
+        for start, moments in zip(range(0, len(rows), size), self.latent(rows), strict=True):
+            yield self.predictive(rows.take(slice(start, start + size)), *moments)
 
     def latent_sums(self, rows: Rows, groups: Sequence[Indices]) -> tuple[Floats, Columns]:
         """Draw × sum, over `groups` of rows in time order: means, and variances by source."""
@@ -158,7 +173,7 @@ class Predictor:
 
     def _conditioned(self, sums: Sums, size: int, parts: Parts) -> tuple[Floats, Columns]:
         """Of `sums`, which are padded to `size` so that every batch is compiled for once."""
-        output = self.output
+        output = self.output.for_likelihood() if self.output.is_iterated else self.output
         count = len(next(iter(sums.values())).weights)
         widest = max((sums[term.name].weights.shape[1] for term in output.low_rank), default=0)
         batch = -(-size // max(-(-size * widest // 1024), 1))
@@ -172,7 +187,7 @@ class Predictor:
             return jax.device_get(predict_one(on_device, hyper, argument, padded, parts, batch))
 
         is_smoothed = any(term.name in sums for term in output.markov)
-        needed = output.solver.working_bytes(output) * (10 if is_smoothed else 1)
+        needed = output.working_bytes * (10 if is_smoothed else 1)
         results = across_cores(one, range(length(self.theta)), needed, output.code.is_thread_safe)
         found = jax.tree.map(lambda *draws: np.array(draws)[:, :count], *results)
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):

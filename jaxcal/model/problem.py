@@ -11,10 +11,12 @@ import pandas as pd
 from jaxcal.arrays import Floats, Indices, Mask
 from jaxcal.data import Data, place_in_words, place_of
 from jaxcal.errors import InputError
+from jaxcal.model.constraints import Constraint, Constraints
 from jaxcal.model.families import family_named
 from jaxcal.model.families.base import Family
 from jaxcal.model.layout import Layout
 from jaxcal.model.observation import Observation, WeightedResiduals
+from jaxcal.model.own_family import OwnFamily, OwnObservation
 from jaxcal.model.parameters import pooled, space_of_theta
 from jaxcal.model.rows import Prepared
 from jaxcal.model.space import Space
@@ -49,6 +51,7 @@ class Problem:
     seed: int = 0
     given_layout: Layout | None = None  # in place of the one that the parameters imply
     timed_seconds: float | None = None  # of one call of the code, once that has been timed
+    given_constraints: tuple[Constraint, ...] = ()
 
     @property
     def run_seconds(self) -> float | None:
@@ -78,20 +81,31 @@ class Problem:
         return Prepared.of(self.simulator, data.inputs, data.rows, outputs, self.layout)
 
     @cached_property
+    def constraints(self) -> Constraints:
+        return Constraints(self.given_constraints, self.layout)
+
+    @cached_property
     def theta_space(self) -> Space:
-        return space_of_theta(self.parameters, self.layout)
+        return space_of_theta(self.parameters, self.layout, self.constraints)
 
     def pooled(self) -> "Problem":
         """With all the groups of each parameter sharing one value."""
         if not self.layout.grouped:
             return self
         parameters = pooled(self.parameters, self.layout, self.theta_space)
-        return replace(self, parameters=parameters, given_layout=self.layout.pooled())
+        return replace(
+            self,
+            parameters=parameters,
+            given_layout=self.layout.pooled(),
+            given_constraints=self.constraints.without_populations(),
+        )
 
     def theta_at(self, *probabilities: float) -> dict[str, float]:
-        """The fixed values, and the priors' quantiles at these `probabilities` in turn."""
+        """The fixed values, and the priors' quantiles at these `probabilities` in turn; or as near
+        to those as any constraints allow."""
         space = self.theta_space
         point = space.at_probabilities(np.resize(probabilities, len(space.names)))
+        point = space.well_inside(point[None])[0]
         return {name: float(value) for name, value in space.values(point).items()}
 
     @property
@@ -111,9 +125,16 @@ class Problem:
     def fingerprint(self) -> str:
         inputs = pd.util.hash_pandas_object(self.data.inputs).to_numpy()
         matrices = [errors.noise.covariance for errors in self.errors]
-        settings = (self.parameters, self.emulator, self.errors, self.inference)
+        settings = (
+            self.parameters,
+            self.emulator,
+            self.errors,
+            self.inference,
+            self.constraints.given,
+        )
         code = (self.simulator.identity(), self.simulator.is_series)
         data = (inputs, self.data.rows, self.data.observed, self.data.outputs, *matrices)
+        data += (self.data.sides,)
         return digest(__version__, code, *data, settings, self.seed)
 
 
@@ -158,9 +179,20 @@ class OutputProblem:
     def family(self) -> Family:
         return family_named(self.noise.family)
 
+    @property
+    def is_censored(self) -> bool:
+        return self.data.sides is not None and bool(self.data.sides.any())
+
+    @property
+    def is_normal(self) -> bool:
+        """Whether solvers take its measurements exactly."""
+        return self.family.is_normal and not self.is_censored
+
     @cached_property
     def observation(self) -> Observation:
-        return Observation.of(self.family, self.data.observed)
+        if isinstance(self.family, OwnFamily):
+            return OwnObservation.of_data(self.family, self.data, self.prepared)
+        return Observation.of(self.family, self.data.observed, self.data.sides)
 
     @property
     def spread(self) -> float:

@@ -128,9 +128,12 @@ class Sites(NamedTuple):
 class Rows:
     batch: Batch
     sites: dict[str, Sites]  # by the name of each term
+    inputs: Floats | None = None  # row × column, if the family of noise reads any
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def take(self, index: Indices | slice) -> "Rows":
-        return Rows(self.batch.take(index), {k: own.take(index) for k, own in self.sites.items()})
+        sites = {name: its_sites.take(index) for name, its_sites in self.sites.items()}
+        inputs = None if self.inputs is None else self.inputs[index]
+        return Rows(self.batch.take(index), sites, inputs)

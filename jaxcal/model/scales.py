@@ -20,6 +20,7 @@ class Scale:
 
     name: ClassVar[str] = "linear"
     lowest: ClassVar[float] = -np.inf  # outputs must be above it
+    highest_latent: ClassVar[float] = np.inf  # that `to_data` can take
 
     def to_latent(self, values: Any) -> Any:
         return values
@@ -49,6 +50,7 @@ class LogScale(Scale):
 
     name = "log"
     lowest = 2 * TINY
+    highest_latent = -LOG_TINY
 
     def to_latent(self, values: Any) -> Any:
         xp = namespace(values)

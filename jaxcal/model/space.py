@@ -10,10 +10,16 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
-from jaxcal.arrays import AnyArray, Columns, Floats
+from jaxcal.arrays import AnyArray, Columns, Floats, Indices, Mask, length, spread_indices
 from jaxcal.model.priors import Prior, Stack
+from jaxcal.model.region import Region
 from jaxcal.model.ties import Lookup, Tie
+
+_WALL_STEP = 1e-7  # in prior widths, for the slopes of a constraint
+_ANCHORS = 256  # draws, of which one is near enough to any point
+_CLEAR = 0.02  # of a constraint's usual margin
 
 
 def _unconstrain(prior: Prior, given: ArrayLike) -> Floats:
@@ -39,9 +45,16 @@ def _constrain(stack: Stack, free: Any, xp: Any) -> tuple[Any, Any]:
 
 
 class Space:
-    """The members of `ties` are neighbours among the `unknowns`, with standard normal priors."""
+    """The members of `ties` are neighbours among the `unknowns`, with standard normal priors.
+    The prior is cut to the `region`, if there is one."""
 
-    def __init__(self, unknowns: Mapping[str, Prior | float], ties: Sequence[Tie] = ()) -> None:
+    def __init__(
+        self,
+        unknowns: Mapping[str, Prior | float],
+        ties: Sequence[Tie] = (),
+        region: Region | None = None,
+    ) -> None:
+        self.region = region
         self.unknowns = dict(unknowns)
         self.priors = {name: p for name, p in unknowns.items() if isinstance(p, Prior)}
         self.fixed = {name: p for name, p in unknowns.items() if not isinstance(p, Prior)}
@@ -61,7 +74,7 @@ class Space:
         self._order = np.argsort([column for own in alike.values() for column in own])
 
     def fixing(self, values: Mapping[str, float]) -> "Space":
-        return Space(self.unknowns | dict(values), self.ties)
+        return Space(self.unknowns | dict(values), self.ties, self.region)
 
     def _constrained(self, points: AnyArray, xp: Any) -> list[tuple[AnyArray, AnyArray]]:
         free = self._centre + self.widths * points
@@ -125,13 +138,80 @@ class Space:
         return total + np.log(self.widths).sum()
 
     def log_prior(self, points: AnyArray, xp: Any = np) -> AnyArray:
+        """In compiled code it has no walls, so the caller must keep inside them."""
         total: Any = self.untied_log_prior(points, xp)
         untied = self._untied(points, xp) if self.ties else points
         with np.errstate(all="ignore"):
             for tie in self.ties:
                 own = untied[..., self.span(tie.members)]
                 total = total + tie.log_correction(own, self._lookup(untied), xp)
+        if self.region:
+            total = total - self.region.log_mass
+            total = (
+                np.where(self.is_inside(np.asarray(points)), total, -np.inf) if xp is np else total
+            )
         return xp.where(xp.isfinite(total), total, -np.inf)
+
+    def _margins(self, points: Floats) -> Floats:
+        assert self.region is not None
+        return self.region.constraints.margins(self.values(points))
+
+    def is_inside(self, points: Floats) -> Mask:
+        """Whether the constraints hold."""
+        if self.region is None:
+            return np.ones(points.shape[:-1], bool)
+        return np.asarray((self._margins(points) > 0).all(axis=-1))
+
+    def log_barrier(self, points: Floats) -> Floats | float:
+        """What a climb adds to a log-density, so as to keep off the walls."""
+        return self.region.log_barrier(self._margins(points)) if self.region else 0.0
+
+    def walls(self, points: Floats) -> tuple[Floats, Floats]:
+        """Point × margin: its size. And point × coordinate × margin: its slopes."""
+        size = points.shape[1]
+        margins = self._margins(points[:, None] + _WALL_STEP * np.eye(size + 1, size, -1))
+        slopes = (margins[:, 1:] - margins[:, :1]).clip(-1e100, 1e100) / _WALL_STEP
+        return margins[:, 0], slopes
+
+    def barrier_derivatives(self, points: Floats) -> tuple[Floats, Floats]:
+        """The gradient of `log_barrier`, and minus its Hessian if the walls were flat."""
+        if self.region is None:
+            return np.zeros(()), np.zeros(())
+        margins, slopes = self.walls(points)
+        near = 1 / np.maximum(margins, 1e-100)
+        far = 1 / np.maximum(margins + self.region.usual_margins, 1e-100)
+        gradients = (slopes @ (near - far)[..., None])[..., 0]
+        return gradients, slopes * (near**2 - far**2)[:, None] @ slopes.mT
+
+    def _from_region(self, points: Floats, chosen: Indices) -> Floats:
+        """The `points`, with their θ from the `chosen` draws of the region."""
+        assert self.region is not None
+        drawn = {name: values[chosen] for name, values in self.region.draws.items()}
+        return self.points(self.values(points) | drawn)
+
+    def redrawn_inside(self, points: Floats, rng: np.random.Generator) -> Floats:
+        """With a draw from the prior in place of each that is outside the constraints."""
+        if self.region is None or not (is_outside := ~self.is_inside(points)).any():
+            return points
+        chosen = rng.integers(length(self.region.draws), size=is_outside.sum())
+        points = points.copy()
+        points[is_outside] = self._from_region(points[is_outside], chosen)
+        return points
+
+    def well_inside(self, points: Floats) -> Floats:
+        """With each that is outside the constraints, or at a wall, moved straight towards a near
+        draw from the prior until it is clear of them."""
+        if (region := self.region) is None:
+            return points
+        chosen = spread_indices(length(region.draws), _ANCHORS)
+        anchors = self._from_region(np.tile(points[0], (len(chosen), 1)), chosen)
+        anchors = anchors[np.argsort(self.log_barrier(anchors))[len(anchors) // 2 :]]
+        anchors = anchors[cdist(points, anchors).argmin(axis=1)]
+        moved = points.copy()
+        for share in np.linspace(0, 1, 33)[1:]:
+            is_near = (self._margins(moved) < _CLEAR * region.usual_margins).any(axis=1)
+            moved[is_near] = (points + share * (anchors - points))[is_near]
+        return moved
 
     def prior_derivatives(self, points: Floats) -> tuple[Floats, Floats]:
         """The untied log-prior's slope along each coordinate, and minus its second derivative."""
@@ -143,21 +223,24 @@ class Space:
         ) / step**2
 
     def at_probabilities(self, probabilities: Floats) -> Floats:
-        """The points whose prior probabilities, coordinate by coordinate, are `probabilities`."""
+        """The points whose prior probabilities, coordinate by coordinate, are `probabilities`,
+        whatever the constraints."""
         columns = zip(self.priors.values(), np.moveaxis(probabilities, -1, 0), strict=True)
         untied = np.stack([prior.quantile(probability) for prior, probability in columns], -1)
         with np.errstate(all="ignore"):
             return self._points(self._each_tie(untied, lambda tie, *own: tie.from_prior(*own), np))
 
     def quantiles(self, probabilities: Sequence[float]) -> Columns:
-        """Of each name's own prior. Those of a tie's members come from a fixed sample."""
-        drawn = self.values(self.sample(np.random.default_rng(0), 4000)) if self.ties else {}
+        """Of each name's own prior. Under a tie or constraints they come from a sample."""
+        sampled = self.names if self.region else self.tied
+        drawn = self.values(self.sample(np.random.default_rng(0), 4000)) if sampled else {}
         return {
             name: np.quantile(drawn[name], probabilities)
-            if name in self.tied
+            if name in sampled
             else prior.quantile(probabilities)
             for name, prior in self.priors.items()
         }
 
     def sample(self, rng: np.random.Generator, count: int) -> Floats:
-        return self.at_probabilities(rng.uniform(1e-9, 1 - 1e-9, (count, len(self.names))))
+        probabilities = rng.uniform(1e-9, 1 - 1e-9, (count, len(self.names)))
+        return self.redrawn_inside(self.at_probabilities(probabilities), rng)

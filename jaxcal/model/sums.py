@@ -1,6 +1,7 @@
 """The distribution of sums of new measurements."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import NamedTuple
 
@@ -58,7 +59,7 @@ def _linearised(predictor: Predictor, rows: Rows, groups: Groups) -> Totals:
     mean_slopes = []
     for mixture, owners in _each_row(predictor, rows, groups):
         mean, variance = mixture.moments()
-        slopes = family.scale.slope(family.scale.to_latent(mean))
+        slopes = mixture.slopes()
         np.add.at(means.T, owners, mean.T)
         np.add.at(summed_slopes.T, owners, slopes.T)
         np.add.at(excess.T, owners, (variance - slopes**2 * mixture.variances).T)
@@ -66,7 +67,7 @@ def _linearised(predictor: Predictor, rows: Rows, groups: Groups) -> Totals:
     weights = np.zeros(len(rows))
     weights[np.concatenate(groups)] = np.concatenate(mean_slopes)
     weighted = {name: Sites(x, its_own * weights) for name, (x, its_own) in rows.sites.items()}
-    linear = predictor.latent_sums(Rows(rows.batch, weighted), groups)[1]
+    linear = predictor.latent_sums(replace(rows, sites=weighted), groups)[1]
     growth = (summed_slopes / np.maximum(summed_slopes.mean(axis=0), 1e-300)) ** 2
     variances = {part: growth * values for part, values in linear.items()}
     variances["total"] += excess

@@ -42,15 +42,18 @@ class Tie(ABC):
 
 @dataclass(frozen=True)
 class Correlated(Tie):
-    """A multivariate normal."""
+    """A multivariate normal, of the values or of their logs."""
 
     mean: Floats
     root: Floats
+    is_log: bool = False
 
     def values(self, normals: Any, known: Lookup, xp: Any) -> Any:
-        return self.mean + normals @ self.root.T
+        values = self.mean + normals @ self.root.T
+        return xp.exp(xp.minimum(values, _LARGEST_LOG)) if self.is_log else values
 
     def normals(self, values: Floats, known: Lookup) -> Floats:
+        values = np.log(np.maximum(values, 1e-300)) if self.is_log else values
         gaps = (values - self.mean).reshape(-1, len(self.mean))
         return solve_triangular(self.root, gaps.T, lower=True).T.reshape(values.shape)
 

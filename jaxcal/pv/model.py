@@ -133,6 +133,9 @@ class PVModel(Simulator):
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return np.asarray(_row_by_row(self.prepare(table), thetas))
 
+    def takes(self, name: str) -> bool:
+        return name in power.PARAMETERS
+
     def check_parameters(self, names: Collection[str]) -> None:
         for name in names:
             if name not in power.PARAMETERS:

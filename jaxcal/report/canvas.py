@@ -88,14 +88,19 @@ def legend(panel: Axes) -> None:
 
 
 def dots(
-    panel: Axes, x: ArrayLike, y: ArrayLike, colour: str = BLUE, name: str | None = None
+    panel: Axes,
+    x: ArrayLike,
+    y: ArrayLike,
+    colour: str = BLUE,
+    name: str | None = None,
+    marker: str = "o",
 ) -> None:
     stride, few = -(-np.size(x) // _MOST_POINTS), np.size(x) < 300
     size, alpha = (5, 0.8) if few else (2.5, 0.45)
     panel.plot(
         np.asarray(x)[::stride],
         np.asarray(y)[::stride],
-        "o",
+        marker,
         color=colour,
         label=name,
         ms=size,
@@ -110,6 +115,18 @@ def clock(panel: Axes, index: pd.Index) -> NDArray[np.datetime64]:
     panel.xaxis.set_major_locator(locator)
     panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     return index.tz_localize(None).to_numpy()
+
+
+def measurements(
+    panel: Axes, x: ArrayLike, y: ArrayLike, sides: ArrayLike, colour: str, is_named: bool = False
+) -> None:
+    """A censored one is a triangle, which points to where the truth lies."""
+    for side, marker, name in ((0, "o", "measured"), (-1, "v", "at most"), (1, "^", "at least")):
+        if (is_own := np.equal(sides, side)).any():
+            own_x, own_y = np.asarray(x)[is_own], np.asarray(y)[is_own]
+            dots(
+                panel, own_x, own_y, ORANGE if side else colour, name if is_named else None, marker
+            )
 
 
 def band(
@@ -155,6 +172,7 @@ def band(
         broken, middle, color=BLUE, linewidth=0.8, marker="_" if len(x) < 3 else "", label=name
     )
     if "observed" in table:
-        dots(panel, x, table["observed"], INK, "measured")
+        sides = np.asarray(table.get("censored", np.zeros(len(table))))
+        measurements(panel, x, table["observed"], sides, INK, is_named=True)
     legend(panel)
     return across

@@ -30,7 +30,7 @@ def _held_out(table: pd.DataFrame, across: str, left: Axes, right: Axes) -> None
         (table[~inside], canvas.ORANGE, "outside"),
     ):
         if len(rows):
-            canvas.dots(left, rows["mean"], rows["observed"] - rows["mean"], colour, name)
+            canvas.dots(left, rows["mean"], rows["error"], colour, name)
     left.axhline(0, color=canvas.INK, linewidth=0.6)
     canvas.label(left, across, "error", "Held-out rows")
     canvas.legend(left)

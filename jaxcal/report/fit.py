@@ -33,14 +33,9 @@ def predictive_band(fit: OutputFit, fitted: pd.DataFrame, prior: pd.DataFrame) -
     return figure
 
 
-def _difference(fit: OutputFit, fitted: pd.DataFrame, first: str, second: str) -> pd.Series:
-    """On the latent scale."""
-    suggested = fit.problem.family.suggested_latent
-    one, other = (suggested(fitted[name].to_numpy()) for name in (first, second))
-    return pd.Series(one - other, fitted.index)
-
-
-def _against_inputs(fit: OutputFit, inputs: Columns, values: pd.Series, name: str) -> Figure:
+def _against_inputs(
+    fit: OutputFit, inputs: Columns, values: pd.Series, name: str, sides: ArrayLike
+) -> Figure:
     timed = has_time(fit.data.table)
     shown: dict[str, ArrayLike] = dict(list(inputs.items())[:_MOST_INPUTS])
     count = len(shown) + timed
@@ -48,7 +43,7 @@ def _against_inputs(fit: OutputFit, inputs: Columns, values: pd.Series, name: st
     if timed:
         shown = {"": canvas.clock(axes[0], values.index), **shown}
     for panel, (across, x) in zip(axes, shown.items(), strict=True):
-        canvas.dots(panel, x, values)
+        canvas.measurements(panel, x, values, sides, canvas.BLUE)
         panel.axhline(0, color=canvas.INK, linewidth=0.6)
         canvas.label(panel, across, with_unit(name, fit.problem.error_unit))
     return figure
@@ -57,14 +52,14 @@ def _against_inputs(fit: OutputFit, inputs: Columns, values: pd.Series, name: st
 def residuals(fit: OutputFit, fitted: pd.DataFrame) -> Figure:
     table = fit.data.table.iloc[shown_rows(len(fit.data.observed))]
     inputs = {"prediction": fitted["smooth"]} | {str(name): table[name] for name in table}
-    return _against_inputs(fit, inputs, _difference(fit, fitted, "observed", "smooth"), "residual")
+    return _against_inputs(fit, inputs, fitted["residual"], "residual", fitted["censored"])
 
 
 def discrepancy(fit: OutputFit, fitted: pd.DataFrame) -> Figure:
     names = fit.output.having(Discrepancy)[0].variables
     x = fit.problem.prepared.variables(names)[shown_rows(len(fit.data.observed))]
     inputs = dict(zip(names, x.T, strict=True))
-    return _against_inputs(fit, inputs, _difference(fit, fitted, "smooth", "code"), "discrepancy")
+    return _against_inputs(fit, inputs, fitted["discrepancy"], "discrepancy", [0] * len(fitted))
 
 
 def rows(fit: Fit) -> Figure:

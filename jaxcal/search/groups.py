@@ -93,7 +93,10 @@ def _with_sds_fixed(misfit: Misfit, values: Values) -> tuple[Misfit, Floats]:
     """With the point of the other `values`."""
     sds = {population.sd: values[population.sd] for population in _populations(misfit.space)}
     space = misfit.space.fixing(sds)
-    return replace(misfit, space=space), space.points(values)
+    point = space.points(values)
+    return replace(misfit, space=space), point if space.is_inside(point) else space.well_inside(
+        point[None]
+    )[0]
 
 
 def _informed_populations(fixed: Misfit, point: Floats, step: float) -> list[Population]:
@@ -195,7 +198,7 @@ def fit_groups(
         raise JaxcalError("The simulator is not finite once its groups differ. Bound the priors.")
     populations = _informed_populations(fits[0].misfit, fits[0].mode.point, step)
     other_ties = [tie for tie in misfit.space.ties if not isinstance(tie, Population)]
-    space = Space(misfit.space.unknowns, [*populations, *other_ties])
+    space = Space(misfit.space.unknowns, [*populations, *other_ties], misfit.space.region)
     return space, distinct([_as_mode(space, fit) for fit in fits])
 
 

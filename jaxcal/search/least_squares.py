@@ -23,6 +23,7 @@ def ranked_points(misfit: Misfit, count: int, rng: np.random.Generator) -> Float
     """A Latin hypercube over the priors, best first, without the points where the code fails."""
     space = misfit.space
     points = space.at_probabilities(qmc.LatinHypercube(len(space.names), rng=rng).random(count))
+    points = space.redrawn_inside(points, rng)
     if not np.isfinite(values := misfit(points)).any():
         raise InputError(
             "The simulator gave NaN or infinity at every θ tried from the priors. "
@@ -91,7 +92,11 @@ class _GaussNewton(Objective):
         prior_slopes, prior_curvatures = self.misfit.space.prior_derivatives(points)
         weight = self.misfit.prior_weight
         diagonal = np.maximum(weight * prior_curvatures, 0)[:, :, None] * np.eye(points.shape[1])
-        return Quadratic(gradients + weight * prior_slopes, curvatures + diagonal)
+        barrier_slopes, barrier_curvatures = self.misfit.space.barrier_derivatives(points)
+        return Quadratic(
+            gradients + weight * (prior_slopes + barrier_slopes),
+            curvatures + diagonal + weight * barrier_curvatures,
+        )
 
     def are_futile(self, climbs: Climbs, live: Indices, gains: Floats, steps: int) -> Mask:
         """A climb that has come within one sd of a higher one would only follow it."""
@@ -170,5 +175,7 @@ def search(misfit: Misfit, breadth: Breadth, rng: np.random.Generator) -> tuple[
 def slopes(space: Space, outputs: Outputs, point: Floats, step: float) -> Floats:
     """Row × parameter: the outputs' derivatives in the unconstrained coordinates."""
     steps = max(step, 1e-4) * np.eye(len(point))
-    up, down = np.split(outputs(space.values(point + np.vstack([steps, -steps]))), 2)
-    return (up - down).T / (2 * steps[0, 0])
+    offsets = np.vstack([steps, -steps])
+    offsets *= space.is_inside(point + offsets)[:, None]  # at a wall the difference is one-sided
+    up, down = np.split(outputs(space.values(point + offsets)), 2)
+    return (up - down).T / np.maximum(np.ptp(offsets, axis=0), 1e-300)

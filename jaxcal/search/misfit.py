@@ -93,16 +93,24 @@ class Misfit:
         with np.errstate(all="ignore"):
             outputs = (self.outputs(self.space.values(piece)) for piece in pieces if len(piece))
             value = np.concatenate(list(map(self.of_outputs, outputs)))
-            value += self.prior_weight * self.space.log_prior(points)
+            value += self.prior_weight * (
+                self.space.log_prior(points) + self.space.log_barrier(points)
+            )
         return np.where(np.isfinite(value), value, -np.inf)
 
     def linearised(self, points: Floats, step: float) -> tuple[Floats, Floats]:
         """The log-likelihood's gradient at each point, and Gauss and Newton's curvature."""
         count, size = points.shape
-        around = (points[:, None] + step * np.eye(size + 1, size, -1)).reshape(-1, size)
+        steps = np.full((count, size, 1), step)
+        if self.space.region:
+            steps[~self.space.is_inside(points[:, None] + step * np.eye(size))] *= -1
+        offsets = np.pad(steps * np.eye(size), ((0, 0), (1, 0), (0, 0)))
+        around = (points[:, None] + offsets).reshape(-1, size)
         with np.errstate(all="ignore"):
             residuals = self.residuals(around).reshape(count, size + 1, -1)
             residuals /= np.repeat(self.variances(residuals[:, :1]) ** 0.5, self.counts, axis=-1)
-            slopes = np.nan_to_num((residuals[:, :1] - residuals[:, 1:]) / step, posinf=0, neginf=0)
+            slopes = np.nan_to_num(
+                (residuals[:, :1] - residuals[:, 1:]) / steps, posinf=0, neginf=0
+            )
             slopes = slopes.clip(-1e100, 1e100)
             return (slopes @ residuals[:, 0, :, None])[..., 0], slopes @ slopes.mT

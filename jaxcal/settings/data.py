@@ -2,13 +2,15 @@
 
 import datetime as dt
 import re
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from jaxcal.errors import InputError, suggestion
 from jaxcal.settings.base import AnyCase, OutputNames, Positive, Settings
 
 _SECONDS = {"s": 1, "sec": 1, "min": 60, "h": 3600, "d": 86400}
@@ -142,6 +144,7 @@ class Selection(Reading):
     """A reading, and which part of it is wanted."""
 
     observed: OutputNames | None = None
+    censored: str | dict[str, str] | None = None
     cumulative: bool = False
     series: str | None = None
     start: Date | None = None
@@ -154,6 +157,22 @@ class Selection(Reading):
         if self.start and self.end and self.start > self.end:
             raise ValueError(f"start, {self.start}, is after end, {self.end}. Swap them.")
         return self
+
+
+def flag_columns(
+    censored: Any, observed: Sequence[str], key: str = "data.censored"
+) -> dict[str, Any]:
+    """For each `observed` column, what tells which of its values are censored, or None."""
+    if not isinstance(censored, Mapping):
+        if censored is not None and len(observed) > 1:
+            raise InputError(
+                f"{key}: there are several outputs, so give the flags of each that has any, as in "
+                f"{{{observed[0]}: flag}}."
+            )
+        return dict.fromkeys(observed, censored)
+    for name in censored.keys() - set(observed):
+        raise InputError(f"{key}: '{name}' is not observed. {suggestion(name, observed)}")
+    return {name: censored.get(name) for name in observed}
 
 
 class Data(Selection):

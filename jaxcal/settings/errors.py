@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
 from pydantic import (
-    AfterValidator,
     BeforeValidator,
     Field,
     PlainValidator,
@@ -15,7 +14,7 @@ from pydantic import (
 
 from jaxcal.errors import InputError, suggestion
 from jaxcal.settings.base import AnyCase, KernelName, Names, Positive, Settings, first_fault
-from jaxcal.settings.families import FAMILIES
+from jaxcal.settings.families import FAMILIES, OWN_FAMILY, FamilyKeys
 from jaxcal.settings.priors import Length, PriorOrNumber, Size
 
 
@@ -64,9 +63,13 @@ class Discrepancy(_Sized):
         return self
 
 
-def _known_family(name: str) -> str:
-    if name not in FAMILIES:
-        raise ValueError(f"'{name}' is not a family. {suggestion(name, FAMILIES)}")
+def _family(given: Any) -> Any:
+    """The name of one that is built in; or the user's own, as a function or as `file:function`."""
+    if callable(given) or ":" in str(given):
+        return given.strip() if isinstance(given, str) else given
+    if (name := str(given).strip().lower()) not in FAMILIES:
+        hint = suggestion(name, FAMILIES)
+        raise ValueError(f"'{given}' is not a family. {hint} Name your own as file.py:function.")
     return name
 
 
@@ -85,8 +88,9 @@ class Noise(_Sized):
     """The measurement error. Each size and time scale is a prior or a number.
 
     Args:
-        family: `normal`; `lognormal`, whose sizes are those of the log; or, with white noise and
-            the code alone, `student_t`, `poisson` or `negative_binomial`.
+        family: `normal`, `student_t`, `poisson` or `negative_binomial`; `lognormal` or `gamma`,
+            whose sizes are relative; or a function `family(output, x, theta)` that returns a
+            NumPyro distribution.
         kind: `white`, or `correlated`, which needs time stamps and suits totals.
         sd: The size of the independent noise. The default scales with the observations.
         variance: The same as a variance, in place of `sd`.
@@ -106,7 +110,7 @@ class Noise(_Sized):
             by default. Otherwise each series has its own.
     """
 
-    family: Annotated[str, AfterValidator(_known_family), AnyCase] = "normal"
+    family: Annotated[Any, PlainValidator(_family)] = "normal"
     kind: Annotated[Literal["white", "correlated"], AnyCase] = "white"
     sd_column: str | None = None
     covariance: Annotated[Any, PlainValidator(_file_or_matrix)] | None = None
@@ -137,13 +141,24 @@ class Noise(_Sized):
         for family, keys in FAMILIES.items():
             if keys.shape and self.family != family and getattr(self, keys.shape) is not None:
                 raise ValueError(f"{keys.shape} applies only with family: {family}.")
-        _, unused, instead = FAMILIES[self.family]
+        _, unused, instead = self.family_keys
+        subject = "a family of your own" if self.has_own_family else f"family: {self.family}"
         for key in unused:
             if getattr(self, key) is not None:
-                raise ValueError(f"{key} does not apply with family: {self.family}. {instead}.")
+                raise ValueError(f"{key} does not apply with {subject}. {instead}.")
         if 0 in (self.sd, self.variance) and not (self.is_known or self.relative_sd):
             raise ValueError("the noise cannot be zero; give a small sd, or sd_column.")
         return self
+
+    @property
+    def has_own_family(self) -> bool:
+        """Whether the family is a function of the user's."""
+        return not (isinstance(self.family, str) and self.family in FAMILIES)
+
+    @property
+    def family_keys(self) -> FamilyKeys:
+        """Those that its family adds, and those that it has no use for."""
+        return OWN_FAMILY if self.has_own_family else FAMILIES[self.family]
 
     @property
     def is_known(self) -> bool:
@@ -174,7 +189,8 @@ class Output(Settings):
 
     def own_noise(self, shared: Noise) -> Noise:
         """Sizes mean something else in another family, so then nothing carries over."""
-        is_alike = str(self.noise.get("family", shared.family)).strip().lower() == shared.family
+        family = Noise.model_validate({"family": self.noise.get("family", shared.family)}).family
+        is_alike = family == shared.family
         return Noise.model_validate(_overridden(shared if is_alike else Noise(), self.noise))
 
     def own_discrepancy(self, shared: Discrepancy | None) -> Discrepancy | None:

@@ -21,3 +21,4 @@ FAMILIES = {
     "poisson": FamilyKeys("", _SIZES, "Its variance is its mean; for more, use negative_binomial"),
     "negative_binomial": FamilyKeys("dispersion", _SIZES, "Its spread is set by dispersion"),
 }
+OWN_FAMILY = FamilyKeys("", _SIZES, "Give its distribution a size, from x or theta")

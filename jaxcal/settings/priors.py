@@ -2,19 +2,22 @@
 
 import math
 import numbers
+import os
 from collections.abc import Mapping
 from contextlib import suppress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
+    BeforeValidator,
     Field,
     PlainValidator,
     model_validator,
 )
 
 from jaxcal.errors import suggestion
-from jaxcal.settings.base import AnyCase, Finite, Positive, Settings
+from jaxcal.expressions.syntax import parse
+from jaxcal.settings.base import AnyCase, Finite, KernelName, Names, Positive, Settings
 
 PRIOR_ARGUMENTS = {
     "normal": ("mean", "sd"),
@@ -106,6 +109,12 @@ Size = Annotated[PriorOrNumber, AfterValidator(_not_negative)]
 Length = Annotated[Size, AfterValidator(_not_zero)]
 
 
+def _lengths(value: Any) -> Any:
+    if isinstance(value, Mapping) or hasattr(value, "log_prob"):
+        raise ValueError("must be a number, or one for each coordinate. It cannot be calibrated.")
+    return [value] if isinstance(value, numbers.Real | str) else value
+
+
 def _not_fixed(value: Any) -> Any:
     if isinstance(value, float):
         raise ValueError("must be a prior. To fix the parameter, give a number in its place.")
@@ -142,26 +151,72 @@ class ByGroup(Settings):
         return self
 
 
+def _file_or_places(value: Any) -> Any:
+    """As plain data: the name of a file, a list of coordinates, or columns by their names."""
+    if isinstance(value, str | os.PathLike):
+        return str(value)
+    import numpy as np
+
+    try:
+        if hasattr(value, "columns") or isinstance(value, Mapping):
+            return {str(name): np.asarray(value[name]).tolist() for name in value}
+        if (places := np.asarray(value, float)).ndim in (1, 2):
+            return places.tolist()
+    except (TypeError, ValueError):
+        pass
+    raise ValueError("expected a file, a table, or an array with the coordinates of each value.")
+
+
+class Spatial(Settings):
+    """A value at each of some places. Each has this prior, and near ones are alike."""
+
+    prior: OwnPrior
+    at: Annotated[Any, PlainValidator(_file_or_places)]
+    columns: Names | None = None
+    kernel: KernelName = "matern32"
+    lengthscale: Annotated[tuple[Positive, ...], BeforeValidator(_lengths), Field(min_length=1)]
+
+
 def as_parameter(value: Any) -> Any:
-    """A number, a prior, a `Vector` or a `ByGroup`."""
-    if isinstance(value, Vector | ByGroup):
+    """A number, a prior, a `Vector`, a `ByGroup` or a `Spatial`."""
+    kinds: dict[str, type[Settings]] = {"by": ByGroup, "size": Vector, "at": Spatial}
+    if isinstance(value, Vector | ByGroup | Spatial):
         return value
-    if not (isinstance(value, Mapping) and (keys := value.keys() & {"by", "size"})):
+    if not (isinstance(value, Mapping) and (keys := [key for key in kinds if key in value])):
         return as_prior_or_number(value)
     if len(keys) > 1:
-        raise ValueError("give by or size, not both.")
-    (key,) = keys
+        raise ValueError(f"give {keys[0]} or {keys[1]}, not both.")
+    kind = kinds[keys[0]]
     if isinstance(value.get("prior"), str):
-        prior = NamedPrior.model_validate({k: v for k, v in value.items() if k != key})
-        value = {key: value[key], "prior": prior}
-    return (ByGroup if key == "by" else Vector).model_validate(value)
+        own_keys = kind.model_fields.keys() - NamedPrior.model_fields.keys()
+        prior = NamedPrior.model_validate({k: v for k, v in value.items() if k not in own_keys})
+        value = {k: v for k, v in value.items() if k in own_keys} | {"prior": prior}
+    return kind.model_validate(value)
 
 
 def shape_of(parameter: Any) -> tuple[int, ...]:
     """Of a vector parameter; that of any other is empty."""
     if isinstance(parameter, Vector):
         return (parameter.size,)
+    if isinstance(parameter, Spatial):
+        return (len(parameter.at),)
     return tuple(parameter.shape()) if hasattr(parameter, "log_prob") else ()
 
 
 Parameter = Annotated[Any, PlainValidator(as_parameter)]
+
+
+def as_constraints(value: Any) -> tuple[Any, ...]:
+    """Expressions that are well formed, or functions."""
+    is_one = isinstance(value, str) or callable(value)
+    if not (is_one or isinstance(value, list | tuple)):
+        raise ValueError(f'expected a list, as in ["a < b"], not {value!r:.60}.')
+    constraints = (value,) if is_one else tuple(value)
+    for constraint in constraints:
+        if isinstance(constraint, str):
+            parse(constraint)
+        elif not callable(constraint):
+            raise ValueError(
+                f'expected a condition in quotes, as in "a < b", not {constraint!r:.60}.'
+            )
+    return constraints

@@ -198,6 +198,10 @@ class Simulator(ABC):
         if len(names) > max(len(self.outputs), 1):
             raise InputError(f"This simulator has one output, but {len(names)} are observed.")
 
+    def takes(self, name: str) -> bool:
+        """Whether it may have a parameter of this flat name."""
+        return True
+
     def check_parameters(self, names: Collection[str]) -> None:
         """Raise InputError if the code cannot work with exactly these, a vector's each apart."""
 

@@ -130,9 +130,9 @@ class Deferred:
         self._load = load
         self._function: Function | None = None
 
-    def __call__(self, x: Values, theta: Values) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         self._function = self._function or self._load()
-        return self._function(x, theta)
+        return self._function(*arguments)
 
 
 def call(code: Traced, x: Columns, theta: Point, broadcast: bool = True) -> Floats:

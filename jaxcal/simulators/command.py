@@ -119,6 +119,9 @@ class CommandSimulator(Simulator):
         own = (self.template and Path(self.template).name, self.output_file)
         return [part if part in own else str(self._file(part) or part) for part in self.command]
 
+    def takes(self, name: str) -> bool:
+        return name in _PLACEHOLDER.findall(" ".join([*self.command, self._template_text()]))
+
     def check_parameters(self, names: Collection[str]) -> None:
         self._require_runnable()
         if shutil.which(self._arguments()[0]) is None:

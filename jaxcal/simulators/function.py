@@ -50,7 +50,7 @@ class FunctionSimulator(CalledFunction):
     @classmethod
     def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
         file, _, name = settings.function.rpartition(":")
-        function, source = snapshot.from_file(Path(file), name)
+        function, source = snapshot.from_file(Path(file), name, "simulator.function")
         is_stamp = "time" in settings.inputs and context.time is not None
         inputs = [name for name in settings.inputs if not (is_stamp and name == "time")]
         passed = [name for name in inputs if name in context.labels]

@@ -106,9 +106,9 @@ class FileFunction:
                     sys.modules.pop(name, None)
                 sys.modules.update(hidden)
 
-    def __call__(self, x: Any, theta: Any) -> Any:
+    def __call__(self, *arguments: Any) -> Any:
         with self._importable() if self._imports_late else nullcontext():
-            return self.function(x, theta)
+            return self.function(*arguments)
 
     @cached_property
     def source(self) -> Source:
@@ -132,12 +132,13 @@ def _loaded_once(text: str, path: Path) -> FileFunction:
     )
 
 
-def from_file(path: Path, name: str) -> tuple[Callable[..., Any], Source]:
+def from_file(path: Path, name: str, key: str) -> tuple[Callable[..., Any], Source]:
+    """`key` is the one in the config that names them."""
     try:
         text = read_source(path)
     except (OSError, SyntaxError, UnicodeError) as error:
         cause = getattr(error, "strerror", error)
-        raise InputError(f"{path}: {cause}. Check simulator.function.") from None
+        raise InputError(f"{path}: {cause}. Check {key}.") from None
     try:
         function = FileFunction(text, path.resolve(), name)
     except InputError:

@@ -19,13 +19,14 @@ from jaxcal.emulation.base import Emulation
 from jaxcal.emulation.row_runs import OutputEmulation
 from jaxcal.emulation.rows import RowEmulation
 from jaxcal.emulation.whole import WholeEmulation
-from jaxcal.errors import Topic
+from jaxcal.errors import InputError, Topic
 from jaxcal.fit import Fit
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.model.codes.direct import direct_code
 from jaxcal.model.codes.row_emulator import RowEmulator
-from jaxcal.model.layout import Block, Layout
+from jaxcal.model.layout import Layout
 from jaxcal.model.model import Model
+from jaxcal.model.own_family import OwnFamily
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
 from jaxcal.model.solvers import SOLVERS, Solver
@@ -36,7 +37,8 @@ from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Function, Restoring, Simulator
-from jaxcal.store import priors, whole_runs
+from jaxcal.store import own_family, priors, whole_runs
+from jaxcal.store.own_family import FamilyAccess
 
 Manifest = dict[str, Any]
 
@@ -61,7 +63,7 @@ def _data_manifest(data: Data) -> Manifest:
     for column in label_columns(data.inputs):
         codes, names = pd.factorize(data.inputs[column])
         labels[column] = {"codes": codes, "names": list(names)}
-    kept = {key: getattr(data, key) for key in (*_DATA_KEYS, "names", "units")}
+    kept = {key: getattr(data, key) for key in (*_DATA_KEYS, "names", "units", "sides")}
     return {"columns": _columns(data.inputs), "time": time, "labels": labels, **kept}
 
 
@@ -74,7 +76,7 @@ def _data(stored: Manifest, observed: Floats) -> Data:
         inputs[column] = np.array(labels["names"])[labels["codes"]]
     kept = {key: stored[key] for key in _DATA_KEYS}
     kept |= {key: tuple(stored[key]) for key in ("names", "units")}
-    return Data(inputs, observed=observed, **kept)
+    return Data(inputs, observed=observed, sides=stored.get("sides"), **kept)
 
 
 def _emulation_manifest(emulation: OutputEmulation) -> Manifest:
@@ -115,25 +117,42 @@ def _solver_manifest(solver: Solver) -> Manifest:
     }
 
 
-def _layout(stored: list[Manifest]) -> Layout:
-    blocks: list[Manifest] = [
-        {k: tuple(v) if isinstance(v, list) else v for k, v in own.items()} for own in stored
-    ]
-    return Layout(tuple(Block(**own) for own in blocks))
+def _errors_manifest(errors: Errors, lost: list[str], workspace: Workspace) -> Manifest:
+    plain = priors.as_plain(errors._asdict(), lost)
+    if isinstance(family := errors.noise.family, OwnFamily):
+        workspace.warn(Topic.NOISE, *own_family.storage_warnings(family))
+        plain["noise"]["family"] = own_family.described(family)
+    return plain
+
+
+def _errors(stored: Manifest, path: Path, access: FamilyAccess) -> Errors:
+    keys = priors.restored(stored["noise"])
+    own = {}
+    if isinstance(keys["family"], dict):
+        del keys["family"]
+        own["family"] = own_family.restored(stored["noise"]["family"], path, access)
+    delta = priors.restored(stored["discrepancy"])
+    return Errors(
+        Noise(**keys).model_copy(update=own), None if delta is None else Discrepancy(**delta)
+    )
 
 
 def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
     problem, lost = fit.problem, list[str]()
     parameters = priors.as_plain(problem.parameters, lost)
-    errors = [priors.as_plain(own._asdict(), lost) for own in problem.errors]
+    errors = [_errors_manifest(own, lost, workspace) for own in problem.errors]
     settings = {
         key: priors.as_plain(getattr(problem, key), lost) for key in ("emulator", "inference")
     }
     is_called = fit.emulation is None or fit.emulation.calls_code
     if is_called and (message := problem.simulator.storage_warning(problem.data.inputs)):
         workspace.warn(Topic.SIMULATOR, message)
+    constraints = [text for text in problem.constraints.given if isinstance(text, str)]
+    lost = [f"A prior of type {kind}" for kind in lost]
+    if len(constraints) < len(problem.constraints.given):
+        lost.append("A constraint that is a function, and not an expression,")
     if lost:
-        message = f"A prior of type {lost[0]} cannot be stored, so once this result is loaded"
+        message = f"{lost[0]} cannot be stored, so once this result is loaded"
         workspace.warn(Topic.PRIOR, f"{message} it can predict, but not validate or screen.")
     return {
         "summary": fit.summary,
@@ -141,7 +160,8 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
         "simulator": problem.simulator.describe(),
         "data": _data_manifest(fit.data),
         "parameters": dict.fromkeys(parameters) if lost else parameters,
-        "layout": [block._asdict() for block in problem.layout.blocks],
+        "constraints": constraints,
+        "layout": problem.layout.described(),
         "settings": settings | {"errors": errors},
         "fixed": fit.fixed,
         "noise_faults": fit.noise_faults,
@@ -152,15 +172,10 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
     }
 
 
-def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
+def _problem(
+    stored: Manifest, simulator: Simulator, data: Data, errors: tuple[Errors, ...]
+) -> Problem:
     given, settings = priors.restored(stored["parameters"]).items(), stored["settings"]
-    errors = tuple(
-        Errors(
-            Noise(**own["noise"]),
-            None if own["discrepancy"] is None else Discrepancy(**own["discrepancy"]),
-        )
-        for own in map(priors.restored, settings["errors"])
-    )
     return Problem(
         simulator,
         data,
@@ -169,8 +184,9 @@ def _problem(stored: Manifest, simulator: Simulator, data: Data) -> Problem:
         None if settings["emulator"] is None else Emulator(**settings["emulator"]),
         Inference(**settings["inference"]),
         stored["summary"]["seed"],
-        _layout(stored["layout"]),
+        Layout.restored(stored["layout"]),
         stored["summary"].get("cost", {}).get("run_seconds"),
+        tuple(stored.get("constraints", ())),
     )
 
 
@@ -180,6 +196,7 @@ def fit_of(
     path: Path,
     function: Function | None,
     refusal: str,
+    family: FamilyAccess,
     workspace: Workspace,
 ) -> Fit:
     """`groups` holds ArviZ's groups. `function` replaces the stored code. With a
@@ -193,7 +210,10 @@ def fit_of(
         emulation = RowEmulation(tuple(map(_emulation, stored["emulation"], summaries)))
     restoring = Restoring(path, data, not emulation, refusal)
     simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
-    problem = _problem(stored, simulator, data)
+    errors = tuple(_errors(own, path, family) for own in stored["settings"]["errors"])
+    if family.function and not any(own.noise.has_own_family for own in errors):
+        raise InputError(f"{path}: it has no family of your own to replace. Leave out family=.")
+    problem = _problem(stored, simulator, data, errors)
     reference = Reference(*(stored["reference"][key] for key in ("theta", "outputs", "slopes")))
     if function is not None:
         problem = with_function(problem, function, reference, emulation, path, workspace)

@@ -18,6 +18,7 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Function
 from jaxcal.store import format_1, format_2
 from jaxcal.store import manifest as manifests
+from jaxcal.store.own_family import FamilyAccess
 from jaxcal.store.replicates import GROUPS, Groups, Variables, output_variable
 from jaxcal.version import __version__
 
@@ -35,9 +36,17 @@ class Stored(NamedTuple):
     arrays: dict[str, Columns]  # by group
     checks: Groups  # those of ArviZ's groups that only pass through
 
-    def fit(self, workspace: Workspace, function: Function | None = None, refusal: str = "") -> Fit:
+    def fit(
+        self,
+        family: FamilyAccess,
+        workspace: Workspace,
+        function: Function | None = None,
+        refusal: str = "",
+    ) -> Fit:
         """`function` replaces the stored code. A `refusal` forbids that code to run."""
-        return manifests.fit_of(self.manifest, self.arrays, self.path, function, refusal, workspace)
+        return manifests.fit_of(
+            self.manifest, self.arrays, self.path, function, refusal, family, workspace
+        )
 
 
 def _write(file: h5netcdf.File, name: str, variables: Variables, **attributes: Any) -> None:

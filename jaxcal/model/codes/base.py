@@ -1,10 +1,13 @@
 """What a model needs of its code."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import ClassVar, NamedTuple
 
-from jaxcal.arrays import Array, Columns, Floats, Values
+import jax
+import jax.numpy as jnp
+
+from jaxcal.arrays import Array, Columns, Floats, Values, length
 from jaxcal.model.layout import Layout
 from jaxcal.model.rows import Level, Prepared, Rows
 from jaxcal.model.terms.base import Term
@@ -22,6 +25,15 @@ class Evaluation(NamedTuple):
 
     outputs: Array  # what is known exactly, and so is not one of the code's terms
     arguments: Values  # only an emulator reads them again, for its covariance
+
+    def as_several(self) -> "Evaluation":
+        return jax.tree.map(lambda part: part[None], self)
+
+    def at_each(self, function: Callable[["Evaluation"], Array]) -> Array:
+        """Of several θ, one after another."""
+        count = length(self.arguments) if self.arguments else len(self.outputs)
+        outputs = jnp.broadcast_to(self.outputs, (count, self.outputs.shape[1]))
+        return jax.lax.map(function, Evaluation(outputs, self.arguments))
 
 
 class Code(ABC):

@@ -1,9 +1,13 @@
 """The code itself: compiled into the likelihood, or called from the host."""
 
+from abc import abstractmethod
 from typing import Any
+
+import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Values, namespace, pytree, static
 from jaxcal.model.codes.base import Code
+from jaxcal.model.constraints import Constraints
 from jaxcal.model.families import family_named
 from jaxcal.model.layout import Layout
 from jaxcal.model.problem import Problem
@@ -18,6 +22,21 @@ from jaxcal.simulators.batch import evaluate_compiled, operations_in
 class DirectCode(Code):
     layout: Layout = static()
     scales: tuple[Scale, ...] = static()  # for each output
+    constraints: Constraints = static()
+
+    @abstractmethod
+    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        """θ × row, on the data's scale."""
+
+    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        """NaN outside the constraints, where the code is not called."""
+        if not self.constraints or (is_inside := self.constraints.hold(thetas)).all():
+            return self._latent(self._called(simulator, rows, thetas, work), rows)
+        values = np.full((len(is_inside), len(rows)), np.nan)
+        if is_inside.any():
+            inside = {name: column[is_inside] for name, column in thetas.items()}
+            values[is_inside] = self._called(simulator, rows, inside, work)
+        return self._latent(values, rows)
 
     def _latent(self, values: Any, rows: Rows) -> Any:
         first = self.scales[0]
@@ -37,9 +56,8 @@ class CompiledCode(DirectCode):
     def is_thread_safe(self) -> bool:
         return not operations_in(self.function).factorises_in_batches
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
-        values = evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))
-        return self._latent(values, rows)
+    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        return evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))
 
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         return self._latent(rows.batch.traced(self.function, arguments), rows)
@@ -51,9 +69,8 @@ class HostCode(DirectCode):
 
     is_traceable = False
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
-        values = rows.batch.untraced(simulator, self.layout.packed(thetas), work)
-        return self._latent(values, rows)
+    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        return rows.batch.untraced(simulator, self.layout.packed(thetas), work)
 
     def arguments(
         self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
@@ -67,5 +84,5 @@ class HostCode(DirectCode):
 def direct_code(problem: Problem) -> Code:
     scales = tuple(family_named(errors.noise.family).scale for errors in problem.errors)
     if (traced := problem.simulator.traced) is None:
-        return HostCode(problem.layout, scales)
-    return CompiledCode(problem.layout, scales, traced)
+        return HostCode(problem.layout, scales, problem.constraints)
+    return CompiledCode(problem.layout, scales, problem.constraints, traced)

@@ -5,5 +5,6 @@ from importlib import import_module
 from jaxcal.model.families.base import Family
 
 
-def family_named(name: str) -> Family:
-    return import_module(f"{__name__}.{name}").FAMILY
+def family_named(name: str | Family) -> Family:
+    """That of the user is already at hand."""
+    return name if isinstance(name, Family) else import_module(f"{__name__}.{name}").FAMILY

@@ -1,5 +1,6 @@
 """Errors that are normal in the log of the measurement."""
 
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -24,9 +25,15 @@ class LognormalMixture(Mixture):
     def moments(self) -> tuple[Floats, Floats]:
         return LogScale().moments(self.latent, self.variances)
 
+    def slopes(self) -> Floats:
+        return self.moments()[0]
+
     def shifted(self, amounts: Floats) -> Self:
         means, variances = self.moments()
         return self.for_sum(means + amounts, variances)
+
+    def blurred(self, variances: Floats) -> Self:
+        return replace(self, variances=self.variances + variances)
 
     def draw(self, rng: np.random.Generator) -> Floats:
         return np.exp(self._of_log.draw(rng))

@@ -5,11 +5,20 @@ from scipy import special
 
 from jaxcal.arrays import Array, Floats, Mask, Values, namespace, special_functions
 from jaxcal.model.families.base import Family, NoiseModel
+from jaxcal.model.families.lognormal import LognormalMixture
 from jaxcal.model.mixture import Mixture
 from jaxcal.model.scales import LOG_TINY, LogScale
 
 
 class PoissonMixture(Mixture):
+    @property
+    def is_discrete(self) -> bool:
+        return True
+
+    @classmethod
+    def for_sum(cls, means: Floats, variances: Floats) -> Mixture:
+        return LognormalMixture.for_sum(means, variances)
+
     def moments(self) -> tuple[Floats, Floats]:
         means = np.exp(self.latent)
         return means, means
@@ -21,28 +30,12 @@ class PoissonMixture(Mixture):
         counts = np.maximum(np.floor(values), 0)
         return special.gammaincc(counts + 1, np.exp(self.latent)) * (values >= 0)
 
-    def each_probability(self, measured: Floats, rng: np.random.Generator) -> Floats:
-        """At random within the count's own step (Czado, Gneiting and Held 2009)."""
-        below = self.each_cdf(measured - 1)
-        return below + rng.random(len(measured)) * (self.each_cdf(measured) - below)
-
-    def quantile(self, probability: float) -> Floats:
-        """By bisection among whole numbers."""
-        lowest, highest = self.bracket(probability)
-        low = np.maximum(np.floor(lowest), 0) - 1
-        high = np.ceil(highest)
-        while len(unsettled := np.flatnonzero(high - low > np.maximum(1, 1e-12 * high))):
-            middle = np.floor((low + high)[unsettled] / 2)
-            is_enough = self.take(unsettled).cdf(middle) >= probability
-            high[unsettled[is_enough]] = middle[is_enough]
-            low[unsettled[~is_enough]] = middle[~is_enough]
-        return high
-
 
 class Poisson(Family):
     name = "poisson"
     mixture = PoissonMixture
     scale = LogScale()
+    censoring_fault = "gives counts"
     shape_name = "noise_dispersion"  # which is zero
     least_variance = 1.0
     lowest_output = -1e-3  # a mean may be zero, and a solver's zero can fall this far below it

@@ -9,6 +9,7 @@ import jax
 from jaxcal.arrays import Array, Values
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.model.codes.base import Evaluation
+from jaxcal.model.laplace import Fitter, Normals, differentiated
 from jaxcal.model.latent import LatentField
 from jaxcal.model.rows import Sites
 
@@ -32,6 +33,7 @@ class Deletion(NamedTuple):
     held_out: Array  # fold: the log-density of its rows
     errors: Array  # fold × row: observed minus predicted
     variances: Array
+    blurs: Array | float = 0.0  # the latent value's variance, if that is not among the `variances`
 
 
 class Solver(ABC):
@@ -51,6 +53,16 @@ class Solver(ABC):
     @abstractmethod
     def densities(self, field: LatentField, hyper: Values, factor: Any, code: Evaluation) -> Array:
         """The log-likelihood of several θ, given what `factorise` made of the hyperparameters."""
+
+    def fitter(self, field: LatentField, hyper: Values, code: Evaluation) -> Fitter:
+        """At one θ, for any pseudo-observations."""
+
+        def log_density(pseudo: Normals) -> Array:
+            normal = field.with_pseudo(pseudo)
+            factor = self.factorise(normal, hyper)
+            return self.densities(normal, hyper, factor, code.as_several())[0]
+
+        return differentiated(log_density)
 
     def makes_theta_cheap(self, field: LatentField) -> bool:
         """Whether ten thousand values of θ at one set of hyperparameters take only a second."""

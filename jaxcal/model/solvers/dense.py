@@ -11,6 +11,7 @@ from jaxcal.arrays import Array, Values, pytree
 from jaxcal.gp import markov
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.model.codes.base import Evaluation
+from jaxcal.model.laplace import Fitter, NormalFit, Normals
 from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.base import Deletion, Parts, Prediction, Solver, Sums, delete_blocks
 from jaxcal.model.terms.base import Covariance, LowRankTerm, SumMoments
@@ -80,6 +81,23 @@ class Dense(Solver):
             return _log_density(field, hyper, *_factorised(field, hyper, emulated))
 
         return jax.lax.map(at, code.arguments)
+
+    def fitter(self, field: LatentField, hyper: Values, code: Evaluation) -> Fitter:
+        """The covariance is built once, and the factor inverted: a third of the work of the
+        derivatives."""
+        noiseless = field.with_pseudo(Normals(*np.zeros((2, len(field.observed)))))
+        terms = covariances(field, hyper, code.arguments, field.low_rank).values()
+        latent = with_noise(noiseless, hyper, [term.matrix for term in terms])
+        offsets = noiseless.residuals(hyper, code.outputs) - sum(term.mean for term in terms)
+
+        def fit(pseudo: Normals) -> NormalFit:
+            factor = Factor.of(add_diagonal(latent, pseudo.variances))
+            white = factor.whiten(pseudo.means + offsets)
+            root = factor.inverse()
+            log_density = _log_density(field, hyper, factor, white)
+            return NormalFit(log_density, white @ root, (root**2).sum(axis=0))
+
+        return fit
 
     def predict(
         self,

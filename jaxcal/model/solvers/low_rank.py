@@ -266,8 +266,8 @@ class LowRank(Solver):
             scores = (data[index] - features @ weights) / variance
             return add_diagonal(-lost @ lost.T, 1 / variance), scores
 
-        as_batch = jax.tree.map(lambda part: part[None], code)
-        return delete_blocks(block, self.densities(field, hyper, None, as_batch)[0], folds, real)
+        log_likelihood = self.densities(field, hyper, None, code.as_several())[0]
+        return delete_blocks(block, log_likelihood, folds, real)
 
     def deletion_bytes(self, field: LatentField, longest_fold: int) -> float:
         if field.markov:
@@ -317,4 +317,6 @@ def _missed_share(
 ) -> Array:
     features = Basis(field, hyper, solver.inducing).of_each(sites)
     missed = sum(own.missed.mean() for k, own in features.items() if not solver.is_exact_for(k))
+    if field.is_iterated:
+        return missed / field.each_alone(hyper).variances.mean()
     return missed / field.white_variance(hyper, sites).mean()

@@ -7,13 +7,14 @@ from jaxcal.model.terms.base import ErrorTerm, Hyperparameter
 from jaxcal.model.terms.covariance import KnownCovariance
 from jaxcal.model.terms.discrepancy import Discrepancy, OrthogonalDiscrepancy, ScaledDiscrepancy
 from jaxcal.model.terms.drift import DailyShape, FastDrift, Season, SlowDrift
-from jaxcal.model.terms.white import KnownNoise, RelativeNoise, WhiteNoise
+from jaxcal.model.terms.white import KnownNoise, PseudoNoise, RelativeNoise, WhiteNoise
 
 # An output has each of these that its settings want. An emulator's terms come with its code.
 TERMS: tuple[type[ErrorTerm], ...] = (
     WhiteNoise,
     KnownNoise,
     RelativeNoise,
+    PseudoNoise,
     FastDrift,
     SlowDrift,
     DailyShape,

@@ -2,6 +2,8 @@
 
 from typing import Self
 
+import numpy as np
+
 from jaxcal.arrays import Array, Values, pytree, static
 from jaxcal.model.priors import Prior, half_normal, lognormal
 from jaxcal.model.problem import OutputProblem
@@ -77,3 +79,21 @@ class RelativeNoise(DiagonalTerm):
 
     def at_outputs(self, sites: Sites, means: Array) -> Sites:
         return Sites(sites.points, means * sites.points.prod(axis=-1))  # its sign is squared away
+
+
+@pytree
+class PseudoNoise(DiagonalTerm):
+    """The error of the pseudo-observations that a solver takes in place of measurements that are
+    not normal (`model/laplace.py`). On all other rows it is zero."""
+
+    name = "pseudo_noise"
+
+    @staticmethod
+    def is_wanted(problem: OutputProblem) -> bool:
+        return not problem.is_normal
+
+    def sd(self, hyper: Values) -> float:
+        return 1.0
+
+    def sites(self, prepared: Prepared, level: Level) -> Sites:
+        return self.weighted(np.zeros(len(prepared.table)))

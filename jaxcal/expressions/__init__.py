@@ -1,0 +1,1 @@
+"""The small language of constraints. Nothing in it is ever run as Python."""
