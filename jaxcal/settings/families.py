@@ -17,6 +17,7 @@ _SIZES = ("sd", "variance", "sd_column", "relative_sd", "covariance")
 FAMILIES = {
     "normal": FamilyKeys(),
     "lognormal": FamilyKeys("", ("relative_sd",), "Its sd is relative already"),
+    "gamma": FamilyKeys("", ("relative_sd", "covariance"), "Its sd is relative; or use lognormal"),
     "student_t": FamilyKeys("df", ("covariance",), "Use family: normal"),
     "poisson": FamilyKeys("", _SIZES, "Its variance is its mean; for more, use negative_binomial"),
     "negative_binomial": FamilyKeys("dispersion", _SIZES, "Its spread is set by dispersion"),
