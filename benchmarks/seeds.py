@@ -1,11 +1,21 @@
 """The statistical checks of the slow tests, over all their seeds."""
 
+import tempfile
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
 from benchmarks.textbook import REFERENCE
-from tests import hard_posteriors, sweeps, test_families, test_global_fit, test_hard_posteriors
+from tests import (
+    hard_posteriors,
+    latent_fields,
+    support,
+    sweeps,
+    test_families,
+    test_global_fit,
+    test_hard_posteriors,
+)
 
 
 def _counts(runs: pd.DataFrame) -> dict[str, float]:
@@ -104,6 +114,20 @@ def _many_unknowns(size: int) -> pd.DataFrame:
     return pd.DataFrame([row], [f"{size} unknowns"])
 
 
+def _latent_fields(draws: int) -> pd.DataFrame:
+    rows = {name: latent_fields.against_nuts(name, draws) for name in latent_fields.CASES}
+    return pd.DataFrame(rows).T
+
+
+def _supported_cells(every: int) -> pd.DataFrame:
+    rows = {}
+    for cell in [cell for cell, refusal in support.cells().items() if refusal is None][::every]:
+        with tempfile.TemporaryDirectory() as folder:
+            found = support.outcome(*cell, folder)
+        rows[" with ".join(cell)] = found | {"warnings": len(found["warnings"])}
+    return pd.DataFrame(rows).T
+
+
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     share = 0.1 if quick else 1.0
     seeds = range(round(10 * share))
@@ -116,5 +140,7 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         "new data, by family of noise": _coverage(seeds),
         "learnt against exact": _learnt(share),
         "textbook problems": _textbook(),
+        "M3 against NUTS on the whole latent field": _latent_fields(round(4000 * share)),
+        "what works with what": _supported_cells(round(1 / share)),
         "a linear code against its closed form": _many_unknowns(round(500 * share)),
     }

@@ -37,7 +37,7 @@ METHODS = (
     "map",
     "least_squares",
 )
-FAMILIES = ("normal", "lognormal", "student_t", "poisson", "negative_binomial")
+FAMILIES = ("normal", "lognormal", "gamma", "student_t", "poisson", "negative_binomial")
 FEATURES = ("groups", "outputs", "correlated")
 
 
@@ -61,11 +61,10 @@ class Case(NamedTuple):
     def is_supported(self):
         """As the manual says."""
         is_python = self.kind in ("jax", "numpy", "series")
-        is_plain = self.model == "m1" and self.method != "least_squares"
         return all(
             [
                 self.is_emulated or is_python or self.kind == "pv",
-                self.family in FAMILIES[:2] or (is_plain and "correlated" not in self.features),
+                self.family in FAMILIES[:2] or self.method != "least_squares",
                 self.method != "nuts" or self.is_emulated or self.kind in ("jax", "pv"),
                 "groups" not in self.features or not self.is_emulated,
                 "outputs" not in self.features or self.kind != "pv",

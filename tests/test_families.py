@@ -15,6 +15,7 @@ from tests.cases import expects
 # For each: its settings, and the distribution of a measurement about the code's output.
 FAMILIES = {
     "lognormal": ({"family": "lognormal", "sd": 0.3}, lambda m: stats.lognorm(0.3, scale=m)),
+    "gamma": ({"family": "gamma", "sd": 0.4}, lambda m: stats.gamma(0.4**-2, scale=0.4**2 * m)),
     "student_t": ({"family": "student_t", "sd": 2, "df": 4}, lambda m: stats.t(4, m, 2)),
     "poisson": ({"family": "poisson"}, stats.poisson),
     "negative_binomial": (
@@ -150,8 +151,6 @@ LOPSIDED = np.eye(30) + np.eye(30, k=1)
         ({"y": [-1, *COUNTS["y"][1:]], "noise": {"family": "poisson"}}, "counts of zero or more"),
         ({"y": COUNTS["y"] + 0.5, "noise": {"family": "poisson"}}, "whole counts"),
         ({"y": [0, *COUNTS["y"][1:]], "noise": {"family": "lognormal"}}, "above zero.* is 0 at"),
-        ({"noise": {"family": "poisson"}, "discrepancy": {}}, "nearest family.*lognormal"),
-        ({"noise": {"family": "student_t", "kind": "correlated"}}, "nearest family.*normal"),
         ({"noise": {"family": "poisson", "sd": 1}}, "sd does not apply"),
         ({"noise": {"covariance": np.eye(7)}}, r"shape is \(7, 7\)"),
         ({"noise": {"covariance": LOPSIDED}}, "row 1, column 2 differs"),
