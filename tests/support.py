@@ -2,7 +2,6 @@
 
 import re
 
-import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 import pandas as pd
@@ -30,30 +29,29 @@ def cells():
 
 
 def code(x, theta):
-    return 10 + 20 * theta["a"] * x["u"] + jnp.asarray(theta["b"]) * (1 - x["u"])
+    return 10 + 20 * theta["a"] * x["u"] + theta["b"] * (1 - x["u"])
 
 
 def with_field(x, theta):
-    return code(x, theta | {"b": theta["b"].mean()})
+    return code(x, theta | {"b": theta["b"][0] + (theta["b"][1] - theta["b"][0]) * x["u"]})
 
 
-def laplace(output, x, theta):
-    return dist.Laplace(output, 1.0)
+def logistic(output, x, theta):
+    return dist.Logistic(output, 0.6)
 
 
-def scaled_laplace(output, x, theta):
-    return dist.Laplace(output, theta["width"])
+def scaled_logistic(output, x, theta):
+    return dist.Logistic(output, theta["width"])
 
 
 def _runs(priors):
     rng = np.random.default_rng(0)
     runs = pd.DataFrame({"u": rng.permutation(np.linspace(0.1, 1, 24)), "a": np.linspace(1, 3, 24)})
-    b = rng.uniform(-2, 2, (24, 2))
+    b, x = rng.uniform(-2, 2, (2, 24)), {"u": runs["u"].to_numpy()}
+    theta = {"a": runs["a"].to_numpy(), "b": b}
     if "at" in priors["b"]:
-        runs[["b[0]", "b[1]"]] = b
-    else:
-        runs["b"] = b.mean(axis=1)
-    return runs.assign(y=10 + 20 * runs["a"] * runs["u"] + b.mean(axis=1) * (1 - runs["u"]))
+        return runs.assign(**{"b[0]": b[0], "b[1]": b[1], "y": with_field(x, theta)})
+    return runs.assign(b=b[0], y=code(x, theta | {"b": b[0]}))
 
 
 def arguments(line, column):
@@ -67,7 +65,7 @@ def arguments(line, column):
         given["censored"] = -1 * (y < 20)
         y = np.maximum(y, 20)
     if line.startswith("your own"):
-        noise["family"] = scaled_laplace if "unknowns" in line else laplace
+        noise["family"] = scaled_logistic if "unknowns" in line else logistic
         priors |= {"width": dist.LogNormal(0, 0.5)} if "unknowns" in line else {}
     elif line == "a known covariance":
         noise["covariance"] = 0.8 * np.eye(ROWS) + 0.2

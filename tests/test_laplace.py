@@ -131,18 +131,16 @@ def test_reweighted_folds_agree_with_refits():
 @pytest.mark.slow
 def test_a_poor_join_is_not_called_converged():
     """Many rows say only that one latent value is below a limit, and each is counted anew."""
-    x = cases.inputs(100)
-    delta = {"sd": 0.5, "lengthscale": 30.0}
-    flags = np.full(len(x), -1)
+    x = cases.inputs(30)
     with pytest.warns(jaxcal.JaxcalWarning) as caught:
         fit = jaxcal.calibrate(
             cases.line,
             x,
-            np.full(len(x), 1.0),
+            ["<1"] * len(x),
             {"a": cases.LINE_PRIORS["a"], "b": 0.0},
-            censored=flags,
-            noise={"sd": 0.001},
-            discrepancy=delta,
+            noise={"sd": 0.01},
+            discrepancy={"sd": 0.5, "lengthscale": 30.0},
+            inference={"method": "map"},
         )
     assert not fit.converged
     assert any("its error may move a parameter" in str(own.message) for own in caught)

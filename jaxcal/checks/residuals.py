@@ -92,7 +92,7 @@ def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
         "censored": observation.sides,
         "code": observation.expected(code[None], typical)[0],
         "smooth": observation.expected(smooth[None], typical)[0],
-        "residual": observation.suggested - observation.as_suggested(smooth),
+        "residual": observation.residuals(smooth, typical),
         "discrepancy": smooth - code,
         "q05": measured.quantile(0.05),
         "q95": measured.quantile(0.95),

@@ -113,8 +113,8 @@ def _corrected(job: _Job, learnt: Learnt, learner: Learner) -> Draws:
 
 
 def _explored(job: _Job, learnt: Learnt, draws: Draws) -> Draws:
-    """Of a posterior that was learnt with no tempering. The batches show a funnel's neck, and that
-    it is not normal, but seldom its mouth."""
+    """Of a posterior that was learnt from single points. Those show a funnel's neck, and that it
+    is not normal, but seldom its mouth."""
     if draws.warnings or learnt.divergence < 0:
         return draws
     return job.probed(draws, tempering.explore(job.target, job.modes, learnt.exact, job.rng))
@@ -135,7 +135,7 @@ def _learnt_with(job: _Job, theta: Tempered | None) -> Draws:
         was_cut_short = not learnt.suffices and most_draws < job.goal.max_draws
         if has_converged(draws, job.goal) or not (draws.warnings or was_cut_short):
             break
-    if theta is None and job.target.group == 1:
+    if job.target.group == 1:
         draws = _explored(job, learnt, draws)
     summary = SurrogateSummary(
         use="alone" if learnt.suffices else "corrected",

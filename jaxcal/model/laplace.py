@@ -19,7 +19,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import logsumexp
 
 from jaxcal.arrays import Array, spread_indices
 from jaxcal.gp.dense import gaussian_log_density
@@ -30,9 +29,9 @@ _LIKELIHOOD_ENDS = np.array([-60.0, -12.0, -4.0, -1.5, 0.0, 1.5, 4.0, 12.0, 60.0
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(6)
 # Of the precision of a row by itself. An outlier's curvature is negative, which no solver takes.
 _LEAST_PRECISION = 1e-5
-# Of the sum of squared changes, in sd. The likelihood's own error is about as large.
-_SETTLED, _USABLE = 1e-6, 1e-2
-_MOST_ITERATIONS = 80  # most settle within ten
+# Of the sum of squared changes, in sd. The error of the log-likelihood is smaller still.
+_SETTLED, _USABLE = 1e-4, 1e-2
+_MOST_ITERATIONS = 150  # most settle within ten, but many rows at one sharp limit need more
 _PAIRED_ROWS = 256  # each costs a solve
 BYTES_A_ROW = 8_000  # some eight numbers at each node
 
@@ -103,6 +102,15 @@ class _Tilted(NamedTuple):
         return (self.weights * values).sum(axis=0)
 
 
+def _sorted(columns: Array) -> Array:
+    """By comparing all pairs, which for so few values is far quicker than XLA's sort."""
+    places = np.arange(len(columns))
+    is_tie_broken = (places[:, None] < places)[..., None]
+    is_before = (columns[:, None] < columns) | ((columns[:, None] == columns) & is_tie_broken)
+    ranks = is_before.sum(axis=0)
+    return jnp.where(ranks == places[:, None, None], columns, 0.0).sum(axis=1)
+
+
 def _nodes(cavity: Normals, pseudo: Normals, alone: Normals) -> tuple[Array, Array]:
     """Offsets and widths. Either factor may be far the narrower, and their product lie between."""
     grids = [
@@ -116,7 +124,7 @@ def _nodes(cavity: Normals, pseudo: Normals, alone: Normals) -> tuple[Array, Arr
             for (means, variances), scores in grids
         ]
     )
-    ends = jnp.sort(ends, axis=0)[:, None]
+    ends = _sorted(ends)[:, None]
     halves = (ends[1:] - ends[:-1]) / 2
     offsets = ends[:-1] + halves * (1 + _NODES[:, None])
     widths = halves * _WEIGHTS[:, None]
@@ -125,14 +133,14 @@ def _nodes(cavity: Normals, pseudo: Normals, alone: Normals) -> tuple[Array, Arr
 
 def _tilted(likelihood: RowLikelihood, cavity: Normals, pseudo: Normals, alone: Normals) -> _Tilted:
     offsets, widths = _nodes(cavity, pseudo, alone)
-    priors = jnp.log(widths) + gaussian_log_density(
-        offsets**2 / cavity.variances, jnp.log(cavity.variances), 1
-    )
     values, slopes = _with_slopes(likelihood, cavity.means + offsets)
-    is_possible = jnp.isfinite(values + slopes)
-    logs = jnp.where(is_possible, priors + values, -jnp.inf)
-    log_mass = logsumexp(logs, axis=0)
-    return _Tilted(log_mass, jnp.exp(logs - log_mass), offsets, jnp.where(is_possible, slopes, 0.0))
+    is_possible = jnp.isfinite(values + slopes) & (widths > 0)
+    logs = jnp.where(is_possible, values - offsets**2 / (2 * cavity.variances), -jnp.inf)
+    highest = jax.lax.stop_gradient(logs.max(axis=0))
+    masses = widths * jnp.exp(logs - highest)
+    mass = masses.sum(axis=0)
+    log_mass = highest + jnp.log(mass / jnp.sqrt(2 * np.pi * cavity.variances))
+    return _Tilted(log_mass, masses / mass, offsets, jnp.where(is_possible, slopes, 0.0))
 
 
 def _newton_step(tilted: _Tilted, cavity: Normals, alone: Normals) -> Normals:
@@ -156,9 +164,13 @@ def _between(old: Normals, new: Normals, share: Array) -> Normals:
 
 class _Iteration(NamedTuple):
     pseudo: Normals
-    change: Array  # that a whole step would have made
-    share: Array  # of a step that is taken
+    step: Array  # that a whole iteration would have made in each row's mean and variance, in sd
+    share: Array  # of it that was taken
     number: Array
+
+    @property
+    def change(self) -> Array:
+        return self.step @ self.step
 
 
 class Join(NamedTuple):
@@ -169,31 +181,36 @@ class Join(NamedTuple):
     fitter: Fitter
 
 
-def settled(join: Join) -> Normals:
-    """The pseudo-observations. They are NaN if the iterations come nowhere near settling."""
+def _iterated(join: Join) -> _Iteration:
     likelihood, alone, fitter = join
 
-    def step(last: _Iteration) -> _Iteration:
+    def iterate(last: _Iteration) -> _Iteration:
         cavity = _cavity(last.pseudo, fitter(last.pseudo))
         wanted = _newton_step(_tilted(likelihood, cavity, last.pseudo, alone), cavity, alone)
         before, after = _marginal(cavity, last.pseudo), _marginal(cavity, wanted)
-        change = jnp.sum(
-            (after.means - before.means) ** 2 / before.variances
-            + jnp.log(after.variances / before.variances) ** 2
-        )
-        # All rows move at once, so neighbours may overshoot together.
-        share = jnp.where(
-            change < last.change, jnp.minimum(1.1 * last.share, 1.0), 0.6 * last.share
-        )
-        return _Iteration(_between(last.pseudo, wanted, share), change, share, last.number + 1)
+        shifts = (after.means - before.means) / before.variances**0.5
+        step = jnp.append(shifts, jnp.log(after.variances / before.variances))
+        # All rows move at once, so neighbours may overshoot together. The step then turns back.
+        has_turned = step @ last.step < -0.3 * last.change
+        share = jnp.where(has_turned, last.share / 2, jnp.minimum(1.2 * last.share, 1.0))
+        return _Iteration(_between(last.pseudo, wanted, share), step, share, last.number + 1)
 
     def goes_on(last: _Iteration) -> Array:
-        return (last.change > _SETTLED) & (last.number < _MOST_ITERATIONS)
+        return (last.number == 0) | ((last.change > _SETTLED) & (last.number < _MOST_ITERATIONS))
 
-    first = _Iteration(
-        Normals(*map(jnp.asarray, alone)), jnp.array(jnp.inf), jnp.array(1.0), jnp.array(0)
-    )
-    last = jax.lax.while_loop(goes_on, step, first)
+    pseudo = Normals(*map(jnp.asarray, alone))
+    first = _Iteration(pseudo, jnp.zeros(2 * len(pseudo.means)), jnp.array(1.0), jnp.array(0))
+    return jax.lax.while_loop(goes_on, iterate, first)
+
+
+def settled(join: Join) -> Normals:
+    """The pseudo-observations."""
+    return _iterated(join).pseudo
+
+
+def _usable(join: Join) -> Normals:
+    """The same, but NaN if the iterations came nowhere near settling."""
+    last = _iterated(join)
     return Normals(*(jnp.where(last.change < _USABLE, part, jnp.nan) for part in last.pseudo))
 
 
@@ -211,7 +228,7 @@ def row_corrections(join: Join, pseudo: Normals, fit: NormalFit) -> Array:
 def log_likelihood(join_at: Callable[..., Join], *parameters: object) -> Array:
     """Of the join at these `parameters`. It is level in the settled pseudo-observations, so its
     gradient need not follow the iterations."""
-    pseudo = settled(join_at(*jax.lax.stop_gradient(parameters)))
+    pseudo = _usable(join_at(*jax.lax.stop_gradient(parameters)))
     join = join_at(*parameters)
     fit = join.fitter(pseudo)
     return fit.log_density + row_corrections(join, pseudo, fit).sum()
@@ -224,7 +241,7 @@ def pair_correction(join: Join) -> Array:
     polynomial of each, a pair adds the sum of a b rᵏ / k! (Opper, Paquet and Winther 2013).
     """
     likelihood, alone, fitter = join
-    pseudo = settled(join)
+    pseudo = _usable(join)
     fit, slope_along = jax.linearize(
         lambda means: fitter(Normals(means, pseudo.variances)), pseudo.means
     )

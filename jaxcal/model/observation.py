@@ -96,9 +96,9 @@ class Observation:
         """Draw × row: the value that measurements scatter about. `values` holds each draw's θ."""
         return self.scale.to_data(latent)
 
-    def as_suggested(self, latent: Floats) -> Floats:
-        """What a measurement with no error would suggest, which for a count is a little more."""
-        return self.family.suggested_latent(self.scale.to_data(latent))
+    def residuals(self, latent: Floats, values: Values) -> Floats:
+        """For a figure. They are zero for a count at its mean, though that suggests a bit more."""
+        return self.suggested - self.family.suggested_latent(self.expected(latent[None], values)[0])
 
     def probabilities(self, predicted: Mixture, rng: np.random.Generator) -> Floats:
         """For each component, uniform between 0 and 1 if the measurements follow it.

@@ -222,6 +222,9 @@ class OwnObservation(Observation):
     def expected(self, latent: Floats, values: Values) -> Floats:
         return np.asarray(_means(self.family, self.inputs, latent, self._by_draw(values))[0])
 
+    def residuals(self, latent: Floats, values: Values) -> Floats:
+        return self.measured - self.expected(latent[None], values)[0]
+
     def misses(self, latent: Floats) -> Floats:
         return self.one_sided((self.suggested - latent) / self.widths)
 

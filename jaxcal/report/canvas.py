@@ -80,7 +80,7 @@ def legend(panel: Axes) -> None:
     panel.legend(
         fontsize=8,
         frameon=False,
-        ncols=4,
+        ncols=5,
         loc="lower right",
         bbox_to_anchor=(1, 1),
         borderaxespad=0,
