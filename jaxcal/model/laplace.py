@@ -124,9 +124,9 @@ def _nodes(cavity: Normals, pseudo: Normals, alone: Normals) -> tuple[Array, Arr
             for (means, variances), scores in grids
         ]
     )
-    ends = _sorted(ends)[:, None]
-    halves = (ends[1:] - ends[:-1]) / 2
-    offsets = ends[:-1] + halves * (1 + _NODES[:, None])
+    ordered = _sorted(ends)[:, None]
+    halves = (ordered[1:] - ordered[:-1]) / 2
+    offsets = ordered[:-1] + halves * (1 + _NODES[:, None])
     widths = halves * _WEIGHTS[:, None]
     return offsets.reshape(-1, ends.shape[-1]), widths.reshape(-1, ends.shape[-1])
 
