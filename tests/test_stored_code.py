@@ -39,7 +39,7 @@ def f(x, theta):
 def run_past_the_stops(folder, executor):
     (folder / "code.py").write_text(STOPPING)
     (folder / "beside.py").write_text("FACTOR = 10")
-    function, source = snapshot.from_file(folder / "code.py", "f")
+    function, source = snapshot.from_file(folder / "code.py", "f", "simulator.function")
     workspace, a = Workspace(None, executor, executor is not None), np.arange(12.0)
     simulator = FunctionSimulator(function, ["u"], source)
     found = simulator.run(pd.DataFrame({"u": np.ones(12)}), {"a": a}, workspace)

@@ -128,7 +128,7 @@ def _errors_manifest(errors: Errors, lost: list[str], workspace: Workspace) -> M
 def _errors(stored: Manifest, path: Path, access: FamilyAccess) -> Errors:
     keys = priors.restored(stored["noise"])
     own = {}
-    if isinstance(keys["family"], dict):
+    if isinstance(keys.get("family"), dict):  # format 1 names no family
         del keys["family"]
         own["family"] = own_family.restored(stored["noise"]["family"], path, access)
     delta = priors.restored(stored["discrepancy"])
