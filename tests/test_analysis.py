@@ -86,6 +86,15 @@ def test_different_rows_cannot_be_compared(tmp_path):
         jaxcal.compare({"all": first, "some": cases.write_project(tmp_path / "b", data=data)})
 
 
+def test_a_limit_cannot_be_compared_with_a_measurement_of_the_same_number(tmp_path):
+    measured, limited = (cases.write_project(tmp_path / name) for name in "ab")
+    table = pd.read_csv(limited.with_name("data.csv"), dtype=str)
+    table.loc[3, "y"] = "<" + table.loc[3, "y"]
+    table.to_csv(limited.with_name("data.csv"), index=False)
+    with pytest.raises(jaxcal.InputError, match="different rows or observations"):
+        jaxcal.compare({"measured": measured, "limited": limited})
+
+
 def test_morris_and_sobol_on_functions_with_known_answers():
     rng, slopes = np.random.default_rng(0), np.array([[3.0, 3, 3, 3], [1, -1, 1, -1], [0, 0, 0, 0]])
     effects = screening.morris(lambda levels: levels @ slopes, 3, rng)[0]

@@ -9,7 +9,9 @@ import numpy as np
 
 from jaxcal.analysis.folds import Folds, make_folds
 from jaxcal.analysis.validation import cross_validate
+from jaxcal.arrays import Floats
 from jaxcal.calibration.calibrate import calibrate
+from jaxcal.data import Data
 from jaxcal.emulation.base import Emulation
 from jaxcal.errors import InputError
 from jaxcal.model.problem import Problem
@@ -22,11 +24,16 @@ from jaxcal.settings.model import Validation
 Scores = dict[str, Any]
 
 
+def _sides(data: Data) -> Floats:
+    return np.zeros(len(data.observed)) if data.sides is None else data.sides
+
+
 def _require_same_rows(problems: Mapping[str, Problem]) -> None:
     (first, reference), *others = ((name, problem.data) for name, problem in problems.items())
     for name, data in others:
         same = data.table.index.equals(reference.table.index)
         same = same and np.array_equal(data.outputs, reference.outputs)
+        same = same and np.array_equal(_sides(data), _sides(reference))
         if not (same and np.allclose(data.observed, reference.observed, 1e-9, 0)):
             raise InputError(
                 f"{first} and {name} cannot be compared: they use different rows or observations "
