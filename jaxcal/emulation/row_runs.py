@@ -13,6 +13,8 @@ from jaxcal.errors import InputError, Topic
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.gp.emulator_fit import EmulatorFit, fit_emulator, is_estimable, without_padding
 from jaxcal.model.codes.row_emulator import RowEmulator
+from jaxcal.model.families.normal import Normal
+from jaxcal.model.observation import Observation
 from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.model.rows import Axes, Prepared
 from jaxcal.model.scales import Scale
@@ -99,8 +101,9 @@ class Fitter:
         self.settings = runs.settings
         self.rows = spread_indices(len(output.data.table), sequential.MOST_ROWS)
         x, scale = (part[self.rows] for part in runs.sites(output.prepared))
-        observed = output.observation.suggested[self.rows]
-        self.view = sequential.FieldView(x, scale, observed, runs.problem.theta_space, runs.box)
+        given = output.observation.take(self.rows)
+        normal = Observation.of(Normal(), given.suggested, given.sides)
+        self.view = sequential.FieldView(x, scale, normal, runs.problem.theta_space, runs.box)
 
     @property
     def values(self) -> Floats:

@@ -9,7 +9,6 @@ from jaxcal.arrays import Columns, Floats, UnitBox
 from jaxcal.emulation.line_search import newton_mode
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
 from jaxcal.inference.mode import distinct
-from jaxcal.model.families.normal import Normal
 from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.space import Space
 from jaxcal.runtime.compute import across_cores, jit
@@ -26,7 +25,7 @@ class FieldView(NamedTuple):
 
     x: Floats
     scale: Floats
-    observed: Floats
+    observation: Observation  # on the latent scale, and taken as normal
     space: Space
     box: UnitBox
 
@@ -51,12 +50,12 @@ def variance_reduction(
     emulator: GaussianEmulator, view: FieldView, rng: np.random.Generator
 ) -> tuple[int, Floats]:
     """A θ that fits the data, and the row whose run most lowers the variance over all rows."""
-    residuals = WeightedResiduals(Observation.of(Normal(), view.observed))
+    residuals = WeightedResiduals(view.observation)
     misfit = Misfit(view.space, lambda at: view.means(emulator, view.unit(at)), (residuals,))
     starts = scattered(ranked_points(misfit, 16, rng), 2)
     modes = distinct([newton_mode(misfit, start) for start in starts])
     # As wide as if there were few rows: errors are correlated, so least squares is too sure.
-    widening = max(len(view.observed) / 20, 1.0)
+    widening = max(len(view.observation) / 20, 1.0)
     mode = modes[np.argmax([m.log_density / widening + rng.gumbel() for m in modes])]
     covariance = np.linalg.inv(np.linalg.inv(mode.covariance) / widening + np.eye(len(mode.point)))
     point = rng.multivariate_normal(mode.point, covariance, 1)
@@ -80,10 +79,10 @@ def expected_improvement(
         mean, covariance = view.moments(emulator, unit)
         spreads, axes = np.linalg.eigh(covariance)
         paths = mean[:, None] + axes * np.sqrt(np.maximum(spreads, 0)) @ normals
-        return ((view.observed[:, None] - paths) ** 2).sum(axis=0)
+        return (view.observation.misses(paths.T) ** 2).sum(axis=1)
 
     def most_promising(points: Floats, count: int) -> Floats:
-        misfits = ((view.observed - view.means(emulator, points)) ** 2).sum(axis=1)
+        misfits = (view.observation.misses(view.means(emulator, points)) ** 2).sum(axis=1)
         return points[np.argsort(misfits)[:count]]
 
     tried = most_promising(np.asarray(emulator.theta), 4)
