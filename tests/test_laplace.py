@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import jax
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 from scipy import stats
 from scipy.special import logsumexp
@@ -96,6 +97,23 @@ def test_the_linear_solver_agrees_with_the_dense_one_and_gradients_with_differen
     up, down = (dense.target.log_density(point + sign * steps) for sign in (1, -1))
     gradient = posterior.target.with_gradients(point)[1][0]
     np.testing.assert_allclose(gradient, (up - down) / 2e-3, rtol=2e-3, atol=2e-3)
+
+
+@pytest.mark.slow
+def test_a_count_of_zero_where_the_code_gives_zero_says_nothing():
+    def code(x, theta):
+        return theta["a"] * x["u"] ** theta["b"] * (x["u"] > 0.3)
+
+    y = np.random.default_rng(0).poisson(code(X, {"a": 9, "b": 1}))
+    options = {"noise": {"family": "poisson"}, "inference": {"method": "map"}}
+    options["discrepancy"] = {"sd": 0.3, "lengthscale": 1e3}
+    whole, part = (
+        jaxcal.calibrate(
+            code, X[["u"]][rows], y[rows], {"a": dist.LogNormal(2, 1), "b": 1}, **options
+        )
+        for rows in (X["u"] > -1, X["u"] > 0.3)
+    )
+    np.testing.assert_allclose(whole.summary()["mean"], part.summary()["mean"], rtol=1e-3)
 
 
 def test_a_blurred_count_matches_its_own_draws():

@@ -32,7 +32,7 @@ _LEAST_PRECISION = 1e-5
 # Of the sum of squared changes, in sd. The error of the log-likelihood is smaller still.
 _SETTLED, _USABLE = 1e-4, 1e-2
 _MOST_ITERATIONS = 150  # most settle within ten, but many rows at one sharp limit need more
-_PAIRED_ROWS = 256  # each costs a solve
+_PAIRS, _LEAST_PAIRED_ROWS = 2**18, 32  # a row's pairs with all others cost a solve
 BYTES_A_ROW = 8_000  # some eight numbers at each node
 
 # From latent values, whose last axis is the rows', to the log-likelihood of each.
@@ -262,4 +262,5 @@ def pair_correction(join: Join) -> Array:
         terms = (a[row] * a @ correlations**k / factorial(k) for k, a in moments.items())
         return sum(terms, jnp.zeros(()))
 
-    return count * jax.lax.map(with_others, spread_indices(count, _PAIRED_ROWS)).mean() / 2
+    rows = spread_indices(count, max(_PAIRS // count, _LEAST_PAIRED_ROWS))
+    return count * jax.lax.map(with_others, rows).mean() / 2
