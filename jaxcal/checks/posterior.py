@@ -65,7 +65,7 @@ def against_priors(posterior: Posterior, draws: Columns) -> Iterator[str]:
             continue
         prior = posterior.space.priors[name]
         is_theta = name in posterior.theta_names
-        probability = float(prior.cdf(np.median(values)))
+        probability = posterior.space.probability_below(name, float(np.median(values)))
         piled = False
         for side, bound, share in (
             ("lower", prior.low, probability),

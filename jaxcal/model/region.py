@@ -64,8 +64,9 @@ def region_of(constraints: Constraints, quantiles: Quantiles, size: int) -> Regi
 
     scores = rng.standard_normal((_DRAWS, size))
     first = values(scores)
-    margins = constraints.margins(first)
-    spreads = np.ptp(np.quantile(margins.clip(-1e100, 1e100), [0.25, 0.75], axis=0), axis=0)
+    margins = constraints.margins(first).clip(-1e100, 1e100)
+    varies = np.ptp(margins, axis=0) > 0
+    spreads = np.ptp(np.quantile(margins, [0.25, 0.75], axis=0), axis=0)
     spreads = np.where((spreads > 0) & (spreads < 1e99), spreads, 1.0)
 
     def depths_at(scores: Floats) -> Floats:
@@ -82,6 +83,12 @@ def region_of(constraints: Constraints, quantiles: Quantiles, size: int) -> Regi
         if not len(kept := np.flatnonzero(depths > level)):
             break
         log_mass += np.log(len(kept) / _DRAWS)
+        if level == 0:
+            draws = values(scores[kept])
+            usual = np.median(constraints.margins(draws), axis=0)
+            if (varies & (usual < _NO_ROOM * spreads)).any():
+                break
+            return Region(constraints, draws, float(log_mass), usual)
         copies = np.resize(kept, _DRAWS)
         scores, depths = scores[copies], depths[copies]
         for _ in range(_MOVES):  # each leaves the normal scores' own distribution as it is
@@ -90,12 +97,4 @@ def region_of(constraints: Constraints, quantiles: Quantiles, size: int) -> Regi
             moves = tried_depths > level
             scores[moves], depths[moves] = tried[moves], tried_depths[moves]
             step = min(step * np.exp(2 * (moves.mean() - 0.4)), 1.0)
-        if (depths > 0).all():
-            draws = values(scores)
-            usual = np.median(constraints.margins(draws), axis=0)
-            if (
-                (usual < _NO_ROOM * spreads) & (np.ptp(margins.clip(-1e100, 1e100), axis=0) > 0)
-            ).any():
-                break
-            return Region(constraints, draws, float(log_mass), usual)
     raise _nothing_left(constraints, first)

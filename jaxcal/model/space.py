@@ -147,9 +147,8 @@ class Space:
                 total = total + tie.log_correction(own, self._lookup(untied), xp)
         if self.region:
             total = total - self.region.log_mass
-            total = (
-                np.where(self.is_inside(np.asarray(points)), total, -np.inf) if xp is np else total
-            )
+        if self.region and xp is np:
+            total = np.where(self.is_inside(np.asarray(points)), total, -np.inf)
         return xp.where(xp.isfinite(total), total, -np.inf)
 
     def _margins(self, points: Floats) -> Floats:
@@ -229,6 +228,12 @@ class Space:
         untied = np.stack([prior.quantile(probability) for prior, probability in columns], -1)
         with np.errstate(all="ignore"):
             return self._points(self._each_tie(untied, lambda tie, *own: tie.from_prior(*own), np))
+
+    def probability_below(self, name: str, value: float) -> float:
+        """Under the prior of one that is not tied."""
+        if self.region and name in self.region.draws:
+            return float(np.mean(self.region.draws[name] <= value))
+        return float(self.priors[name].cdf(value))
 
     def quantiles(self, probabilities: Sequence[float]) -> Columns:
         """Of each name's own prior. Under a tie or constraints they come from a sample."""
