@@ -9,6 +9,7 @@ from scipy import stats
 from scipy.special import logsumexp
 
 import jaxcal
+from jaxcal.model.families import gamma, student_t
 from tests import cases
 from tests.cases import expects
 
@@ -161,3 +162,17 @@ def test_bad_noise_is_named(changes, words):
     arguments = {"simulator": decay, "x": COUNTS[["u"]], "y": COUNTS["y"], "priors": PRIORS}
     with pytest.raises(jaxcal.InputError, match=words):
         jaxcal.calibrate(**arguments | changes)
+
+
+@pytest.mark.parametrize("sd", [1e-4, 1e-6, 1e-9, 1e-12])
+def test_a_very_narrow_gamma_is_normal(sd):
+    found = gamma.FAMILY.log_density(np.ones(2), np.array([0, sd]), np.full(2, sd**2), {})
+    np.testing.assert_allclose(found, stats.norm.logpdf([0, sd], 0, sd), atol=1e-3)
+
+
+def test_rounding_gives_no_family_a_false_peak():
+    latent, extremes = np.full(40, np.log(3.001)), np.logspace(12, 51, 40)
+    assert (gamma.FAMILY.log_density(np.full(40, 3.0), latent, 1 / extremes, {}) < -1e4).all()
+    family = student_t.FAMILY
+    found = family.log_density(latent + 1, latent, np.ones(40), {family.shape_name: extremes})
+    np.testing.assert_allclose(found, stats.norm.logpdf(1), atol=1e-5)

@@ -10,6 +10,8 @@ from jaxcal.model.mixture import Mixture
 from jaxcal.model.scales import LogScale
 
 _LARGEST_LOG = 300.0  # of a measurement over its mean: the density must stay finite
+_NEARLY_NORMAL = 1e7  # a larger shape loses more to rounding than Stirling's formula leaves out
+_LARGEST_SHAPE = 1e24  # a narrower density would be decided by the rounding of a log
 
 
 class GammaMixture(Mixture):
@@ -39,9 +41,11 @@ class Gamma(Family):
 
     def log_density(self, measured: Array, latent: Array, variances: Array, hyper: Values) -> Array:
         xp = namespace(measured, latent, variances)
-        shape = 1 / variances
+        shape = 1 / xp.maximum(variances, 1 / _LARGEST_SHAPE)
         log_ratio = xp.minimum(self.scale.to_latent(measured) - latent, _LARGEST_LOG)
-        height = shape * (xp.log(shape) - 1) - special_functions(shape).gammaln(shape)
+        capped = xp.minimum(shape, _NEARLY_NORMAL)
+        height = capped * (xp.log(capped) - 1) - special_functions(capped).gammaln(capped)
+        height = height + xp.log(shape / capped) / 2
         return height + shape * (log_ratio - xp.expm1(log_ratio))
 
     def log_jacobians(self, measured: Floats) -> Floats:

@@ -10,6 +10,8 @@ from jaxcal.model.priors import Prior
 from jaxcal.settings.errors import Noise
 from jaxcal.settings.priors import NamedPrior
 
+_NEARLY_NORMAL = 1e8  # degrees of freedom: with more, rounding outweighs what the tails add
+
 
 class StudentMixture(Mixture):
     """The variances are squared scales, and the shapes degrees of freedom."""
@@ -46,8 +48,8 @@ class StudentT(Family):
         return Prior.or_number(noise.df, self.shape_name, usual)
 
     def log_density(self, measured: Array, latent: Array, variances: Array, hyper: Values) -> Array:
-        df = self.shape(hyper)
-        xp = namespace(latent, variances)
+        xp = namespace(latent, variances, self.shape(hyper))
+        df = xp.minimum(self.shape(hyper), _NEARLY_NORMAL)
         gammaln = special_functions(df).gammaln
         height = gammaln((df + 1) / 2) - gammaln(df / 2) - xp.log(np.pi * df * variances) / 2
         return height - (df + 1) / 2 * xp.log1p((measured - latent) ** 2 / (df * variances))
