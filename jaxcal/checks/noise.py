@@ -47,8 +47,9 @@ def _robust_sd(scores: Floats) -> float:
 
 
 def _is_beyond_chance(p_value: Callable[[Floats], float], scores: Floats) -> bool:
+    """The median of dependent p-values is no p-value, but twice that is (Rüger 1978)."""
     with np.errstate(all="ignore"):
-        return bool(np.median([p_value(draw) for draw in scores]) < _CHANCE)
+        return bool(2 * np.median([p_value(draw) for draw in scores]) < _CHANCE)
 
 
 class _Check:
