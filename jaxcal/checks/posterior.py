@@ -26,6 +26,7 @@ _NEIGHBOURS = 512  # points beside the draws: enough to see one failure in a hun
 # Of a prior, beyond a median. With more than a few parameters, some would get there by chance.
 _FAR_OUT, _FEW = 0.002, 6
 _CHECKED = 24  # draws, which give an sd to a seventh
+_BEYOND_PAIRS = 2.0  # where pairs of rows matter, larger sets of them can add about as much again
 
 _SIMPLER = (
     "Give the noise a prior that keeps it from being far smaller than the discrepancy or drift, or "
@@ -201,7 +202,7 @@ def neglected_error(posterior: Posterior, points: Floats) -> float:
         posterior.space.values(flat[spread_indices(len(flat), _CHECKED)])
     )
     neglected = np.asarray(_neglected(posterior.likelihood.model, parameters))
-    return float(np.nan_to_num(neglected.std(ddof=1), nan=np.inf))
+    return float(np.nan_to_num(_BEYOND_PAIRS * neglected.std(ddof=1), nan=np.inf))
 
 
 @jit
@@ -211,11 +212,9 @@ def _neglected(model: Model, parameters: tuple[Values, Values]) -> Array:
 
 def roughly_joined(error: float) -> Iterator[tuple[Topic, str]]:
     """Given the `neglected_error`."""
-    story = (
-        "likelihood is approximate, since the measurements are not normal, and here its error may "
-        f"move a parameter by {error:.2g} sd. {_SIMPLER}"
-    )
     if error > _HARMLESS_SHIFT:
-        yield Topic.CONVERGENCE, f"Not converged: the {story}"
-    elif error > _HARMLESS_SHIFT / 2:
-        yield Topic.APPROXIMATION, f"The {story}"
+        message = (
+            "Not converged: the likelihood is approximate, since the measurements are not normal, "
+            f"and here its error may move a parameter by {error:.2g} sd. {_SIMPLER}"
+        )
+        yield Topic.CONVERGENCE, message
