@@ -70,8 +70,7 @@ def _check_iterations(posterior: Posterior, points: Floats, workspace: Workspace
         "The measurements are not normal, so the latent values were integrated out by iteration. "
         f"The error of that moves no parameter by over about {error:.1g} sd."
     )
-    for topic, message in checks.roughly_joined(error):
-        workspace.warn(topic, message)
+    workspace.warn(Topic.CONVERGENCE, *checks.roughly_joined(error))
 
 
 def _of_outputs(

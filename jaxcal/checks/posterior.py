@@ -210,11 +210,10 @@ def _neglected(model: Model, parameters: tuple[Values, Values]) -> Array:
     return jax.lax.map(lambda point: model.neglected(*point), parameters)
 
 
-def roughly_joined(error: float) -> Iterator[tuple[Topic, str]]:
+def roughly_joined(error: float) -> Iterator[str]:
     """Given the `neglected_error`."""
     if error > _HARMLESS_SHIFT:
-        message = (
+        yield (
             "Not converged: the likelihood is approximate, since the measurements are not normal, "
             f"and here its error may move a parameter by {error:.2g} sd. {_SIMPLER}"
         )
-        yield Topic.CONVERGENCE, message

@@ -198,9 +198,9 @@ class Blurred(Mixture):
 
     def bracket(self, probability: float) -> tuple[Floats, Floats]:
         farthest = ndtri(1 - 0.5 / (_STRATA * len(self.latent)))
-        return self._at(-farthest).bracket(probability)[0], self._at(farthest).bracket(probability)[
-            1
-        ]
+        lowest, _ = self._at(-farthest).bracket(probability)
+        _, highest = self._at(farthest).bracket(probability)
+        return lowest, highest
 
 
 class NormalMixture(Mixture):

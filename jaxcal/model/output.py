@@ -54,9 +54,8 @@ class Output(LatentField):
     @property
     def working_bytes(self) -> float:
         """A generous estimate of the memory that one likelihood needs."""
-        return self.solver.working_bytes(self) + self.is_iterated * laplace.BYTES_A_ROW * len(
-            self.rows
-        )
+        for_quadrature = laplace.BYTES_A_ROW * len(self.rows) if self.is_iterated else 0
+        return self.solver.working_bytes(self) + for_quadrature
 
     def join(self, hyper: Values, code: Evaluation) -> laplace.Join:
         """At one θ."""

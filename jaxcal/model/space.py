@@ -159,7 +159,7 @@ class Space:
         """Whether the constraints hold."""
         if self.region is None:
             return np.ones(points.shape[:-1], bool)
-        return np.asarray((self._margins(points) > 0).all(axis=-1))
+        return self.region.constraints.hold(self.values(points))
 
     def log_barrier(self, points: Floats) -> Floats | float:
         """What a climb adds to a log-density, so as to keep off the walls."""

@@ -94,9 +94,9 @@ def _with_sds_fixed(misfit: Misfit, values: Values) -> tuple[Misfit, Floats]:
     sds = {population.sd: values[population.sd] for population in _populations(misfit.space)}
     space = misfit.space.fixing(sds)
     point = space.points(values)
-    return replace(misfit, space=space), point if space.is_inside(point) else space.well_inside(
-        point[None]
-    )[0]
+    if not space.is_inside(point):
+        point = space.well_inside(point[None])[0]
+    return replace(misfit, space=space), point
 
 
 def _informed_populations(fixed: Misfit, point: Floats, step: float) -> list[Population]:
