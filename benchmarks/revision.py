@@ -20,7 +20,6 @@ from benchmarks.timing import command, unit
 class Job(NamedTuple):
     config: str
     overrides: dict[str, Any] | None = None
-    only_here: dict[str, Any] | None = None
     plant: str = "nicosia"
     repeats: int = 3
 
@@ -30,7 +29,7 @@ _PAPER = ("m1", "m2", "m2_sequential", "m3", "m4", "m4_sequential")
 JOBS = {
     "m1": Job("m1", repeats=7),
     "m4": Job("m4", repeats=5),
-    "m3_4000": Job("m3", only_here={"inference.min_ess": 4000}),
+    "m3_4000": Job("m3", {"inference.min_ess": 4000}),
     "m3_correlated": Job("m3", {"noise.kind": "correlated"}, repeats=1),
     "m3_decade": Job("m3", plant="nicosia_decade", repeats=1),
     "m2_120": Job("m2", _FEW_ROWS, repeats=1),
@@ -50,10 +49,9 @@ def _check_out(revision: str, folder: Path) -> None:
 
 def _paired(job: Job, other: Path, device: str, repeats: int) -> dict[str, float]:
     seconds, tables = {ROOT: [], other: []}, {}
+    flags = as_flags(PLANTS[job.plant] | (job.overrides or {}))
     for turn in range(repeats):
         for checkout in list(seconds)[:: -1 if turn % 2 else 1]:
-            own = job.only_here if checkout == ROOT else None
-            flags = as_flags(PLANTS[job.plant] | (job.overrides or {}) | (own or {}))
             with tempfile.TemporaryDirectory() as output:
                 words = ["run", CONFIGS / f"{job.config}.yaml", *flags, "-o", output]
                 usage = command([*words, "--device", device], checkout=checkout)

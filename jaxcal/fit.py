@@ -59,10 +59,9 @@ class Fit:
 
     def values_at(self, chosen: Indices) -> tuple[Columns, Columns]:
         """The hyperparameters and θ, at the `chosen` draws of all chains end to end."""
-        hyper = {name: values.ravel()[chosen] for name, values in self.draws.items()}
-        hyper |= {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
-        theta = {name: hyper.pop(name) for name in self.problem.layout.names}
-        return hyper | {name: theta[name] for name in self.model.family_parameters}, theta
+        drawn = {name: values.ravel()[chosen] for name, values in self.draws.items()}
+        fixed = {name: np.full(len(chosen), value) for name, value in self.fixed.items()}
+        return self.model.separate(drawn | fixed, self.problem.layout.names)
 
 
 @dataclass(frozen=True)

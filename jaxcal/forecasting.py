@@ -14,6 +14,7 @@ from jaxcal.analysis.totals import totals
 from jaxcal.data import has_time, sides_of, wanted_labels
 from jaxcal.datasets.new_data import read_new
 from jaxcal.datasets.resampling import over_years
+from jaxcal.emulation.base import KEEPS_NO_OTHER_OUTPUT
 from jaxcal.errors import InputError, Topic
 from jaxcal.fit import Fit
 from jaxcal.io.frames import as_table
@@ -67,10 +68,8 @@ def forecaster(
     changes, simulator = dict(plant or {}), fit.problem.simulator
     if draws is not None and draws < 1:
         raise InputError(f"draws must be at least 1, not {draws}.")
-    if output is not None and not (fit.emulation and fit.emulation.calls_code):
-        raise InputError(
-            "output: only an emulator of whole runs keeps outputs that were not measured."
-        )
+    if output is not None and fit.emulation is None:
+        raise InputError(KEEPS_NO_OTHER_OUTPUT)
     if isinstance(x, str | os.PathLike | list | tuple):
         paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]
         table = read_new(paths, fit, reading, selection or Selection(), changes)

@@ -90,10 +90,7 @@ class Posterior:
         return model.code.means(self.problem.simulator, model.rows, thetas, self.workspace)
 
     def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
-        """The hyperparameters, with any of θ that a family of noise reads; and θ."""
-        theta = {name: values[name] for name in self.theta_names}
-        hyper = {name: value for name, value in values.items() if name not in theta}
-        return hyper | {name: theta[name] for name in self.model.family_parameters}, theta
+        return self.model.separate(values, self.theta_names)
 
     def arguments(self, values: Columns) -> tuple[Columns, Columns]:
         """The hyperparameters, and θ as compiled functions take it."""

@@ -31,11 +31,12 @@ class Recorder:
     def __init__(self, is_traced=False):
         self.sums, self.is_traced = [], is_traced
 
+    def record(self, sums):
+        self.sums.append(np.asarray(sums).max())
+
     def __call__(self, x, theta):
         if self.is_traced:
-            jax.debug.callback(
-                lambda value: self.sums.append(np.max(value)), theta["a"] + theta["b"]
-            )
+            jax.debug.callback(self.record, theta["a"] + theta["b"])
             return cases.line(x, theta)
         self.sums.append(float(theta["a"]) + float(theta["b"]))
         return float(theta["a"]) + float(theta["b"]) * np.asarray(x["u"])

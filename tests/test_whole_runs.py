@@ -243,3 +243,13 @@ def test_150_runs_are_too_few_for_lynx_and_hare_and_it_says_so(reference_data):
     reference_data("lynx_hare")
     (run,) = sweeps.lynx_and_hare([0], "map").to_dict("records")
     assert run["more runs help"] and not run["converged"]
+
+
+@pytest.mark.parametrize("emulator", [None, {"over": "rows", "sequential_runs": 0}], ids=str)
+def test_only_whole_runs_keep_an_output_that_was_not_measured(emulator):
+    x = cases.inputs()[["u"]]
+    y = 1 + 0.5 * x["u"] + np.random.default_rng(3).normal(0, 0.2, len(x))
+    options = {"emulator": emulator, "inference": {"method": "map"}}
+    fit = jaxcal.calibrate(cases.line, x, y, cases.LINE_PRIORS, **options)
+    with pytest.raises(jaxcal.InputError, match="only an emulator of whole runs"):
+        fit.predict(x, output="heat_loss")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, Indices
+from jaxcal.errors import InputError
 from jaxcal.inference.mode import Mode
 from jaxcal.model.codes.base import Code
 from jaxcal.model.known_run import KnownRun
@@ -18,6 +19,9 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.summary import EmulatorSummary
 
 POOR_Q2 = 0.9
+KEEPS_NO_OTHER_OUTPUT = (
+    "output: only an emulator of whole runs keeps outputs that were not measured."
+)
 
 
 class NewRows(NamedTuple):
@@ -84,7 +88,7 @@ class Emulation(ABC):
 
     def unmeasured(self, new: NewRows, name: str) -> tuple[Floats, Floats]:
         """Draw × row: the mean and variance of the output `name`, which was never measured."""
-        raise NotImplementedError
+        raise InputError(KEEPS_NO_OTHER_OUTPUT)
 
     def known_run(self, problem: Problem, theta: dict[str, float]) -> KnownRun | None:
         """A run of all the observations near `theta`, if it has any."""

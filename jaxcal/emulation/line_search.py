@@ -41,9 +41,9 @@ def newton_mode(log_density: LogDensity, point: Floats) -> Mode:
         slope = directions.T @ gradient / np.sqrt(sizes)
         is_well_scaled = sizes.max() < 50
         if 0.5 * slope @ slope < TOLERANCE and is_well_scaled:
-            break
+            return Mode(point, height, axes @ axes.T, True)
         higher = _along(log_density, point, height, root @ slope)
         if higher is None and is_well_scaled:
             break
         point, height = higher or (point, height)
-    return Mode(point, height, axes @ axes.T, True)
+    return Mode(point, height, axes @ axes.T, False)

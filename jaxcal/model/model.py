@@ -4,7 +4,7 @@ Compiled functions take a `Model` as an argument, so the same compiled code serv
 the same shape. `hyper` maps names to values, and `arguments` are what the code makes of θ.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +15,7 @@ from jaxcal.model import laplace
 from jaxcal.model.codes.base import Code, Evaluation
 from jaxcal.model.coupling import Coupling, coupling_of
 from jaxcal.model.output import Output
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import Problem, Value
 from jaxcal.model.rows import Rows
 from jaxcal.model.solvers.base import Deletion, Solver
 from jaxcal.model.terms.base import Hyperparameter, Reference
@@ -57,6 +57,14 @@ class Model:
     def _shares_work(self) -> bool:
         """Whether several θ can have the same hyperparameters, and so one factorisation."""
         return not (self.is_iterated or self.family_parameters)
+
+    def separate(
+        self, values: Mapping[str, Value], theta_names: Collection[str]
+    ) -> tuple[dict[str, Value], dict[str, Value]]:
+        """The hyperparameters, with any of θ that a family of noise reads; and θ."""
+        theta = {name: values[name] for name in theta_names}
+        hyper = {name: value for name, value in values.items() if name not in theta}
+        return hyper | {name: theta[name] for name in self.family_parameters}, theta
 
     def with_output(self, number: int, output: Output) -> "Model":
         outputs = list(self.outputs)

@@ -8,7 +8,6 @@ import numpy as np
 from jaxcal.arrays import Array, Values
 from jaxcal.pv.sun import Sun
 
-NOMINAL_ALBEDO = 0.2
 _COS_85 = float(np.cos(np.radians(85)))
 _COS_87 = float(np.cos(np.radians(87)))
 _LOWEST_SUN = 0.065  # as a cosine: below it the clearness index would grow without bound
