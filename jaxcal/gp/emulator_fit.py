@@ -11,7 +11,7 @@ from jaxcal.arrays import Array, pad_rows
 from jaxcal.gp.dense import Factor, integrate_trend
 from jaxcal.gp.emulator import GaussianEmulator, trend_size
 from jaxcal.gp.regression import Regression, whitening_of
-from jaxcal.runtime.compute import jit
+from jaxcal.runtime.compute import jit, jit_unoptimised
 
 _STEPS = 150
 _LENGTHSCALE_RANGE = (0.02, 50.0)
@@ -66,7 +66,7 @@ def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Ar
     return losses[best], logs[best], variances[best]
 
 
-@jit
+@jit_unoptimised
 def _leave_one_out(emulator: GaussianEmulator) -> tuple[Array, Array]:
     """Integrating the trend out projects its basis out of the whitened runs."""
     whitening = whitening_of(emulator.run_covariance())

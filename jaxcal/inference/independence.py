@@ -17,7 +17,7 @@ from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import HARMLESS_WEIGHT, WeightedPoints
 from jaxcal.inference.proposal import COMPONENTS, DEFENSIVE_SHARE, Proposal
 from jaxcal.inference.target import CHAINS, Draws, Goal, Target
-from jaxcal.runtime.compute import jit
+from jaxcal.runtime.compute import jit_unoptimised
 
 LEAST_EFFICIENCY = 0.06  # of the thinned draws; below it, local steps are quicker
 ATTEMPTS = 3  # at fitting a proposal: one that is still poor needs more than another fit
@@ -60,7 +60,7 @@ def tuned(
     return Tuned(proposal, efficiency, max(int(heavy / 2 + 0.2), 1))
 
 
-@jit
+@jit_unoptimised
 def run_block(key: jax.Array, log_weights: Array) -> Array:
     """Chain × step: which point each chain holds. Column 0 is its start, and the others proposals.
 

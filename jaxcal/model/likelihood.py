@@ -109,7 +109,8 @@ class Likelihood:
             )
             if self.batched:
                 return np.asarray(in_batch(compute.devices())(self.model, part))[:count]
-            return np.asarray(in_sequence(self.model, part, count))[:count]
+            # A Python integer and NumPy's would each be compiled.
+            return np.asarray(in_sequence(self.model, part, int(count)))[:count]
 
         self.effort.device_calls += len(sizes)
         if not self.model.is_diagonal:

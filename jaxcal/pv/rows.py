@@ -12,7 +12,7 @@ from jaxcal.arrays import Columns, Floats, Values, length, pad_rows
 from jaxcal.data import epoch_seconds
 from jaxcal.pv import power
 from jaxcal.pv.sun import sun_position
-from jaxcal.runtime.compute import computing, jit
+from jaxcal.runtime.compute import computing, jit_unoptimised
 from jaxcal.settings.pv import PVArray
 
 # Hidden columns: a row's span in UTC seconds, and what one reading of the weather weighs in it.
@@ -48,7 +48,7 @@ class Described(Protocol):
     def calibrated_geometry(self) -> list[str]: ...
 
 
-@jit
+@jit_unoptimised
 def _lit(site: Values, mount: Values, weather: Values) -> Values:
     light = power.in_the_plane({**site, "seconds": weather["seconds"]}, mount, weather)
     light["plane"], light["effective"] = power.absorbed(light, power.DEFAULTS)

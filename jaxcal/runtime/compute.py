@@ -24,12 +24,21 @@ Value = TypeVar("Value")
 _DEVICES: ContextVar[tuple[Any, ...] | None] = ContextVar("devices", default=None)
 _PROCESS_WIDE = threading.RLock()
 _NAME: ContextVar[str] = ContextVar("device_name", default="auto")
+# On JAX 0.10 the older emitters compile twice as fast.
+_QUICK_EMITTERS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 
 
 def jit(function: Callable[..., Any], **options: Any) -> Any:
-    """`jax.jit` for outermost functions. On JAX 0.10 the older emitters compile twice as fast."""
-    quicker = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else None
-    return jax.jit(function, compiler_options=quicker, **options)
+    """`jax.jit` for outermost functions."""
+    return jax.jit(function, compiler_options=_QUICK_EMITTERS or None, **options)
+
+
+def jit_unoptimised(function: Callable[..., Any], **options: Any) -> Any:
+    """For an outermost function that runs for less time than optimising its machine code takes."""
+    compiler_options = _QUICK_EMITTERS | {"xla_backend_optimization_level": 0}
+    return jax.jit(function, compiler_options=compiler_options, **options)
 
 
 def as_one_kernel(function: Callable[..., Value]) -> Callable[..., Value]:
