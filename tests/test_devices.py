@@ -99,6 +99,17 @@ def test_the_cpu_flag_keeps_jax_from_opening_other_devices(cli, monkeypatch, tmp
     assert os.environ["JAX_PLATFORMS"] == "cpu"
 
 
+def test_the_likelihood_is_compiled_once_for_any_number_of_points():
+    with computing():
+        assembly, values = built("m3")
+        evaluate = likelihood.Likelihood(assembly.model, batched=False, shares=False)
+        evaluate(*separated(values, 1))
+        compiled = likelihood.in_sequence._cache_size()
+        for count in (2, 7, 300):
+            evaluate(*separated(values, count))
+        assert likelihood.in_sequence._cache_size() == compiled
+
+
 def test_the_chain_lowers_for_cuda():
     with computing():
         traced = independence.run_block.trace(np.zeros(2, np.uint32), np.zeros((4, 513)))
