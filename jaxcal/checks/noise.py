@@ -17,6 +17,7 @@ from jaxcal.checks.residuals import Fitted, shown_rows
 from jaxcal.data import SERIES, label_columns, place_in_words
 from jaxcal.errors import Topic
 from jaxcal.fit import OutputFit
+from jaxcal.model.families import family_named
 from jaxcal.model.families.base import NoiseModel
 from jaxcal.model.terms.white import RelativeNoise
 from jaxcal.runtime.workspace import Workspace
@@ -69,8 +70,19 @@ class _Check:
     def _advice(self, models: list[NoiseModel]) -> str:
         """To set those of the `models` that would suit the residuals better, if any would."""
         suited = better(models, self.present, self.observation, self.table["smooth"].to_numpy())
-        settings = filter(None, (setting(model, self.present, self.key) for model in suited))
-        return f"Set {text}" if (text := ", or ".join(settings)) else ""
+        settings = [
+            keys + self._cost_of(model)
+            for model in suited
+            if (keys := setting(model, self.present, self.key))
+        ]
+        return "Set " + ", or ".join(settings) if settings else ""
+
+    def _cost_of(self, model: NoiseModel) -> str:
+        """A remark, if the `model` would need iterations that the present one does without."""
+        output = self.fit.output
+        if output.is_certain or output.is_iterated or family_named(model.family).is_normal:
+            return ""
+        return " (ten to a hundred times slower under this model)"
 
     def _relative(self) -> str:
         """Advice for noise that grows with the output."""

@@ -109,9 +109,10 @@ def screen(findings: dict[str, Any]) -> None:
         show(pd.DataFrame(effects).loc[table.index], "mu_star by output", 3)
     for own in outputs or [findings]:
         total, subject = own["prior_total"], f" of {own['output']}" if outputs else ""
+        unit = f" {total['unit']}".rstrip()
         print(
             f"Under the priors, the total{subject} over these rows runs from "
-            f"{number(total['min'])} to {number(total['max'])} {total['unit']}; "
+            f"{number(total['min'])} to {number(total['max'])}{unit}; "
             f"{number(total['observed'])} was observed."
         )
 

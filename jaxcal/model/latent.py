@@ -61,10 +61,13 @@ class LatentField:
         return not (self.markov or self.low_rank)
 
     @property
+    def is_certain(self) -> bool:
+        """Whether θ alone gives its latent values."""
+        return self.is_diagonal and not self.code.terms
+
+    @property
     def is_iterated(self) -> bool:
-        """Whether its latent values are uncertain at a given θ, and its measurements not normal."""
-        is_certain = self.is_diagonal and not self.code.terms
-        return not (is_certain or self.observation.is_normal)
+        return not (self.is_certain or self.observation.is_normal)
 
     @property
     def noise_names(self) -> list[str]:

@@ -49,7 +49,8 @@ _CAPTIONS = {
     ),
     "residuals": (
         "Residuals",
-        "Measured minus predicted. A pattern is something the model misses.",
+        "Measured minus predicted. A pattern in the dots is something the model misses. Any "
+        "triangles only bound the residuals of censored rows.",
     ),
     "discrepancy": (
         "Discrepancy",
