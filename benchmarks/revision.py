@@ -21,7 +21,7 @@ class Job(NamedTuple):
     config: str
     overrides: dict[str, Any] | None = None
     plant: str = "nicosia"
-    repeats: int = 3
+    repeats: int = 3  # pairs of runs; the ratio of a single pair moves by a fifth
 
 
 _FEW_ROWS = {"data.end": "2015-08-10"}
@@ -30,11 +30,11 @@ JOBS = {
     "m1": Job("m1", repeats=7),
     "m4": Job("m4", repeats=5),
     "m3_4000": Job("m3", {"inference.min_ess": 4000}),
-    "m3_correlated": Job("m3", {"noise.kind": "correlated"}, repeats=1),
-    "m3_decade": Job("m3", plant="nicosia_decade", repeats=1),
-    "m2_120": Job("m2", _FEW_ROWS, repeats=1),
-    "m4_120": Job("m4", _FEW_ROWS, repeats=1),
-    **{f"paper_{name}": Job(f"paper/{name}", repeats=1) for name in _PAPER},
+    "m3_correlated": Job("m3", {"noise.kind": "correlated"}),
+    "m3_decade": Job("m3", plant="nicosia_decade"),
+    "m2_120": Job("m2", _FEW_ROWS),
+    "m4_120": Job("m4", _FEW_ROWS),
+    **{f"paper_{name}": Job(f"paper/{name}") for name in _PAPER},
 }
 DEFAULT_JOBS = ("m1", "m4")
 
