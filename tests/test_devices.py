@@ -69,10 +69,10 @@ class Recording(ThreadPoolExecutor):
 
 def on_second_device():
     """Prints the device that each refit and each compared model is sent to."""
-    x, settings = cases.inputs(), {"inference": {"method": "map"}, "device": "cpu:1"}
-    fit = jaxcal.calibrate(cases.curve, x, cases.observations(x), cases.PRIORS, **settings)
+    x = cases.inputs()
+    fit = jaxcal.calibrate(cases.curve, x, cases.observations(x), cases.PRIORS, device="cpu:1")
     with Recording(1) as pool:
-        fit.validate(folds=2, executor=pool)
+        fit.validate(folds=2, refit="always", executor=pool)
         jaxcal.compare({"one": fit}, executor=pool, device="cpu:1")
 
 

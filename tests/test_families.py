@@ -105,7 +105,6 @@ def test_compare_chooses_the_family_that_made_the_data():
         for family in ("normal", "lognormal", "poisson", "negative_binomial")
     }
     found = pd.DataFrame(jaxcal.compare(fits)).T
-    print(found[["log_bayes_factor", "crps", "rmse", "coverage_90"]])
     assert found["log_bayes_factor"].astype(float).idxmax() == "negative_binomial"
     assert found["crps"].max() < 1.2 * found["crps"].min()
 
