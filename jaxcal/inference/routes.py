@@ -147,7 +147,7 @@ def _learnt_with(job: _Job, theta: Tempered | None) -> Draws:
 
 def _learnt(job: _Job, may_give_up: bool) -> Draws:
     """If that fails where each θ is costly, θ is tempered alone, and it is learnt again."""
-    if job.target.conditional is None or job.target.is_theta_cheap:
+    if job.theta or job.target.conditional is None:
         return _learnt_with(job, job.theta)
     with suppress(UnsafeRouteError):
         if not (draws := _learnt_with(job, job.theta)).warnings:

@@ -66,16 +66,15 @@ class Target:
         return self.log_prior(points) + self.log_likelihood(points)
 
     def given(self, hyper: Floats) -> "Target":
-        """The cheap posterior of θ alone, at these hyperparameters."""
-        assert self.conditional is not None
+        """The posterior of θ alone, at these hyperparameters."""
 
-        def log_prior(thetas: Floats) -> Floats:
-            return self.log_prior(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
+        def of_theta(function: LogDensity) -> LogDensity:
+            return lambda thetas: function(np.hstack([np.tile(hyper, (len(thetas), 1)), thetas]))
 
         return Target(
             self.dimension - self.shared,
-            log_prior,
-            self.conditional(hyper),
+            of_theta(self.log_prior),
+            self.conditional(hyper) if self.conditional else of_theta(self.log_likelihood),
             lambda rng, count: self.sample_prior(rng, count)[:, self.shared :],
         )
 

@@ -201,8 +201,8 @@ def temper(
 def temper_theta(
     target: Target, modes: Sequence[Mode], goal: Goal, rng: np.random.Generator
 ) -> Tempered | None:
-    """On the best mode's one factorisation. None if there is none to share, or θ is too long."""
-    if target.conditional is None or target.dimension - target.shared > MOST_DIMENSIONS:
+    """At the best mode's hyperparameters. None if θ is empty, or too long."""
+    if not 0 < target.dimension - target.shared <= MOST_DIMENSIONS:
         return None
     given = target.given(modes[0].point[: target.shared])
     size = PARTICLES // 2

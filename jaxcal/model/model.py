@@ -48,6 +48,11 @@ class Model:
         return any(output.is_iterated for output in self.outputs)
 
     @property
+    def has_emulator_error(self) -> bool:
+        """Whether the covariance of the observations changes with θ."""
+        return any(output.varies for output in self.outputs)
+
+    @property
     def family_parameters(self) -> list[str]:
         """The names in θ that a family of noise reads, and that `hyper` therefore holds too."""
         families = [output.observation.family for output in self.outputs]

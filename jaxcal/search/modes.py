@@ -94,14 +94,16 @@ def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode
 
 
 def searched_again(found: Found) -> Found:
-    """Search θ again by tempering, on the best mode's one factorisation.
+    """Search θ again by tempering, at the best mode's hyperparameters.
 
-    Least squares can rank the modes wrongly, since it takes every error for white noise.
+    Least squares takes every error for white noise. So it can rank the modes wrongly, and it never
+    sees those that lie where an emulator is unsure.
     """
     posterior, modes, _ = found
     target = posterior.target
     rng = posterior.problem.random("survey")
-    if not target.is_theta_cheap:
+    is_tempered_later = not (target.costly or posterior.problem.inference.is_point_estimate)
+    if is_tempered_later or not (target.is_theta_cheap or posterior.model.has_emulator_error):
         return found
     goal = Goal(0, 0, posterior.workspace.progress.update)
     for _ in range(_TEMPERINGS):
