@@ -46,7 +46,7 @@ def test_each_fixture_predicts_and_gives_its_likelihood_as_recorded(folder, tmp_
     for name, method in (("predictions", result.predict), ("totals", result.totals)):
         expected = pd.read_csv(folder / f"{name}.csv").select_dtypes(float).dropna(axis=1)
         found = method(folder / "new.csv", draws=4)[expected.columns]
-        np.testing.assert_allclose(found, expected, rtol=1e-7, atol=1e-9)
+        np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)
 
     table, fit = (
         pd.read_csv(folder / "log_likelihoods.csv"),
