@@ -154,6 +154,7 @@ def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
     one = jax.tree.map(lambda column: column[0], (hyper, theta))
     groups = (hyper, {key: column[:, None] for key, column in theta.items()})
     folds, (output,) = np.array([[0, 1]]), model.outputs
+    logs = emulator_fit._Logs(np.zeros(4), np.zeros(()), np.zeros(4))
     calls = [
         (likelihood.in_batch(devices()[:1]), (model, groups)),
         (
@@ -162,7 +163,7 @@ def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
         ),
         (likelihood.on_factor, (model, one[0], likelihood.factorise(model, one[0]), theta)),
         (reweighting.delete, (model, hyper, theta, folds, folds >= 0)),
-        *([(emulator_fit._descend, (output.code.fitted, np.zeros(5)))] if model.code.terms else []),
+        *([(emulator_fit._descend, (output.code.fitted, logs))] if model.code.terms else []),
     ]
     for function, arguments in calls:
         text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()

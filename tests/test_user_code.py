@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 
 import jaxcal
@@ -132,6 +133,10 @@ def test_the_advice_for_a_random_code_is_sound():
         jaxcal.calibrate(code, x, y, cases.PRIORS, inference={"method": "map"})
     advice = str(caught[0].message)
     assert "Use m2 or m4" in advice and "Keep its seed free" in advice
-    fit = jaxcal.calibrate(code, x, y, cases.PRIORS, emulator={"runs": 60})
-    row = fit.summary().loc["a"]
-    assert fit.converged and abs(row["mean"] - cases.TRUTH["a"]) < 3 * row["sd"]
+    for seed in range(5):
+        rng = np.random.default_rng(seed)
+        y = cases.observations(x, seed=100 + seed)
+        fit = jaxcal.calibrate(code, x, y, cases.PRIORS, emulator={"runs": 60}, seed=seed)
+        table = fit.summary().loc[["a", "b"]]
+        errors = (table["mean"] - pd.Series(cases.TRUTH)) / table["sd"]
+        assert fit.converged and (errors.abs() < 2.5).all()

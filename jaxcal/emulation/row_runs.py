@@ -112,6 +112,7 @@ class Fitter:
     def fit(self, kernel: str, mean: str, previous: GaussianEmulator | None) -> EmulatorFit:
         """In the code's own units. From `previous` it makes one descent, else several."""
         x, theta, scale = self.runs.located(self.runs.design)
+        behaviour = self.runs.problem.simulator.behaviour
         fit = fit_emulator(
             x,
             theta,
@@ -121,6 +122,7 @@ class Fitter:
             isotropic=self.settings.isotropic,
             starts=1 if previous else self.settings.starts,
             seed=self.runs.problem.seed,
+            is_random=bool(behaviour and behaviour.scatter),
             capacity=self.runs.capacity,
             previous=previous,
         )

@@ -63,7 +63,7 @@ def variance_reduction(
         point = (point + mode.point) / 2
     unit = view.unit(view.space.values(point))[0]
     covariance = view.moments(emulator, unit)[1]
-    nugget = emulator.variance * emulator.nugget[0] * view.scale**2
+    nugget = emulator.variance * emulator.new_nugget * view.scale**2
     return int(
         ((covariance**2).sum(axis=0) / (np.abs(np.diag(covariance)) + nugget)).argmax()
     ), unit

@@ -50,6 +50,11 @@ class GaussianEmulator:
     def x_lengthscales(self) -> Array:
         return self.lengthscales[: self.x.shape[1]]
 
+    @property
+    def new_nugget(self) -> Array:
+        """Of a new run. The fit gives no run less than the average scatter."""
+        return self.nugget.min()
+
     def _theta_distances(self, theta: Array) -> Array:
         return squared_distances(theta, self.theta, self.lengthscales[self.x.shape[1] :])
 

@@ -16,6 +16,7 @@ from jaxcal.runtime.compute import jit, jit_unoptimised
 _STEPS = 150
 _LENGTHSCALE_RANGE = (0.02, 50.0)
 _NUGGET_RANGE = (1e-8, 1.0)
+_SLOPE_SD = 5.0  # a priori, the scatter's sd changes about tenfold along an axis
 # A placeholder run with this nugget carries no information; it only keeps shapes fixed.
 _IGNORED = 1e14
 
@@ -26,44 +27,57 @@ class EmulatorFit(NamedTuple):
     left_out_sd: Array
 
 
-def _with_hyperparameters(template: GaussianEmulator, logs: Array) -> GaussianEmulator:
-    lengthscales = jnp.broadcast_to(jnp.exp(logs[:-1]), template.lengthscales.shape)
-    nugget = jnp.where(template.nugget < _IGNORED, jnp.exp(logs[-1]), _IGNORED)
-    return replace(template, lengthscales=lengthscales, nugget=nugget, variance=jnp.ones(()))
+class _Logs(NamedTuple):
+    """Of the hyperparameters."""
+
+    lengthscales: Array
+    nugget: Array  # at the middle of the design
+    slopes: Array  # of that along each input and parameter; empty unless the code is random
+
+    def clipped(self) -> "_Logs":
+        lengthscales = jnp.clip(self.lengthscales, *np.log(_LENGTHSCALE_RANGE))
+        return _Logs(lengthscales, jnp.clip(self.nugget, *np.log(_NUGGET_RANGE)), self.slopes)
 
 
-def _loss(logs: Array, template: GaussianEmulator, least: Array) -> tuple[Array, Array]:
+def _with_hyperparameters(template: GaussianEmulator, logs: _Logs, xp: Any) -> GaussianEmulator:
+    lengthscales = xp.exp(logs.lengthscales) * xp.ones(template.lengthscales.shape)
+    offsets = xp.hstack([template.x, template.theta])[:, : len(logs.slopes)] - 0.5
+    nugget = xp.exp(logs.nugget + offsets @ logs.slopes)
+    nugget = xp.where(template.nugget < _IGNORED, nugget, _IGNORED)
+    return replace(template, lengthscales=lengthscales, nugget=nugget, variance=xp.ones(()))
+
+
+def _loss(logs: _Logs, template: GaussianEmulator, least: Array) -> tuple[Array, Array]:
     """Minus the restricted log-likelihood with the variance profiled out, and that variance."""
-    factor, white = _with_hyperparameters(template, logs).whitened_runs()
+    factor, white = _with_hyperparameters(template, logs, jnp).whitened_runs()
     squares, extra = integrate_trend(white.T @ white)
     freedom = (template.nugget < _IGNORED).sum() - white.shape[1] + 1
     variance = jnp.maximum(squares / freedom, least)
     # With few runs the likelihood is flat in long length scales; a weak prior settles them.
-    penalty = 0.5 * ((logs[:-1] / 1.5) ** 2).sum()
+    penalty = ((logs.lengthscales / 1.5) ** 2).sum() + ((logs.slopes / _SLOPE_SD) ** 2).sum()
     fit = freedom * jnp.log(variance) + factor.log_determinant() + extra
-    return 0.5 * fit + penalty, variance
+    return 0.5 * (fit + penalty), variance
 
 
 @jit
-def _descend(template: GaussianEmulator, start: Array) -> tuple[Array, Array, Array]:
+def _descend(template: GaussianEmulator, start: _Logs) -> tuple[Array, _Logs, Array]:
     import optax
 
-    limits = np.log([_LENGTHSCALE_RANGE] * (len(start) - 1) + [_NUGGET_RANGE])
     optimiser = optax.adam(optax.cosine_decay_schedule(0.25, _STEPS), b1=0.8, b2=0.95)
     # A code that the trend fits exactly would otherwise drive the variance to zero.
     least = 1e-12 * jnp.mean(template.outputs**2) + 1e-300
     template = template.detrended()[0]
 
-    def step(state: tuple[Array, Any], _: None) -> tuple[tuple, tuple]:
+    def step(state: tuple[_Logs, Any], _: None) -> tuple[tuple, tuple]:
         logs, moments = state
         (loss, variance), gradient = jax.value_and_grad(_loss, has_aux=True)(logs, template, least)
-        change, moments = optimiser.update(jnp.nan_to_num(gradient), moments)
-        moved = jnp.clip(logs + change, limits[:, 0], limits[:, 1])
+        change, moments = optimiser.update(jax.tree.map(jnp.nan_to_num, gradient), moments)
+        moved = jax.tree.map(jnp.add, logs, change).clipped()
         return (moved, moments), (jnp.nan_to_num(loss, nan=jnp.inf), logs, variance)
 
-    losses, logs, variances = jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
-    best = jnp.argmin(losses)
-    return losses[best], logs[best], variances[best]
+    steps = jax.lax.scan(step, (start, optimiser.init(start)), length=_STEPS)[1]
+    best = jnp.argmin(steps[0])
+    return jax.tree.map(lambda part: part[best], steps)
 
 
 @jit_unoptimised
@@ -99,10 +113,15 @@ def fit_emulator(
     isotropic: bool,
     starts: int,
     seed: int,
+    is_random: bool = False,
     capacity: int = 0,
     previous: GaussianEmulator | None = None,
 ) -> EmulatorFit:
-    """Padded to `capacity` runs, so that a growing design is compiled for once."""
+    """Padded to `capacity` runs, so that a growing design is compiled for once.
+
+    The scatter of a code that `is_random` may grow along each axis. With one size for all runs,
+    the emulator would be too sure wherever they scatter most.
+    """
     count, width = len(x), x.shape[1] + theta.shape[1]
     capacity = max(capacity, count)
     template = GaussianEmulator(
@@ -118,17 +137,21 @@ def fit_emulator(
     )
     free = 1 if isotropic else width
     rng = np.random.default_rng(seed)
-    origins = np.column_stack([rng.normal(0, 0.8, (starts, free)), rng.uniform(-14, -5, starts)])
+    lengthscales = rng.normal(0, 0.8, (starts, free))
+    # From a small nugget, a descent can end with short length scales that follow the scatter.
+    nuggets = rng.uniform(-4, -1, starts) if is_random else rng.uniform(-14, -5, starts)
     if previous is not None:
-        origins[0] = np.log([*previous.lengthscales[:free], previous.nugget[0]])
+        lengthscales[0] = np.log(previous.lengthscales[:free])
+        nuggets[0] = np.log(previous.new_nugget)
+    slopes = np.zeros(width if is_random else 0)
+    origins = [_Logs(*origin, slopes) for origin in zip(lengthscales, nuggets, strict=True)]
     descents = [jax.device_get(_descend(template, origin)) for origin in origins]
     _, logs, variance = min(descents, key=lambda descent: descent[0])
-    emulator = replace(
-        template,
-        lengthscales=np.exp(logs[:-1]) * np.ones(width),
-        nugget=np.maximum(template.nugget, np.exp(logs[-1])),
-        variance=np.asarray(variance),
-    )
+    emulator = replace(_with_hyperparameters(template, logs, np), variance=np.asarray(variance))
+    if is_random:
+        # A few runs that agree by chance would otherwise pass for precise ones.
+        average = emulator.nugget[:count].mean()
+        emulator = replace(emulator, nugget=np.maximum(emulator.nugget, average))
     left_out_mean, left_out_sd = jax.device_get(_leave_one_out(emulator))
     return EmulatorFit(emulator, left_out_mean[:count], left_out_sd[:count])
 

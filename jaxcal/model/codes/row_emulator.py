@@ -89,7 +89,7 @@ class RowEmulator(Code, base.LowRankTerm):
 
         def at(theta: Array) -> tuple[Array, Array]:
             mean, minus, plus = process.at(x, theta)
-            variance = process.variance * (1 + process.nugget[0]) - (minus**2).sum(axis=1)
+            variance = process.variance * (1 + process.new_nugget) - (minus**2).sum(axis=1)
             return scale * mean, scale * jnp.sqrt(jnp.maximum(variance + (plus**2).sum(axis=1), 0))
 
         return jax.device_get(jax.lax.map(at, self.unit_theta(thetas)))
