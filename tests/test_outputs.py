@@ -200,14 +200,15 @@ def robertson_jax(x, p):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["mle", "auto"])
-@pytest.mark.parametrize("code", [robertson_jax, robertson_scipy])
-def test_a_stiff_ode_whose_noise_differs_a_hundredfold(code, method):
+@pytest.mark.parametrize(("code", "seconds"), [(robertson_jax, None), (robertson_scipy, 0.005)])
+def test_a_stiff_ode_whose_noise_differs_a_hundredfold(code, seconds, method):
+    """SciPy's call is near the limit of a slow code, so timing it would choose either route."""
     x, rng = {"t": np.geomspace(1e-4, 1e3, 40)}, np.random.default_rng(0)
     noise, clean = {"a": 0.05, "b": 0.005, "c": 0.0005}, robertson_scipy(x, RATES)
     y = {name: rng.normal(clean[name], sd) for name, sd in noise.items()}
     priors = {k: {"prior": "log_uniform", "bounds": (v / 30, v * 50)} for k, v in RATES.items()}
-    found = jaxcal.calibrate(code, x, y, priors, inference={"method": method})
-    print(found, found.info["seconds"])
+    inference = {"method": method, "run_seconds": seconds}
+    found = jaxcal.calibrate(code, x, y, priors, inference=inference)
     assert_recovers(found, RATES | {f"noise_sd[{name}]": sd for name, sd in noise.items()})
     assert not found.warnings and (found.summary()["sd"][:3] < 0.05 * pd.Series(RATES)).all()
 
