@@ -8,7 +8,12 @@ from scipy import stats
 
 import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS
+from jaxcal.config.build import build_problem
+from jaxcal.config.loading import load_config
+from jaxcal.emulation.kinds import code_of
 from jaxcal.runtime.workspace import working
+from jaxcal.search.assembly import assemble
+from jaxcal.search.modes import find_modes, searched_again
 from tests import plain, sweeps
 from tests.cases import expects
 
@@ -42,6 +47,20 @@ def test_orthogonal_discrepancy_closes_in_on_least_squares_and_the_plain_one_doe
     print(errors)
     assert errors["orthogonal", 240] < min(0.015, errors["orthogonal", 15] / 2)
     assert errors["none", 240] > max(0.3, errors["none", 15] / 2)
+
+
+def test_a_mode_that_lies_where_the_emulator_is_unsure_is_found():
+    """The reference weighs 16,000 points of a wide Student-t by the exact posterior."""
+    reference = pd.DataFrame(
+        {"mean": [0.1551, -0.478, 0.250], "sd": [0.0113, 0.157, 0.087]}, ["eta", "mu_t", "a_r"]
+    )
+    with working() as workspace:
+        problem = build_problem(load_config(CONFIGS / "paper/m4_sequential.yaml"), workspace)
+        assembly = assemble(problem, code_of(problem, None, workspace)[0], workspace)
+        particles = searched_again(find_modes(assembly, workspace)).theta.posterior.points
+    found = pd.DataFrame(problem.theta_space.values(particles))[reference.index]
+    assert ((found.mean() - reference["mean"]) / reference["sd"]).abs().max() < 0.3
+    np.testing.assert_allclose(found.std(), reference["sd"], rtol=0.2)
 
 
 @pytest.mark.parametrize("model", ["m1", "m3"])
