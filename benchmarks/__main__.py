@@ -5,7 +5,7 @@ import json
 import platform
 from collections.abc import Callable
 from functools import partial
-from importlib import metadata
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +32,7 @@ Tables = dict[str, pd.DataFrame]
 
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
-    *("whole_runs", "plants", "ageing", "seeds", "years"),
+    *("whole_runs", "plants", "ageing", "seeds", "years", "ablation"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -81,10 +81,9 @@ def _write(folder: Path, machine: dict[str, Any], tables: Tables) -> None:
     figure.savefig(folder / "benchmarks.png")
 
 
-def _seeds(quick: bool, device: str) -> Tables:
-    from benchmarks import seeds  # it needs the tests' own packages
-
-    return seeds.measure(quick, device)
+def _imported_late(suite: str, quick: bool, device: str) -> Tables:
+    """These suites need the tests' own packages."""
+    return import_module(f"benchmarks.{suite}").measure(quick, device)
 
 
 def main() -> None:
@@ -120,7 +119,8 @@ def main() -> None:
         "whole_runs": whole_runs.measure,
         "plants": plant_scale.measure,
         "ageing": plant_scale.ageing,
-        "seeds": _seeds,
+        "seeds": partial(_imported_late, "seeds"),
+        "ablation": partial(_imported_late, "ablation"),
         "years": scale.years,
     }
     tables: Tables = {}
