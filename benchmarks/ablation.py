@@ -16,15 +16,7 @@ import jaxcal
 from benchmarks import textbook
 from benchmarks.plants import CONFIGS
 from jaxcal import plan
-from jaxcal.inference import (
-    batches,
-    correction,
-    coverage,
-    independence,
-    learning,
-    routes,
-    surrogate,
-)
+from jaxcal.inference import batches, correction, coverage, independence, learning, routes
 from tests import hard_posteriors, sweeps
 
 _PATIENCE = 4  # a calibration is stopped at so many times its usual seconds, plus a few
@@ -72,7 +64,6 @@ REMOVALS = {
     "cap on steering": _with("learnt", learning, _STEERING_RATIO=1e300),
     "stopping to propose": _with("learnt", learning, _EXACT_COST=np.inf),
     "far points in a batch": _with("learnt", batches, _FAR_WIDER=1),
-    "penalty on overshoot": _with("learnt", surrogate, _WILD=0),
     "screening": _with("learnt", correction, _LEAST_CHANCE=1, _MOST_CHANCE=1),
 }
 

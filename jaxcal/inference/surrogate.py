@@ -32,7 +32,6 @@ _RIDGE = 1e-4  # keeps the polynomial determined while points are fewer than ter
 # the typical one, the fit therefore gives way to a fall of so much for each further sd.
 _TRUSTED, _FALL = 4.5, 2.0
 _DEEP = 12.0  # a point this far below the typical draw does not matter
-_WILD = 4.0  # the fall for each nat by which the fit overshoots every exact value
 
 
 class Conditional(NamedTuple):
@@ -170,7 +169,6 @@ class Surrogate:
         depths = np.minimum(log_density[best] - log_density, 1e30)
         typical_depth = len(root) / 2
         self._radii = self._trusted_radii(exact.flat_points[depths < typical_depth + _DEEP])
-        self._highest = exact.log_likelihood.max() + 2
         self._best_offset = exact.offset.flat[best]
         self._level = exact.log_likelihood.flat[best] - self._best_offset
 
@@ -236,11 +234,9 @@ class Surrogate:
         if self._polynomial is not None:
             values += self._polynomial(self._columns(white, offsets))
             white = white[:, : self._shared]
-        if self._process is None:
-            return values
-        values += self._process(white)
-        # Far above every exact value the fit has run wild, and the further, the less it knows.
-        return values - _WILD * np.maximum(values - self._highest, 0)
+        if self._process is not None:
+            values += self._process(white)
+        return values
 
     def __call__(self, points: Floats) -> Floats:
         offsets = self._conditional(points) if self._conditional else np.zeros(len(points))
