@@ -13,7 +13,10 @@ from jaxcal.model.codes.direct import direct_code
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.spending import SLOW_SECONDS
 from jaxcal.summary import CostSummary
+
+_PLAINLY_SLOW = 1.0  # in seconds: an interruption does not explain so long a call
 
 
 def _key(problem: Problem) -> str:
@@ -31,9 +34,11 @@ def _timed(problem: Problem, workspace: Workspace) -> float:
     quickest = np.inf
     for _ in range(4):
         started = time.perf_counter()
+        before = problem.simulator.calls.made
         code.means(problem.simulator, rows, thetas, unstored)
-        quickest = min(quickest, (time.perf_counter() - started) / batch)
-        if quickest <= plan.SLOW_SECONDS:
+        calls = max(problem.simulator.calls.made - before, 1)
+        quickest = min(quickest, (time.perf_counter() - started) / calls)
+        if quickest <= SLOW_SECONDS or (quickest > _PLAINLY_SLOW and not code.is_traceable):
             break
     return quickest
 

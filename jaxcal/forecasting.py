@@ -68,7 +68,7 @@ def forecaster(
     changes, simulator = dict(plant or {}), fit.problem.simulator
     if draws is not None and draws < 1:
         raise InputError(f"draws must be at least 1, not {draws}.")
-    if output is not None and fit.emulation is None:
+    if output is not None and fit.problem.emulator is None:
         raise InputError(KEEPS_NO_OTHER_OUTPUT)
     if isinstance(x, str | os.PathLike | list | tuple):
         paths = [Path(path) for path in (x if isinstance(x, list | tuple) else [x])]

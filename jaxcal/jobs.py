@@ -98,6 +98,7 @@ def run(
         result._reading = remembered_reading(settings)
         if output is not None:
             with job.workspace.progress.stage("report"):
+                result._count_calls(job.workspace)
                 report = result._report()
             result._fit.summary["seconds"] = dict(job.workspace.progress.seconds)
             job.save(

@@ -13,8 +13,8 @@ from jaxcal.model.terms import error_hyperparameters, wanted_terms
 from jaxcal.model.terms.base import LowRankTerm, MarkovTerm
 from jaxcal.runtime import compute
 from jaxcal.settings.model import Inference
+from jaxcal.spending import SLOW_SECONDS, Demand, Spending, spending_for
 
-SLOW_SECONDS = 0.003  # a call: the 40,000 of tempering would then take minutes
 EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
 SEARCH_ROWS = 4000  # more would not move a starting point
 # Up to here a learnt posterior pays, since one gradient costs about ten factorisations.
@@ -48,6 +48,7 @@ class Sizes(NamedTuple):
     # Empty, `whole runs`, `rows`, or `a few runs` of rows that are quick to vary θ on.
     emulator: str
     memory_bytes: int
+    demand: Demand
 
 
 class Choice(NamedTuple):
@@ -67,6 +68,7 @@ class Breadth(NamedTuple):
 
 @dataclass(frozen=True)
 class Plan:
+    spending: Spending
     is_slow: bool  # a call of the code
     is_costly: bool  # a likelihood, whether by the code or by its factorisation
     solvers: dict[str, Choice]  # for each output: `exact` or `linear`
@@ -76,6 +78,7 @@ class Plan:
     def described(self) -> dict[str, Any]:
         """As `summary.json` holds it."""
         return {
+            "runs": self.spending._asdict(),
             "solvers": [{"output": name, **self.solvers[name]._asdict()} for name in self.solvers],
             "search": self.search._asdict(),
             "routes": [route._asdict() for route in self.routes],
@@ -146,9 +149,14 @@ def _routes(sizes: Sizes, is_slow: bool, is_costly: bool, method: str) -> list[C
     return [hamiltonian]
 
 
-def plan_for(sizes: Sizes, run_seconds: float, inference: Inference) -> Plan:
-    """`run_seconds` is the cost of one call of the code."""
-    is_slow = run_seconds > SLOW_SECONDS and not sizes.emulator
+def plan_for(
+    sizes: Sizes, run_seconds: float, inference: Inference, spending: Spending | None = None
+) -> Plan:
+    """`run_seconds` is the cost of one call of the code. The `spending` may be settled already."""
+    spending = spending or spending_for(sizes.demand, run_seconds, inference)
+    is_slow = run_seconds > SLOW_SECONDS and spending.name == "exact" and not sizes.emulator
+    if spending.is_in_waves:
+        sizes = sizes._replace(is_compiled=True)  # as the code's stand-in is
     solvers = {
         output.name: _solver(output, inference.solver, sizes.memory_bytes)
         for output in sizes.outputs
@@ -156,7 +164,7 @@ def plan_for(sizes: Sizes, run_seconds: float, inference: Inference) -> Plan:
     cost = sum(_cost(output, sizes.emulator, solvers[output.name]) for output in sizes.outputs)
     is_costly = is_slow or cost > 1
     routes = _routes(sizes, is_slow, is_costly, inference.method)
-    return Plan(is_slow, is_costly, solvers, _breadth(sizes, is_slow), tuple(routes))
+    return Plan(spending, is_slow, is_costly, solvers, _breadth(sizes, is_slow), tuple(routes))
 
 
 def _output_sizes(output: OutputProblem) -> OutputSizes:
@@ -194,20 +202,47 @@ def _hyperparameter_count(output: OutputProblem) -> int:
     return count if problem.inference.variances == "joint" else 0
 
 
-def sizes_of(problem: Problem) -> Sizes:
-    return Sizes(
-        outputs=tuple(map(_output_sizes, problem.outputs)),
-        unknowns=len(problem.theta_space.names) + sum(map(_hyperparameter_count, problem.outputs)),
-        searched=len(problem.pooled().theta_space.names),
-        has_groups=bool(problem.layout.grouped),
+def _demand(problem: Problem, hyperparameters: int) -> Demand:
+    return Demand(
+        unknowns=len(problem.pooled().theta_space.names) + hyperparameters,
+        parameters=len(problem.code_parameters),
+        calls_a_run=problem.calls_a_run,
         is_compiled=problem.emulator is not None or problem.simulator.traced is not None,
-        emulator=_emulator_kind(problem),
-        memory_bytes=compute.total_memory_bytes(),
     )
 
 
-def plan_of(problem: Problem) -> Plan:
-    return plan_for(sizes_of(problem), problem.run_seconds or 0.0, problem.inference)
+def is_sure_of_waves(problem: Problem) -> bool:
+    """Before the code has been called at all, so that even its trials can be few."""
+    seconds = problem.run_seconds or 0.0
+    return spending_for(_demand(problem, 0), seconds, problem.inference).is_in_waves
+
+
+def sizes_of(problem: Problem) -> Sizes:
+    hyperparameters = sum(map(_hyperparameter_count, problem.outputs))
+    demand = _demand(problem, hyperparameters)
+    return Sizes(
+        outputs=tuple(map(_output_sizes, problem.outputs)),
+        unknowns=len(problem.theta_space.names) + hyperparameters,
+        searched=demand.unknowns - hyperparameters,
+        has_groups=bool(problem.layout.grouped),
+        is_compiled=demand.is_compiled,
+        emulator=_emulator_kind(problem),
+        memory_bytes=compute.total_memory_bytes(),
+        demand=demand,
+    )
+
+
+def _under_emulator(problem: Problem) -> Spending | None:
+    if (settings := problem.emulator) is None:
+        return None
+    calls = (settings.runs + settings.sequential_runs) * problem.simulator.has_code
+    calls *= problem.calls_a_run if settings.over == "parameters" else 1
+    return Spending("emulator", "the model has one", calls, problem.inference.max_runs)
+
+
+def plan_of(problem: Problem, spending: Spending | None = None) -> Plan:
+    spending = spending or _under_emulator(problem)
+    return plan_for(sizes_of(problem), problem.run_seconds or 0.0, problem.inference, spending)
 
 
 def require_memory(problem: Problem) -> None:

@@ -89,6 +89,11 @@ class Posterior:
         model = self.model
         return model.code.means(self.problem.simulator, model.rows, thetas, self.workspace)
 
+    def count_gradients(self, count: int) -> None:
+        """Those by differences have counted their own calls."""
+        if self._traced is not None:
+            self.model.code.count_compiled(self.problem.simulator, self.model.rows, count)
+
     def separate(self, values: Mapping[str, Value]) -> tuple[dict[str, Value], dict[str, Value]]:
         return self.model.separate(values, self.theta_names)
 
@@ -161,8 +166,9 @@ class Posterior:
 
     @cached_property
     def _traced(self) -> Traced | None:
-        """Tracing a code does not make it differentiable: a `while_loop` is not."""
-        if not self.model.code.is_traceable:
+        """Tracing a code does not make it differentiable: a `while_loop` is not. And a compiled
+        sampler could not be stopped at a budget of calls."""
+        if not self.model.code.is_traceable or self.plan.spending.is_rationed:
             return None
         model = self.likelihood.model
         point = np.zeros(len(self.space.names))
@@ -209,6 +215,7 @@ class Posterior:
         compiled = jit(jax.value_and_grad(self._log_density))
 
         def with_gradients(points: Floats) -> tuple[Floats, Floats]:
+            self.count_gradients(len(points))
             each = [jax.device_get(compiled(point, self.likelihood.model)) for point in points]
             values, gradients = map(np.array, zip(*each, strict=True))
             return np.where(np.isfinite(values), values, -np.inf), gradients

@@ -202,8 +202,9 @@ class Result:
 
     def prior_band(self) -> pd.DataFrame:
         """The code's central 90 % under the priors alone, at the calibration rows."""
-        return by_output(self._fit, self._prior_bands())
+        return by_output(self._fit, self._prior_bands).copy()
 
+    @cached_property
     def _prior_bands(self) -> list[pd.DataFrame]:
         with working(self._device) as workspace:
             return [
@@ -245,7 +246,7 @@ class Result:
         from jaxcal.report.page import figures
 
         with working(self._device):
-            return figures(self._fit, [own.table for own in self._fitted], self._prior_bands())
+            return figures(self._fit, [own.table for own in self._fitted], self._prior_bands)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
         """Write `posterior.nc` and `summary.json`, and return the folder.
@@ -263,6 +264,17 @@ class Result:
         from jaxcal.report.page import page
 
         return page(self._fit, self.figures())
+
+    def _count_calls(self, workspace: Workspace) -> None:
+        """With those that the report and the stored result take, which are therefore made now."""
+        fit = self._fit
+        simulator = fit.problem.simulator
+        self.prior_band()
+        self._checks = arviz_groups(fit, self._fitted, workspace)
+        if fit.emulation is None:
+            simulator.storage_warning(fit.data.inputs)
+            simulator.describe()
+        fit.summary["simulator_calls"] = simulator.calls.made
 
     def _contents(self, report: str | None, workspace: Workspace) -> dict[str, bytes | str]:
         summary = self._known.summary.copy()

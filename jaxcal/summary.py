@@ -79,6 +79,9 @@ class Summary(Estimates, OutputSummary):
     outputs: NotRequired[dict[str, OutputSummary]]  # only if there are several
     plan: NotRequired[dict[str, Any]]  # these two are not in formats 1 and 2
     cost: NotRequired[CostSummary]
+    accuracy: NotRequired[str]  # `exact`, `checked` or `approximate`; not in formats 1 and 2
+    simulator_calls: NotRequired[int]  # nor is this
+    waves: NotRequired[dict[str, Any]]  # only if the code's own posterior came from waves of runs
     format_version: NotRequired[int]
     jaxcal_version: str
     model: str

@@ -152,7 +152,7 @@ def run(name, kind, seed, **inference):
         priors | dict.fromkeys(["level", "slope"], prior_of([1.0])),
         noise={"sd": prior_of(NOISE_BOUNDS)},
         discrepancy=DELTA if rows > 100 else None,
-        inference={"run_seconds": 1.0 if is_slow else 0.0} | inference,
+        inference={"run_seconds": 0.01 if is_slow else 0.0} | inference,
         seed=seed,
     )
     means, sds = np.transpose(list(answer(name, rows).values()))

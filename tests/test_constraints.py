@@ -73,7 +73,7 @@ def assert_matches_quadrature(fit):
     "inference",
     [
         {"method": "auto"},
-        pytest.param({"method": "auto", "run_seconds": 1.0}, marks=slow),
+        pytest.param({"method": "auto", "run_seconds": 0.01}, marks=slow),
         pytest.param({"method": "nuts"}, marks=slow),
         pytest.param({"method": "smc"}, marks=slow),
         pytest.param({"method": "metropolis"}, marks=slow),

@@ -35,7 +35,7 @@ def chances(angles, y, prior):
 
 def calibrated(angles, y, prior, xp, is_slow=False, **options):
     x = {"angle": angles.ravel(), "unit": np.repeat([f"u{n}" for n in range(len(y))], 6)}
-    options["inference"] = {"run_seconds": 1.0 if is_slow else 0.0} | options.get("inference", {})
+    options["inference"] = {"run_seconds": 0.01 if is_slow else 0.0} | options.get("inference", {})
     return jaxcal.calibrate(
         lambda x, theta: xp.cos(x["angle"] - theta["tilt"]),
         x,

@@ -10,9 +10,11 @@ from hypothesis import strategies as st
 import jaxcal
 from jaxcal.inference.routes import ROUTES
 from jaxcal.plan import OutputSizes, Sizes, plan_for, sizes_of
+from jaxcal.spending import Demand
 from tests import cases
 
-SMALL = Sizes((OutputSizes("y", 50, False, False),), 3, 2, False, True, "", 16 * 10**9)
+FEW = Demand(unknowns=3, parameters=2, calls_a_run=1, is_compiled=False)
+SMALL = Sizes((OutputSizes("y", 50, False, False),), 3, 2, False, True, "", 16 * 10**9, FEW)
 DENSE = (OutputSizes("y", 1000, True, False),)
 
 
@@ -25,7 +27,7 @@ def routes(sizes, seconds=0.0, **inference):
     [
         ({}, 0, ["tempered", "hamiltonian", "smc"]),
         ({"is_compiled": False}, 1e-4, ["tempered", "smc"]),
-        ({"is_compiled": False}, 1, ["learnt", "tempered", "smc"]),
+        ({"is_compiled": False}, 0.01, ["learnt", "tempered", "smc"]),
         ({"emulator": "whole runs"}, 60, ["tempered", "hamiltonian", "smc"]),
         ({"outputs": DENSE}, 0, ["learnt", "tempered", "smc"]),
         ({"unknowns": 20}, 0, ["hamiltonian", "smc"]),
@@ -52,7 +54,7 @@ OUTPUTS = st.builds(OutputSizes, st.text(), st.integers(1, 10**6), st.booleans()
 def test_every_plan_ends_in_a_route_that_does_not_give_up(
     outputs, unknowns, switches, emulator, seconds, method
 ):
-    sizes = Sizes(tuple(outputs), unknowns, unknowns, *switches, emulator, 10**10)
+    sizes = Sizes(tuple(outputs), unknowns, unknowns, *switches, emulator, 10**10, FEW)
     plan = plan_for(sizes, seconds, jaxcal.Inference(method=method))
     assert all(route.name in ROUTES and route.reason for route in plan.routes)
     assert plan.routes[-1].name not in ("learnt", "near_mode")
@@ -89,8 +91,8 @@ def test_a_declared_cost_decides_and_is_printed(cli, tmp_path):
     assert (
         "Route 1: tempered, since" in cli("check", config, "--set", "inference.run_seconds=0").out
     )
-    shown = cli("check", config, "--set", "inference.run_seconds=40").out
-    assert "Route 1: learnt, since the code is slow" in shown and "declared to take 40 s" in shown
+    shown = cli("check", config, "--set", "inference.run_seconds=0.04").out
+    assert "Route 1: learnt, since the code is slow" in shown and "declared to take 0.04 s" in shown
     assert "Solver for y: exact" in shown and "Search: 256 points" in shown
 
 
@@ -98,7 +100,7 @@ def test_a_repeated_job_keeps_its_route_though_the_machine_is_now_slow(tmp_path,
     config, output = cases.write_project(tmp_path), tmp_path / "out"
     monkeypatch.setattr("jaxcal.cost._timed", lambda *_: 1e-5)
     first = jaxcal.run(config, output=output)
-    monkeypatch.setattr("jaxcal.cost._timed", lambda *_: 10.0)
+    monkeypatch.setattr("jaxcal.cost._timed", lambda *_: 0.01)
     again, elsewhere = jaxcal.run(config, output=output), jaxcal.run(config)
     summary = json.loads((output / "summary.json").read_text())
     assert summary["plan"] == first.info["plan"] and summary["cost"]["run_seconds"] == 1e-5

@@ -77,6 +77,9 @@ class Forecast:
         self._sort_rows(new.table)
         predictor = fit.predictor(draws or self._usual_draws(), workspace)
         predictor = replace(predictor, simulator=self.simulator)
+        if emulation := fit.whole.emulation:
+            code = emulation.code_for_new_rows(self.problem, predictor.output.code)
+            predictor = predictor.with_code(code)
         layout, self.predictor = new_groups.with_new_groups(self.problem, predictor, new.table)
         if len(self.live):
             self._prepare(layout, history, is_elsewhere=bool(changes))
@@ -97,6 +100,8 @@ class Forecast:
             self.known[~self.known] = domain.is_idle(table.index[~self.known])
 
     def _usual_draws(self) -> int | None:
+        if (emulation := self.fit.whole.emulation) and emulation.usual_draws:
+            return emulation.usual_draws
         is_diagonal = self.fit.output.is_diagonal
         if len(self.live) > _MANY_ROWS and (self.simulator.is_series or not is_diagonal):
             return 32

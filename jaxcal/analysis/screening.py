@@ -14,9 +14,11 @@ from jaxcal.emulation.base import Emulation
 from jaxcal.emulation.kinds import code_of
 from jaxcal.errors import JaxcalError, Topic
 from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.plan import plan_of
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import least_squares
 from jaxcal.search.assembly import assemble
+from jaxcal.spending import Spending
 
 _TRAJECTORIES = 40
 _GRID = 8
@@ -102,9 +104,13 @@ def screen(
         )
     problem = with_cost(problem, workspace).pooled()
     code, emulation = code_of(problem, emulation, workspace)
+    plan = plan_of(
+        problem,
+        None if emulation else Spending("exact", "screening needs the whole prior", 0, None),
+    )
     space, rng, names = problem.theta_space, problem.random("screening"), problem.theta_space.names
     with workspace.progress.stage("screening"):
-        assembly = assemble(problem, code, workspace)
+        assembly = assemble(problem, code, workspace, plan)
         misfit, parts, best = assembly.misfit, problem.outputs, assembly.fits[0].point
 
         def at_thetas(thetas: Columns) -> list[Floats]:

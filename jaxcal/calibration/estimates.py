@@ -29,7 +29,7 @@ def by_name(posterior: Posterior, points: Floats) -> Columns:
     return {name: values[name] for name in sorted(posterior.space.names, key=rank)}
 
 
-def _table(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, ParameterRow]:
+def table_of(draws: Columns, diagnostics: Diagnostics | None) -> dict[str, ParameterRow]:
     table = {}
     for index, (name, values) in enumerate(draws.items()):
         q05, q50, q95 = np.quantile(values, [0.05, 0.5, 0.95]).tolist()
@@ -67,6 +67,8 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
     routes = [route.name for route in posterior.plan.routes]
     draws = sample(posterior.target, found.modes, routes, goal, rng, found.theta)
     gradients = int(draws.statistics.get("gradients", 0))
+    if gradients:
+        posterior.count_gradients(gradients)
     workspace.effort.likelihoods += gradients
     workspace.effort.factorisations += gradients * (not posterior.model.is_diagonal)
 
@@ -82,7 +84,7 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
         route=draws.route,
         sampler_statistics=draws.statistics,
         surrogate=draws.surrogate,
-        parameters=_table(named, diagnostics),
+        parameters=table_of(named, diagnostics),
         evidence=describe_evidence(posterior, draws) if settings.variances == "joint" else None,
     )
 
@@ -100,7 +102,7 @@ def estimated(found: Found, assembly: Assembly) -> tuple[Floats, Estimates]:
         workspace.notes.append("These are point estimates; intervals are normal approximations.")
     for topic, message in estimators.doubts(estimate, posterior):
         workspace.warn(topic, message)
-    table = _table(by_name(posterior, estimate.draws), None)
+    table = table_of(by_name(posterior, estimate.draws), None)
     for name, value in by_name(posterior, estimate.point).items():
         table[name]["mean"] = float(value)
     return estimate.draws[None], Estimates(

@@ -3,8 +3,9 @@
 from typing import Any, cast
 
 from jaxcal.checks.noise import check_noise
-from jaxcal.checks.prior_band import prior_thetas, prior_total
+from jaxcal.checks.prior_band import prior_total_of
 from jaxcal.checks.residuals import Fitted, describe_residuals, fitted_rows
+from jaxcal.checks.short_search import worse_than_noise
 from jaxcal.errors import Topic
 from jaxcal.fit import Fit, OutputFit, Reporting
 from jaxcal.runtime.workspace import Workspace
@@ -34,14 +35,13 @@ def _persists(fit: OutputFit, fitted: Fitted) -> bool:
 def assess_fit(fit: Fit, workspace: Workspace) -> list[Fitted]:
     """Completes the `fit`'s summary, and returns each output's fitted rows."""
     found = []
-    thetas = prior_thetas(fit)
     for output in fit.outputs:
         fitted = fitted_rows(output, workspace)
         found.append(fitted)
         output.summary["residuals"] = describe_residuals(fitted.table, output.data)
-        output.summary["prior_total"] = prior_total(
-            output.problem, output.output, thetas, workspace
-        )
+        output.summary["prior_total"] = prior_total_of(output, workspace)
+        if "waves" in fit.summary and fit.summary["converged"]:
+            workspace.warn(Topic.CONVERGENCE, *worse_than_noise(output, fitted))
         faults = []
         if fit.summary["converged"]:
             faults = fit.noise_faults[output.data.name] = check_noise(output, fitted, workspace)
@@ -50,5 +50,6 @@ def assess_fit(fit: Fit, workspace: Workspace) -> list[Fitted]:
     if isinstance(domain := fit.problem.simulator.domain, Reporting):
         cast(dict[str, Any], fit.summary).update(domain.findings(fit))
         workspace.notes += domain.sentences(fit.summary)
+    fit.summary["simulator_calls"] = fit.problem.simulator.calls.made
     fit.summary["converged"] = not workspace.count(Topic.CONVERGENCE)
     return found

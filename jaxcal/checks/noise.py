@@ -53,6 +53,13 @@ def _is_beyond_chance(p_value: Callable[[Floats], float], scores: Floats) -> boo
         return bool(2 * np.median([p_value(draw) for draw in scores]) < _CHANCE)
 
 
+def is_too_large(scores: Floats) -> bool:
+    """Of residuals that should be standard normal: draw × row."""
+    if _rms(scores) < _TOO_LARGE:
+        return False
+    return _is_beyond_chance(lambda draw: stats.chi2.sf(draw @ draw, len(draw)), scores)
+
+
 class _Check:
     def __init__(self, fit: OutputFit, fitted: Fitted) -> None:
         self.fit = fit
@@ -183,12 +190,9 @@ class _Check:
 
     def size(self, scores: Floats) -> str | None:
         """Only a noise whose size is given can be too small."""
-        count = scores.shape[1]
         has_sd = self.family.takes("sd")
         is_given = "noise_sd" in self.fit.output.select(self.fit.whole.fixed) or self.has_fixed_size
-        if not is_given or _rms(scores) < _TOO_LARGE:
-            return None
-        if not _is_beyond_chance(lambda draw: stats.chi2.sf(draw @ draw, count), scores):
+        if not (is_given and is_too_large(scores)):
             return None
         mend = f"Give {self.key}.sd a prior" if has_sd else self._relative() or self._known()
         return (

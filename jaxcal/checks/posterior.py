@@ -163,7 +163,7 @@ def explains_nothing(
         f"their own spread is {spread:.3g}. Check the code and its inputs, and that the priors "
         "hold the right values without being far wider."
     )
-    if assembly.is_rugged or assembly.plan.is_slow:
+    if assembly.is_rugged or assembly.plan.is_slow or assembly.plan.spending.is_in_waves:
         yield Topic.CONVERGENCE, f"Not converged: a better fit may have been missed. The {story}"
     else:
         yield Topic.SIMULATOR, f"The {story}"

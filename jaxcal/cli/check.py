@@ -12,7 +12,16 @@ from jaxcal.errors import shortlist
 from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.plan import plan_of
 from jaxcal.report.labels import rows_sentence
+from jaxcal.runtime import compute
 from jaxcal.runtime.workspace import working
+from jaxcal.spending import Spending, duration
+
+_WAYS = {
+    "exact": "the code's own likelihood",
+    "emulator": "a design for an emulator",
+    "checked": "in waves, for an emulator that is checked on fresh runs",
+    "ensemble": "in waves, for an ensemble, which is approximate",
+}
 
 
 def _noise(output: OutputProblem) -> str:
@@ -22,14 +31,37 @@ def _noise(output: OutputProblem) -> str:
     return f"{output.noise.kind}{family} noise{subject}" + f" ({limits:,} censored)" * bool(limits)
 
 
-def _show_plan(problem: Problem) -> None:
+def _show_cost(problem: Problem, spending: Spending, workers: int) -> None:
+    if not (calls := spending.expected_calls):
+        return
+    most = problem.inference.max_runs or (spending.is_in_waves and spending.most_calls)
+    story = f"Expect about {calls:,} calls of the simulator"
+    story += f", and at most {most:,}." if most else "."
+    if (seconds := problem.run_seconds) is not None:
+        story += f" They take {duration(calls * seconds)}, one after another."
+        if spending.name != "exact" and workers > 1 and calls * seconds >= 1:
+            story += (
+                f" On {workers} workers, they take at least {duration(calls * seconds / workers)}."
+            )
+    print(story)
+    if spending.usual_calls > calls:
+        print(
+            f"The budget may be too small: such a problem usually takes {spending.usual_calls:,}."
+        )
+
+
+def _show_plan(problem: Problem, workers: int) -> None:
     plan, seconds = plan_of(problem), problem.run_seconds
     print("Plan:")
     for name, solver in plan.solvers.items():
         print(f"  Solver for {name}: {solver.name}, since {solver.reason}.")
+    spending = plan.spending
+    print(f"  Runs: {_WAYS[spending.name]}, since {spending.reason}.")
     search = plan.search
-    print(f"  Search: {search.points:,} points and {search.starts} climbs, since {search.reason}.")
-    for number, route in enumerate(plan.routes, 1):
+    if not spending.is_in_waves:
+        size = f"{search.points:,} points and {search.starts} climbs"
+        print(f"  Search: {size}, since {search.reason}.")
+    for number, route in enumerate(plan.routes * (spending.name != "ensemble"), 1):
         print(f"  Route {number}: {route.name}, since {route.reason}.")
     if problem.inference.run_seconds is not None:
         print(f"  A call of the simulator is declared to take {seconds:g} s.")
@@ -37,6 +69,7 @@ def _show_plan(problem: Problem) -> None:
         tables.say(
             f"A call of the simulator took {seconds:.2g} s. Declare it as inference.run_seconds."
         )
+    _show_cost(problem, spending, workers)
 
 
 def show_reading(config: Config, device: str) -> None:
@@ -78,4 +111,4 @@ def show_reading(config: Config, device: str) -> None:
         tables.show(pd.DataFrame(priors, ["q05", "q50", "q95"]).T, "prior")
         if space.region:
             print(f"The constraints keep {100 * np.exp(space.region.log_mass):.2g} % of the prior.")
-        _show_plan(with_cost(problem, workspace))
+        _show_plan(with_cost(problem, workspace), config.executor.workers or compute.cores())

@@ -45,6 +45,7 @@ def run(result: Result) -> None:
     if emulator := info["emulator"]:
         waves = f" with {emulator['waves']} waves" if emulator.get("waves") else ""
         print(f"Emulator: {emulator['runs']} runs{waves}, leave-one-out Q² {emulator['q2']:.4f}.")
+    print(f"Calls of the simulator: {info['simulator_calls']:,}. Accuracy: {info['accuracy']}.")
     show(parameter_table(result._fit), "parameter")
     for own in info.get("outputs", {"": info}).values():
         subject = f" of {own['observed']['name']}" if "outputs" in info else ""

@@ -13,10 +13,11 @@ from jaxcal.datasets.field import Field
 from jaxcal.datasets.own_family import with_suggestions
 from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import with_warm_up
+from jaxcal.emulation.whole_runs import LEAST_RUNS
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
-from jaxcal.plan import require_memory
+from jaxcal.plan import is_sure_of_waves, require_memory
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Noise
 from jaxcal.simulators.clocks import advice_for_restart
@@ -84,6 +85,31 @@ def _with_emulator_settled(problem: Problem) -> Problem:
     return problem
 
 
+def _within_budget(problem: Problem, workspace: Workspace) -> Problem:
+    """With no more of an emulator's runs than `max_runs` leaves. The sequential ones go first."""
+    settings = problem.emulator
+    budget = problem.inference.max_runs
+    if settings is None or budget is None or not problem.simulator.has_code:
+        return problem
+    each = problem.calls_a_run if settings.over == "parameters" else 1
+    made = problem.simulator.calls.made
+    left = (budget - made) // each
+    if left >= settings.runs + settings.sequential_runs:
+        return problem
+    if left < LEAST_RUNS:
+        raise InputError(
+            f"inference.max_runs: {budget:,} calls are too few for an emulator. Allow at least "
+            f"{made + LEAST_RUNS * each:,}."
+        )
+    runs = min(settings.runs, left)
+    workspace.notes.append(
+        f"To keep within inference.max_runs, the emulator has {runs} first runs and at most "
+        f"{left - runs} sequential ones."
+    )
+    trimmed = settings.model_copy(update={"runs": runs, "sequential_runs": left - runs})
+    return replace(problem, emulator=trimmed)
+
+
 def _with_noise_defaults(problem: Problem) -> Problem:
     def completed(noise: Noise) -> Noise:
         defaults = problem.simulator.domain.noise_defaults(bool(problem.layout.grouped))
@@ -112,12 +138,15 @@ def _examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
     problem = _with_noise_defaults(problem)
     check(problem)
     require_memory(problem)
-    simulator, emulated = problem.simulator, problem.emulator is not None
+    simulator = problem.simulator
+    simulator.count_afresh()
+    emulated = problem.emulator is not None or is_sure_of_waves(problem)
     whole = replace(problem, data=field.whole_record(problem.data, False))
     if simulator.behaviour is None:
         inputs = whole.data.inputs
         thetas = [whole.layout.on_rows(whole.theta_at(*at), inputs) for at in _TRIALS]
-        simulator.examine(inputs, thetas, emulated, workspace)
+        with simulator.calls.limited(problem.inference.max_runs):
+            simulator.examine(inputs, thetas, emulated, workspace)
     assert simulator.behaviour is not None
     problem = _with_emulator_settled(problem)
     workspace.warn(Topic.SIMULATOR, *_warnings(simulator.behaviour, emulated))
@@ -132,7 +161,8 @@ def _examined(problem: Problem, field: Field, workspace: Workspace) -> Problem:
         )
     if not simulator.is_series:
         # A short trial can miss a memory, which a whole run keeps if it is given every row.
-        if problem.emulator and problem.emulator.over == "parameters" and simulator.behaviour.calls:
+        is_whole = problem.emulator.over == "parameters" if problem.emulator else emulated
+        if is_whole and simulator.behaviour.calls:
             problem = replace(problem, data=_warmed_up(whole.data, field, Workspace()))
         return with_covariances(problem, field)
     data = _warmed_up(field.whole_record(problem.data, True), field, workspace)
@@ -169,6 +199,6 @@ def pose(
         given_constraints=constraints,
     )
     with naming():
-        problem = with_suggestions(_examined(problem, field, workspace))
+        problem = with_suggestions(_within_budget(_examined(problem, field, workspace), workspace))
     workspace.notes += _censoring_notes(problem)
     return problem, table.account

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -38,18 +38,9 @@ class Emulation(ABC):
     """The runs of a code, and what was fitted to them. Its defaults suit an emulator that holds
     all that there is to know of the code, at any row."""
 
-    over: ClassVar[str]  # the value of `emulator.over` that it serves
+    over: ClassVar[str]  # the value of `emulator.over` that it serves, or `waves` under M1 and M3
+    usual_draws: ClassVar[int | None] = None  # of a prediction, if each one costs a run
     calls_code: ClassVar[bool] = False  # again, for some predictions
-
-    @classmethod
-    @abstractmethod
-    def of(cls, problem: Problem, workspace: Workspace) -> Self:
-        """Make the runs, unless they were made elsewhere, and fit it to them."""
-
-    @staticmethod
-    @abstractmethod
-    def proposed_runs(problem: Problem, count: int | None, workspace: Workspace) -> pd.DataFrame:
-        """Points to run elsewhere: the first design, or the next batch if there are runs."""
 
     @property
     @abstractmethod
@@ -61,11 +52,15 @@ class Emulation(ABC):
         """Of the runs."""
 
     @abstractmethod
-    def summary_of(self, output: OutputProblem) -> EmulatorSummary: ...
+    def summary_of(self, output: OutputProblem) -> EmulatorSummary | None: ...
 
     @abstractmethod
     def moments(self, output: OutputProblem, thetas: Columns) -> tuple[Floats, Floats]:
         """θ × observation, on the latent scale: the mean and the sd of a new run."""
+
+    def findings(self) -> dict[str, Any]:
+        """Further keys of the summary."""
+        return {}
 
     def distrusted(self, posterior: Posterior, modes: list[Mode]) -> Self | None:
         """With larger errors, if the posterior would rest on more than the runs can show."""
@@ -81,6 +76,13 @@ class Emulation(ABC):
         """A fit to these `rows` that the code itself could give, from ρ f at the posterior draws;
         and whether that had to be its best run."""
         return drawn.mean(axis=0), False
+
+    def under_priors(self, output: OutputProblem) -> tuple[Columns, Floats] | None:
+        """If its code does not reach so far: some θ from the priors, and their latent outputs."""
+        return None
+
+    def code_for_new_rows(self, problem: Problem, code: Code) -> Code:
+        return code
 
     def covering(self, new: NewRows) -> Predictor:
         """A predictor whose code also gives the `new` rows."""
@@ -103,3 +105,17 @@ class Emulation(ABC):
                     f"The posterior of {name} reaches beyond the runs, where the emulator "
                     "extrapolates."
                 )
+
+
+class DesignedEmulation(Emulation):
+    """One that the model asks for: M2 or M4."""
+
+    @classmethod
+    @abstractmethod
+    def of(cls, problem: Problem, workspace: Workspace) -> Self:
+        """Make the runs, unless they were made elsewhere, and fit it to them."""
+
+    @staticmethod
+    @abstractmethod
+    def proposed_runs(problem: Problem, count: int | None, workspace: Workspace) -> pd.DataFrame:
+        """Points to run elsewhere: the first design, or the next batch if there are runs."""

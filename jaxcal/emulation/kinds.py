@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.base import DesignedEmulation, Emulation
 from jaxcal.emulation.rows import RowEmulation
 from jaxcal.emulation.whole import WholeEmulation
 from jaxcal.errors import InputError
@@ -11,7 +11,10 @@ from jaxcal.model.codes.direct import direct_code
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
 
-EMULATIONS: dict[str, type[Emulation]] = {"rows": RowEmulation, "parameters": WholeEmulation}
+EMULATIONS: dict[str, type[DesignedEmulation]] = {
+    "rows": RowEmulation,
+    "parameters": WholeEmulation,
+}
 
 
 def code_of(

@@ -19,6 +19,7 @@ from jaxcal.errors import InputError, suggestion
 from jaxcal.gp.components import Components
 from jaxcal.gp.surface import Surface
 from jaxcal.model.codes.run_emulator import RunEmulator, Truncation
+from jaxcal.model.known_run import KnownRun
 from jaxcal.model.predictor import Predictor, representative
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
@@ -41,12 +42,11 @@ class _Runs(NamedTuple):
         return reduced, fit.surface
 
 
-def _require_proven(fitted: FittedRuns, new: NewRows) -> None:
+def require_proven(known: KnownRun, new: NewRows) -> None:
     """Before stored source makes whole runs, it must give one of the calibration's again."""
     problem = new.problem.whole
     if not problem.simulator.is_unproven:
         return
-    known = fitted.known_run(problem, new.predictor.reference)
 
     def proof() -> list[Floats]:
         if fault := known.fault_of(problem):
@@ -92,7 +92,7 @@ def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     places = taken(simulator.places(new.inputs), new.rows)
     values = read_each(tables, places, name)
     if len(_rare(values)) and not simulator.gives_tables:
-        _require_proven(fitted, new)
+        require_proven(fitted.known_run(new.problem.whole, new.predictor.reference), new)
         axes, theta, tables = _new_runs(new)
         values = read_each(tables, places, name)
     if len(absent := _rare(values)):

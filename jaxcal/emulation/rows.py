@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats
-from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.base import DesignedEmulation
 from jaxcal.emulation.design import Design, first_design
 from jaxcal.emulation.row_runs import Fitter, OutputEmulation, RowRuns
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
@@ -45,7 +45,7 @@ def _next_batch(problem: Problem, count: int, workspace: Workspace) -> Design:
 
 
 @dataclass(frozen=True)
-class RowEmulation(Emulation):
+class RowEmulation(DesignedEmulation):
     outputs: tuple[OutputEmulation, ...]
 
     over = "rows"

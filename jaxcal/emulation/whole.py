@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxcal.arrays import Floats, Indices
 from jaxcal.emulation import new_rows, shares, waves
-from jaxcal.emulation.base import Emulation, NewRows
+from jaxcal.emulation.base import DesignedEmulation, NewRows
 from jaxcal.emulation.design import Design
 from jaxcal.emulation.whole_runs import FittedRuns
 from jaxcal.inference.mode import Mode
@@ -25,7 +25,7 @@ _ABSORBED = 0.01  # of the mean square: an emulator's error that takes less leav
 
 
 @dataclass(frozen=True)
-class WholeEmulation(FittedRuns, Emulation):
+class WholeEmulation(FittedRuns, DesignedEmulation):
     over = "parameters"
     calls_code = True
 

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 
-from jaxcal.arrays import Array
+from jaxcal.arrays import Array, namespace
 
 # Below this the Matérn kernels use their series: a guarded square root alone would give
 # finite but wrong second derivatives at zero distance.
@@ -10,7 +10,7 @@ _TINY = 1e-14
 
 
 def gaussian(squared: Array) -> Array:
-    return jnp.exp(-0.5 * squared)
+    return namespace(squared).exp(-0.5 * squared)
 
 
 def matern32(squared: Array) -> Array:
@@ -19,8 +19,9 @@ def matern32(squared: Array) -> Array:
 
 
 def matern52(squared: Array) -> Array:
-    r = jnp.sqrt(5 * jnp.maximum(squared, _TINY))
-    return jnp.where(squared > _TINY, (1 + r + r * r / 3) * jnp.exp(-r), 1 - 5 / 6 * squared)
+    xp = namespace(squared)
+    r = xp.sqrt(5 * xp.maximum(squared, _TINY))
+    return xp.where(squared > _TINY, (1 + r + r * r / 3) * xp.exp(-r), 1 - 5 / 6 * squared)
 
 
 KERNELS = {"gaussian": gaussian, "matern32": matern32, "matern52": matern52}

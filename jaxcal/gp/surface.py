@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
+from jaxcal.arrays import Array, Floats, namespace, pad_rows, pytree, static
 from jaxcal.gp.dense import add_diagonal
 from jaxcal.gp.kernels import KERNELS
 from jaxcal.gp.regression import Regression, whitening_of
@@ -41,9 +41,10 @@ class Shape(NamedTuple):
 
 def _bent(x: Array, bends: Array) -> Array:
     """Keeps 0 and 1 in place, and goes on straight beyond them."""
-    inside, odd = jnp.clip(x, 0.0, 1.0), bends + 1e-7
-    rise = jnp.expm1(odd)
-    return (jnp.log1p(rise * inside) + rise / (1 + rise * inside) * (x - inside)) / odd
+    xp = namespace(x, bends)
+    inside, odd = xp.clip(x, 0.0, 1.0), bends + 1e-7
+    rise = xp.expm1(odd)
+    return (xp.log1p(rise * inside) + rise / (1 + rise * inside) * (x - inside)) / odd
 
 
 @pytree
@@ -58,33 +59,39 @@ class Runs:
 
     def _located(self, shape: Shape, x: Array) -> tuple[Array, Array]:
         """The bent offsets from the focus, and the process's size there."""
+        xp = namespace(shape.bends, x)
         offsets = _bent(x, shape.bends) - _bent(self.focus, shape.bends)
-        reach = ((offsets / jnp.exp(shape.log_lengthscales + shape.log_radius)) ** 2).sum(axis=1)
-        return offsets, jnp.exp(shape.growth / 2 * jnp.log1p(reach))
+        reach = ((offsets / xp.exp(shape.log_lengthscales + shape.log_radius)) ** 2).sum(axis=1)
+        return offsets, xp.exp(shape.growth / 2 * xp.log1p(reach))
 
     @staticmethod
     def _trend(shape: Shape, products: Array) -> Array:
-        slope = jnp.exp(shape.log_linear) + jnp.exp(shape.log_quadratic) * products
+        xp = namespace(shape.bends)
+        slope = xp.exp(shape.log_linear) + xp.exp(shape.log_quadratic) * products
         return _CONSTANT + slope * products
 
     def cross_covariance(self, shape: Shape, x: Array) -> Array:
+        xp = namespace(shape.bends, x)
         (own, size), (known, sizes) = self._located(shape, x), self._located(shape, self.points)
-        a, b = (offsets * jnp.exp(-shape.log_lengthscales) for offsets in (own, known))
+        a, b = (offsets * xp.exp(-shape.log_lengthscales) for offsets in (own, known))
         # Three times as quick as differences, and as precise near the focus, where runs crowd.
-        squares = jnp.maximum((a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T, 0.0)
+        squares = xp.maximum((a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T, 0.0)
         process = size[:, None] * sizes * KERNELS[self.kernel](squares)
         return (process + self._trend(shape, own @ known.T)) * self.is_real
 
     def variances(self, shape: Shape, x: Array) -> tuple[Array, Array]:
         """Of the smooth part, and of a run's own scatter."""
+        xp = namespace(shape.bends, x)
         offsets, size = self._located(shape, x)
         smooth = size**2 + self._trend(shape, (offsets**2).sum(axis=1))
-        return smooth, jnp.exp(shape.log_nugget) * size**2 + _JITTER * smooth
+        return smooth, xp.exp(shape.log_nugget) * size**2 + _JITTER * smooth
 
     def covariance(self, shape: Shape) -> Array:
-        own = self.variances(shape, self.points)[1] + jnp.exp(shape.log_gaps) * self.gaps
+        xp = namespace(shape.bends)
+        own = self.variances(shape, self.points)[1] + xp.exp(shape.log_gaps) * self.gaps
         matrix = self.cross_covariance(shape, self.points) * self.is_real[:, None]
-        return add_diagonal(matrix, jnp.where(self.is_real, own, 1.0))
+        diagonal = xp.where(self.is_real, own, 1.0)
+        return matrix + np.diag(diagonal) if xp is np else add_diagonal(matrix, diagonal)
 
 
 @jit

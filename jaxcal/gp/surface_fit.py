@@ -1,5 +1,6 @@
 """Fit the processes of a `Surface` to whole runs, and size their errors by leaving runs out."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ def _loss(vector: Array, runs: Runs, scores: Array, counts: Array) -> tuple[Arra
     return loss / 2, pull_back(regression.slope(counts.sum(), count * counts / squares))[0]
 
 
-class _Prior(NamedTuple):
+class ShapePrior(NamedTuple):
     """A shape is `centre` + `spread` @ free values, which are standard normal."""
 
     centre: Floats
@@ -60,7 +61,7 @@ class _Prior(NamedTuple):
     bounds: Floats
 
     @classmethod
-    def of(cls, bends: Floats, isotropic: bool) -> "_Prior":
+    def of(cls, bends: Floats, isotropic: bool) -> "ShapePrior":
         axes = len(bends)
         centre, width, low, high = np.repeat(_PRIORS, [axes] * 2 + [1] * 6, axis=0).T
         centre[axes : 2 * axes], spread = bends, np.diag(width)
@@ -70,19 +71,17 @@ class _Prior(NamedTuple):
         return cls(centre, spread, first, ((np.array([low, high]) - centre) / width).T[first])
 
 
-def _fitted_shape(
-    runs: Runs, scores: Floats, counts: Floats, prior: _Prior, starts: list[Floats]
+def best_shape(
+    loss_of: Callable[[Floats], tuple[Array, Array]], prior: ShapePrior, starts: list[Floats]
 ) -> Floats:
+    """`loss_of` gives minus the log-likelihood of a shape, and its gradient."""
     centre, spread, first, bounds = prior
 
     def objective(free: Floats) -> tuple[float, Floats]:
-        loss, slope = jax.device_get(_loss(centre + spread @ free, runs, scores, counts))
+        loss, slope = jax.device_get(loss_of(centre + spread @ free))
         if not np.isfinite(loss + slope.sum()):
             return 1e30, free
         return loss + free @ free / 2, slope @ spread + free
-
-    if not counts.any():
-        return centre
 
     def descent(start: Floats) -> OptimizeResult:
         origin = (start - centre)[first] / spread.max(axis=0)
@@ -94,7 +93,7 @@ def _fitted_shape(
     return centre + spread @ min(map(descent, starts), key=lambda found: found.fun).x
 
 
-def _fitted_shapes(runs: Runs, scores: Floats, prior: _Prior, earlier: Array | None) -> Floats:
+def _fitted_shapes(runs: Runs, scores: Floats, prior: ShapePrior, earlier: Array | None) -> Floats:
     """From the prior's centre a component is often taken for noise. So with few runs each one
     also starts from the leading component's shape, and that one from no noise at all."""
     count = min(scores.shape[1], _OWN_SHAPES + 1)
@@ -104,7 +103,10 @@ def _fitted_shapes(runs: Runs, scores: Floats, prior: _Prior, earlier: Array | N
 
     def one(number: int, other: Floats) -> Floats:
         starts = [prior.centre if earlier is None else np.asarray(earlier[number]), other]
-        return _fitted_shape(runs, even, 1.0 * ((owner == number) & varies), prior, starts[:tries])
+        counts = 1.0 * ((owner == number) & varies)
+        if not counts.any():
+            return prior.centre
+        return best_shape(lambda shape: _loss(shape, runs, even, counts), prior, starts[:tries])
 
     leading = one(0, np.hstack(Shape.of(prior.centre)._replace(log_nugget=_NO_NOISE)))
     return np.array([leading, *across_cores(lambda number: one(number, leading), range(1, count))])
@@ -151,7 +153,7 @@ def fit_surface(
     Hyperparameters that were fitted to few runs predict those very runs too well. So in a fit
     that `is_final`, each run is predicted with hyperparameters that were fitted without it.
     """
-    count, prior = int(runs.is_real.sum()), _Prior.of(bends, isotropic)
+    count, prior = int(runs.is_real.sum()), ShapePrior.of(bends, isotropic)
     scores = np.pad(scores, ((0, len(runs.points) - count), (0, 0)))
     shapes = _fitted_shapes(runs, scores, prior, starts)
     errors, variances = _left_out(runs, shapes, scores)

@@ -84,6 +84,7 @@ class Likelihood:
         self.batched = not compute.on_cpu() if batched is None else batched
         self.effort = effort or Effort()
         self.model = jax.device_put(model.for_likelihood())
+        self.lean_model = self.model.lean()
         self._bytes = model.working_bytes
         if self.batched:
             fitting = 0.4 * compute.memory_bytes() // self._bytes
@@ -108,9 +109,9 @@ class Likelihood:
                 {name: column[own] for name, column in arguments.items()},
             )
             if self.batched:
-                return np.asarray(in_batch(compute.devices())(self.model, part))[:count]
+                return np.asarray(in_batch(compute.devices())(self.lean_model, part))[:count]
             # A Python integer and NumPy's would each be compiled.
-            return np.asarray(in_sequence(self.model, part, int(count)))[:count]
+            return np.asarray(in_sequence(self.lean_model, part, int(count)))[:count]
 
         self.effort.device_calls += len(sizes)
         if not self.model.is_diagonal:
@@ -123,7 +124,7 @@ class Likelihood:
 
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
         """A function of the code's arguments alone, whose one factor stays on the device."""
-        factor, size = factorise(self.model, hyper), _THETAS_A_CALL[self.batched]
+        factor, size = factorise(self.lean_model, hyper), _THETAS_A_CALL[self.batched]
         size //= 1 if self.model.makes_theta_cheap else 4
         is_kept = bool(jax.tree.leaves(factor))
         self.effort.factorisations += is_kept
@@ -132,7 +133,7 @@ class Likelihood:
         def densities(arguments: Columns) -> Floats:
             def evaluate(start: int) -> Floats:
                 part = {name: pad_rows(column[start:], size) for name, column in arguments.items()}
-                return np.asarray(on_factor(self.model, hyper, factor, part))
+                return np.asarray(on_factor(self.lean_model, hyper, factor, part))
 
             starts = range(0, length(arguments), size)
             self.effort.device_calls += len(starts)

@@ -80,6 +80,16 @@ class Model:
         """With whatever its solvers can compute once for all likelihoods."""
         return replace(self, outputs=tuple(output.for_likelihood() for output in self.outputs))
 
+    def with_code(self, code: Code) -> "Model":
+        """Another that reads the rows alike, and serves all outputs."""
+        outputs = (replace(output, code=code) for output in self.outputs)
+        return replace(self, code=code, outputs=tuple(outputs))
+
+    def lean(self) -> "Model":
+        """Enough for functions that are given the code's `arguments`."""
+        outputs = (replace(output, code=output.code.lean()) for output in self.outputs)
+        return replace(self, code=self.code.lean(), outputs=tuple(outputs))
+
     def hyperparameters(self, problem: Problem) -> dict[str, Hyperparameter]:
         return {
             name: hyperparameter._replace(output=number)

@@ -17,9 +17,11 @@ from jaxcal.model.terms import error_hyperparameters, wanted_terms
 from jaxcal.model.terms.base import Hyperparameter, Reference, Term
 
 
-def rows_for(terms: tuple[Term, ...], family: Family, prepared: Prepared, level: Level) -> Rows:
-    sites = {term.name: term.sites(prepared, level) for term in terms}
-    return Rows(prepared.batch, sites, family.inputs(prepared))
+def rows_for(
+    errors: tuple[Term, ...], code: Code, family: Family, prepared: Prepared, level: Level
+) -> Rows:
+    sites = {term.name: term.sites(prepared, level) for term in errors}
+    return Rows(prepared.batch, sites | code.own_sites(prepared), family.inputs(prepared))
 
 
 @pytree
@@ -33,7 +35,7 @@ class Output(LatentField):
     ) -> "Output":
         errors = tuple(kind.of(problem, reference) for kind in wanted_terms(problem))
         level = reference.level(problem)
-        rows = rows_for((*errors, *code.terms), problem.family, problem.prepared, level)
+        rows = rows_for(errors, code, problem.family, problem.prepared, level)
         return cls(code, errors, rows, problem.observation, solver, problem.suffix)
 
     def select(self, values: Mapping[str, Value]) -> dict[str, Value]:

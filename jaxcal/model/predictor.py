@@ -104,7 +104,7 @@ class Predictor:
         thetas = {name: np.array([value]) for name, value in self.reference.items()}
         latent = code.means(self.simulator, code.rows(prepared), thetas, self.workspace)[0]
         level = Level.of(prepared, self.output.observation.scale, self.reference, latent)
-        return rows_for(self.output.terms, self.output.observation.family, prepared, level)
+        return rows_for(self.output.errors, code, self.output.observation.family, prepared, level)
 
     def code(self, rows: Rows, size: int = _BATCH_ROWS) -> Iterator[Floats]:
         """Draw × row, `size` rows at a time: ρ f(x, θ), with no correction."""

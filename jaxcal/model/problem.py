@@ -24,6 +24,7 @@ from jaxcal.runtime.journal import digest
 from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.batch import Batch, Independent
 from jaxcal.version import __version__
 
 Value = TypeVar("Value")
@@ -80,6 +81,27 @@ class Problem:
         outputs = data.outputs if len(data.names) > 1 else None
         return Prepared.of(self.simulator, data.inputs, data.rows, outputs, self.layout)
 
+    def batch_of_every_row(self) -> Batch:
+        """For the observations, but with the code given the rows between them too. A short trial
+        of a costly code can miss a memory, which a run then keeps."""
+        data = self.data
+        if self.simulator.is_series:
+            return self.prepared.batch
+        outputs = data.outputs if len(data.names) > 1 else None
+        columns = self.simulator.prepare(data.inputs)
+        return Independent(columns, self.layout.groups(data.inputs), data.rows, outputs)
+
+    @property
+    def calls_a_run(self) -> int:
+        """Of the code, to give every observation at one θ."""
+        return self.simulator.calls_a_run(self.data.inputs)
+
+    @cached_property
+    def code_parameters(self) -> tuple[str, ...]:
+        """The calibrated ones that the code takes, so not those of a population."""
+        populations = {name for block in self.layout.blocks for name in block.population}
+        return tuple(name for name in self.theta_space.names if name not in populations)
+
     @cached_property
     def constraints(self) -> Constraints:
         return Constraints(self.given_constraints, self.layout)
@@ -122,9 +144,13 @@ class Problem:
     def on_rows(self, observations: Indices | slice) -> "Problem":
         return replace(self, data=self.data.select(observations))
 
-    def fingerprint(self) -> str:
-        inputs = pd.util.hash_pandas_object(self.data.inputs).to_numpy()
+    def data_fingerprint(self) -> str:
+        data = self.data
+        inputs = pd.util.hash_pandas_object(data.inputs).to_numpy()
         matrices = [errors.noise.covariance for errors in self.errors]
+        return digest(inputs, data.rows, data.observed, data.outputs, *matrices, data.sides)
+
+    def fingerprint(self) -> str:
         settings = (
             self.parameters,
             self.emulator,
@@ -133,9 +159,7 @@ class Problem:
             self.constraints.given,
         )
         code = (self.simulator.identity(), self.simulator.is_series)
-        data = (inputs, self.data.rows, self.data.observed, self.data.outputs, *matrices)
-        data += (self.data.sides,)
-        return digest(__version__, code, *data, settings, self.seed)
+        return digest(__version__, code, self.data_fingerprint(), settings, self.seed)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pydantic import ValidationError
 
-from jaxcal.arrays import Array, Columns, Floats, Mask, Values
+from jaxcal.arrays import Array, Columns, Floats, Mask, Values, length
 from jaxcal.data import has_time
 from jaxcal.errors import InputError, suggestion
 from jaxcal.pv import power, rows
@@ -128,9 +128,11 @@ class PVModel(Simulator):
         return (rows.summed if rows.START in table else rows.prepared)(self, table)
 
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
+        self.calls.spend(length(thetas))
         return evaluate_compiled(power.output, Independent(prepared), thetas)
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
+        self.calls.spend(len(table))
         return np.asarray(_row_by_row(self.prepare(table), thetas))
 
     def takes(self, name: str) -> bool:

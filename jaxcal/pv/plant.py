@@ -123,7 +123,9 @@ class Plant(Domain[PVModel]):
         from jaxcal.pv import figures
 
         drawn = {"fleet": figures.fleet(fit.summary)} if "fleet" in fit.summary else {}
-        return drawn | ({"trend": figures.trend(fit, "ageing")} if self._ages else {})
+        # The trend needs the plant as new, which a stand-in for its posterior cannot give.
+        has_trend = self._ages and "waves" not in fit.summary
+        return drawn | ({"trend": figures.trend(fit, "ageing")} if has_trend else {})
 
     def summing(self, table: Table, weather: Table) -> PVModel | None:
         if not (weather.step_seconds or np.inf) <= periods.LONGEST_STEP < (table.step_seconds or 0):

@@ -66,6 +66,22 @@ _CAPTIONS = {
         "The θ of each run: grey for the first design, then red and black for each wave in turn. "
         "The blue band is the posterior's 90 % range.",
     ),
+    "theta": (
+        "The runs in θ",
+        "Grey runs come from the priors, red ones searched for the best fit, and black ones lie "
+        "near the posterior. The blue band is the posterior's 90 % range.",
+    ),
+    "misfit": (
+        "The fit by wave",
+        "Each dot is one run. The search should bring the residuals down, and the last waves "
+        "should stay there.",
+    ),
+    "check": (
+        "The check on fresh runs",
+        "For an emulator, all three errors must end below the line, and the last round's runs "
+        "should lie near zero. For an ensemble, the misfits should lie about the line, which is "
+        "what noise would explain, and most members' nonlinearity should lie below its line.",
+    ),
     "runs": (
         "Runs and data",
         "The first runs should surround the measurements. A long record shows its last part.",
@@ -100,7 +116,7 @@ def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) ->
         drawn["forest"] = posterior.forest(fit, blocks)
     if len(fit.draws) > 1:
         drawn["pairs"] = posterior.pairs(fit)
-    if fit.summary["sampler"] not in POINT_METHODS:
+    if fit.summary["sampler"] not in (*POINT_METHODS, "ensemble"):
         drawn["traces"] = posterior.traces(fit)
     if emulation := fit.emulation:
         drawn |= {name: draw(fit, emulation) for name, draw in runs.OF_FIT[emulation.over].items()}

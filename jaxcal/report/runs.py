@@ -15,6 +15,7 @@ from jaxcal.emulation.rows import RowEmulation
 from jaxcal.emulation.whole import WholeEmulation
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.report import canvas
+from jaxcal.report import waves as in_waves
 from jaxcal.report.labels import unit_of, with_unit
 
 _MOST_CURVES, _MOST_POINTS, _MOST_NAMED, _MOST_PARAMETERS = 60, 300, 24, 12
@@ -147,8 +148,10 @@ def of_rows(fit: OutputFit, emulation: RowEmulation) -> Figure:
 OF_FIT: dict[str, dict[str, Callable[[Fit, Any], Figure]]] = {
     "rows": {},
     "parameters": {"waves": waves},
+    "waves": {"theta": in_waves.parameters, "misfit": in_waves.misfits, "check": in_waves.check},
 }
 OF_OUTPUT: dict[str, dict[str, Callable[[OutputFit, Any], Figure]]] = {
     "rows": {"emulator": of_rows},
     "parameters": {"runs": curves, "left_out": left_out},
+    "waves": {},
 }

@@ -1,7 +1,7 @@
 """Times each stage of a job and, on request, shows its progress on standard error."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from rich.console import Console
@@ -14,6 +14,8 @@ class Progress:
         self.visible = visible
         self.seconds: dict[str, float] = {}
         self._bars: Bars | None = None
+        # From the unfinished runs of a batch to what is shown, if the batch is part of more.
+        self.of_whole_job: Callable[[int], tuple[float, str]] | None = None
 
     @contextmanager
     def stage(self, name: str) -> Iterator[None]:
@@ -37,6 +39,12 @@ class Progress:
                 self._bars.stop()
             self._bars = outer
             self.seconds[name] = self.seconds.get(name, 0.0) + time.perf_counter() - started
+
+    def count_runs(self, done: int, count: int) -> None:
+        if self.of_whole_job:
+            self.update(*self.of_whole_job(count - done))
+        else:
+            self.update(done / count, f"{done} of {count} runs")
 
     def update(self, fraction: float, detail: str | None = None) -> None:
         if self._bars is not None:

@@ -36,6 +36,9 @@ class Workspace:
     effort: Effort = field(default_factory=Effort)
     # Each kind of job has its own, so that none discards what a killed one of another kind left.
     draws_file: str | None = "draws.sqlite"
+    # If the job goes in waves, the runs that it expects. Each is then stored, whatever the code,
+    # and the failures of a small wave are weighed against all of them.
+    planned_runs: int = 0
 
     def __post_init__(self) -> None:
         # Runs of the code are kept for good; likelihood values only until the job is saved.
@@ -57,6 +60,17 @@ class Workspace:
 
     def count(self, topic: Topic) -> int:
         return list(self.topics.values()).count(topic)
+
+    def draft(self) -> "Workspace":
+        """For work that may be done over. Its warnings and notes count only if it is adopted."""
+        return Workspace(progress=self.progress, effort=self.effort)
+
+    def adopt(self, draft: "Workspace") -> None:
+        """What is said to it from now on is said to this one."""
+        self.topics |= draft.topics
+        self.notes += draft.notes
+        draft.topics = self.topics
+        draft.notes = self.notes
 
     def close(self) -> None:
         self.runs.close()

@@ -43,7 +43,7 @@ class Assembly:
     misfit: Misfit  # over θ's own space, on some of the observations
     fits: list[Mode]  # every least-squares fit worth climbing from, in that space
     precision: Precision
-    is_rugged: bool  # least squares found many optima, or none that stands out
+    is_rugged: bool = False  # least squares found many optima, or none that stands out
 
     @cached_property
     def residual_sizes(self) -> list[float]:
@@ -116,7 +116,7 @@ def _require_possible(output: OutputProblem, latent: Floats) -> None:
         )
 
 
-def _first_model(problem: Problem, plan: Plan, code: Code, reference: Reference) -> Model:
+def first_model(problem: Problem, plan: Plan, code: Code, reference: Reference) -> Model:
     """With the first solver that suits each output. A low-rank one has no inducing points yet."""
     model = Model.of(problem, code, reference, [Dense()] * len(problem.outputs))
     outputs = []
@@ -126,21 +126,28 @@ def _first_model(problem: Problem, plan: Plan, code: Code, reference: Reference)
     return replace(model, outputs=tuple(outputs))
 
 
-def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
-    plan = plan_of(problem)
-    rng = problem.random("starts")
-    rows = code.rows(problem.prepared)
+def misfit_of(problem: Problem, plan: Plan, code: Code, workspace: Workspace) -> Misfit:
     searched = problem.data.spread_out(SEARCH_ROWS)
-    observations = residuals_of(problem.on_rows(searched))
+    rows = code.rows(problem.prepared).take(searched)
+    outputs = _outputs(problem, code, rows, workspace, keep=plan.is_slow)
+    return Misfit(problem.theta_space, outputs, residuals_of(problem.on_rows(searched)))
 
-    def misfit_of(posed: Problem, its_code: Code) -> Misfit:
-        outputs = _outputs(posed, its_code, rows.take(searched), workspace, keep=plan.is_slow)
-        return Misfit(posed.theta_space, outputs, observations)
 
-    misfit = pooled = misfit_of(problem, code)
+def assemble(
+    problem: Problem, code: Code, workspace: Workspace, plan: Plan | None = None
+) -> Assembly:
+    """After a search of the whole prior."""
+    plan = plan or plan_of(problem)
+    rng = problem.random("starts")
+    searched = problem.data.spread_out(SEARCH_ROWS)
+    misfit = pooled = misfit_of(problem, plan, code, workspace)
     if has_groups := bool(problem.layout.grouped):
         pooled_problem = problem.pooled()
-        pooled = misfit_of(pooled_problem, direct_code(pooled_problem))
+        rows = code.rows(problem.prepared).take(searched)
+        outputs = _outputs(
+            pooled_problem, direct_code(pooled_problem), rows, workspace, plan.is_slow
+        )
+        pooled = Misfit(pooled_problem.theta_space, outputs, misfit.observations)
     fits, scatter = least_squares.search(pooled, plan.search, rng)
     step = least_squares.difference_step(scatter, pooled.standardised(fits[0].point))
     is_flat = not has_groups and np.linalg.eigvalsh(fits[0].covariance).min() > 0.5
@@ -152,15 +159,28 @@ def assemble(problem: Problem, code: Code, workspace: Workspace) -> Assembly:
         )
         misfit = replace(misfit, space=space)
         fits = without_minor(space, fits, workspace)
+    precision = Precision(min(len(problem.data.observed) ** 0.5 * scatter, 1.0), step)
+    assembly = assembled_about(problem, plan, code, misfit, fits, precision, workspace)
+    return replace(assembly, is_rugged=is_rugged)
 
-    on_all_rows = _outputs(problem, code, rows, workspace)
-    reference = _reference(problem, misfit.space, on_all_rows, fits[0].point, step)
+
+def assembled_about(
+    problem: Problem,
+    plan: Plan,
+    code: Code,
+    misfit: Misfit,
+    fits: list[Mode],
+    precision: Precision,
+    workspace: Workspace,
+) -> Assembly:
+    """Given the least-squares `fits`, best first."""
+    on_all_rows = _outputs(problem, code, code.rows(problem.prepared), workspace)
+    reference = _reference(problem, misfit.space, on_all_rows, fits[0].point, precision.step)
     for output in problem.outputs:
         _require_possible(output, reference.outputs[output.span])
-    model = _first_model(problem, plan, code, reference)
+    model = first_model(problem, plan, code, reference)
     can_absorb = any(output.low_rank for output in model.outputs)
-    lowest = fits[0].log_density - 30 - can_absorb * ABSORBED_A_ROW * len(searched)
+    lowest = fits[0].log_density - 30 - can_absorb * ABSORBED_A_ROW * misfit.counts.sum()
     fits = [fit for fit in fits[:_MOST_FITS] if fit.log_density > lowest]
-    precision = Precision(min(len(rows) ** 0.5 * scatter, 1.0), step)
     space = space_of(problem, model, misfit.space)
-    return Assembly(problem, plan, model, space, reference, misfit, fits, precision, is_rugged)
+    return Assembly(problem, plan, model, space, reference, misfit, fits, precision)

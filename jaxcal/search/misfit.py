@@ -64,6 +64,10 @@ class Misfit:
         """The best for each output, along the last axis."""
         return np.clip(self.mean_squares(residuals), *self._variance_bounds)
 
+    def sds(self, residuals: Floats) -> Floats:
+        """The same as an sd for each of one set of `residuals`."""
+        return np.repeat(self.variances(residuals) ** 0.5, self.counts)
+
     def with_least(self, variances: Sequence[float]) -> "Misfit":
         observations = (
             each._replace(least_variance=max(variance, each.least_variance))
@@ -84,7 +88,10 @@ class Misfit:
 
     def of_outputs(self, outputs: Floats) -> Floats:
         """The log-likelihood of each row of `outputs`."""
-        squares = self.mean_squares(self.misses(outputs))
+        return self.of_residuals(self.misses(outputs))
+
+    def of_residuals(self, residuals: Floats) -> Floats:
+        squares = self.mean_squares(residuals)
         variances = np.clip(squares, *self._variance_bounds)
         return -0.5 * (np.log(variances) + squares / variances) @ self.counts
 

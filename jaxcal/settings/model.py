@@ -76,6 +76,7 @@ class Inference(Settings):
         variances: `joint` with θ, or fixed beforehand by `virtual_residuals`.
         solver: `exact`, `linear` in the number of rows, or `auto`.
         rank: The linear solver's number of inducing points. By default it is found.
+        max_runs: The most calls of the simulator that the calibration may make, for any purpose.
         run_seconds: What one call of the simulator costs, for the plan. By default it is timed.
     """
 
@@ -93,6 +94,7 @@ class Inference(Settings):
     variances: Annotated[Literal["joint", "virtual_residuals"], AnyCase] = "joint"
     solver: Annotated[Literal["auto", "exact", "linear"], AnyCase] = "auto"
     rank: int | None = Field(default=None, ge=4, le=4096)
+    max_runs: int | None = Field(default=None, ge=1)
     run_seconds: float | None = Field(default=None, ge=0, allow_inf_nan=False)
 
     @model_validator(mode="after")

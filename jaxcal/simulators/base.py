@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
+from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxcal.settings.data import Time
 from jaxcal.simulators.domain import Domain
 from jaxcal.simulators.examination import Behaviour
 from jaxcal.simulators.run_tables import KEY, ONLY_OUTPUT, RunTable, key_numbers, run_table
+from jaxcal.simulators.tally import Tally
 
 Function = Callable[[Any, Any], Any]
 TracedFunction = Callable[[Values, Values], Array]
@@ -92,6 +94,17 @@ class Simulator(ABC):
     @abstractmethod
     def describe(self) -> dict[str, Any]:
         """Plain data from which the simulator can be rebuilt, with its `kind`."""
+
+    @cached_property
+    def calls(self) -> Tally:
+        return Tally()
+
+    def count_afresh(self) -> None:
+        vars(self).pop("calls", None)
+
+    def calls_a_run(self, table: pd.DataFrame) -> int:
+        """How many it takes to give all the rows of `table` at one θ."""
+        return len(series_of(table)) if self.is_series else 1
 
     @property
     def domain(self) -> Domain[Any]:

@@ -87,6 +87,11 @@ class Independent:
         """How many rows to simulate at a time, when `rows` are wanted at a time."""
         return rows
 
+    @property
+    def calls(self) -> int:
+        """Of the code, at one θ."""
+        return 1
+
     def traced(self, function: TracedFunction, thetas: Values) -> Array:
         values = at_each(function, self.columns, _for_groups(thetas, self.groups))
         return _picked(values, self.wanted, self.outputs)
@@ -135,6 +140,10 @@ class Series:
 
     def piece(self, rows: int) -> int:
         return len(self)
+
+    @property
+    def calls(self) -> int:
+        return sum(length(columns) for columns, _ in self.stacks)
 
     def traced(self, function: TracedFunction, thetas: Values) -> Array:
         def one(series: tuple[Values, Groups]) -> Array:

@@ -4,6 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +29,7 @@ from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
 
 # Below this, starting worker processes would take longer than the runs themselves.
 _SLOW_SECONDS = 0.25
+_PLAINLY_SLOW_SECONDS = 10.0  # longer than compiling usually takes
 
 
 def _in_words(theta: Point) -> str:
@@ -78,6 +80,7 @@ class CalledFunction(Simulator):
     def _trace(self, prepared: Columns, theta: Point) -> None:
         traced, self.traced = calling.Traced(self.function, self.outputs), None
         thetas = {name: np.array([value]) for name, value in theta.items()}
+        self.calls.spend(1)
         try:
             one = {name: values[0] for name, values in thetas.items()}
             traced = replace(traced, operations=operations_of(traced, prepared, one))
@@ -101,7 +104,9 @@ class CalledFunction(Simulator):
         """Trace the function if JAX can. Returns its outputs."""
         self._trace(prepared, theta)
         if isinstance(self._code.function, Isolated | CallingBack):
+            self.calls.spend(1)
             calling.attempt(self._code, prepared, theta)  # starting it must not be timed
+        self.calls.spend(1)
         started = time.perf_counter()
         outcome = calling.attempt(self._code, prepared, theta)
         self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
@@ -139,7 +144,8 @@ class CalledFunction(Simulator):
     ) -> None:
         prepared, series = self.prepare(table), list(series_of(table).values())
         # A costly code is tried at one θ, away from the priors' centre, where a term may vanish.
-        call = calling.Counted(self._code, prepared, thetas[-1:] if emulated else thetas)
+        tried = thetas[-1:] if emulated else thetas
+        call = calling.Counted(self._code, prepared, tried, self.calls)
         found = Behaviour(True, "simulator.rows says so")
         if emulated:
             call.keep_in(workspace.runs, self.identity())
@@ -163,7 +169,7 @@ class CalledFunction(Simulator):
         return examination.SOLVER_TOLERANCE if is_declared else examination.SINGLE_PRECISION
 
     def _dependence_at(self, table: pd.DataFrame, theta: Point, limit: float) -> Behaviour:
-        call = calling.Counted(self._code, self.prepare(table), [theta])
+        call = calling.Counted(self._code, self.prepare(table), [theta], self.calls)
         series, noise = list(series_of(table).values()), (self.behaviour or Behaviour()).scatter
         return examination.on_whole_record(call, series, 1, noise, limit)
 
@@ -176,7 +182,21 @@ class CalledFunction(Simulator):
                 f"one another: {found.evidence}. Set simulator.rows to series."
             )
 
+    def _evaluated_and_stored(
+        self, prepared: Columns, thetas: Columns, workspace: Workspace
+    ) -> list[Floats | None]:
+        self.path = "a Python function, called once for each θ"
+        task = partial(calling.run_rows, self._code, prepared)
+        identity = digest(self.identity(), *prepared.values())
+        return self._run_each(task, identity, as_points(thetas), workspace, max_failures=1.0)
+
     def evaluate(self, prepared: Columns, thetas: Columns, workspace: Workspace) -> Floats:
+        several = [len(self.outputs)] * (len(self.outputs) > 1)
+        blank = np.full((*several, length(prepared)), np.nan)
+        if workspace.planned_runs:
+            found = self._evaluated_and_stored(prepared, thetas, workspace)
+            return np.array([blank if outputs is None else outputs for outputs in found])
+        self.calls.spend(length(thetas))
         if self._batched and not self._is_slow:
             try:
                 with float64_in_every_thread():
@@ -185,8 +205,7 @@ class CalledFunction(Simulator):
                 self._batched = None  # it takes no batches, or fails at some θ of this one
         tasks = [(self._code, prepared, theta) for theta in as_points(thetas)]
         executor = workspace.executor if self._is_slow else None
-        several = [len(self.outputs)] * (len(self.outputs) > 1)
-        outputs = np.full((len(tasks), *several, length(prepared)), np.nan)
+        outputs = np.repeat(blank[None], len(tasks), axis=0)
         for number, outcome in each_finished(executor, calling.attempt, tasks):
             if isinstance(outcome, Exception):
                 kind, where = type(outcome).__name__, _in_words(tasks[number][2])
@@ -197,18 +216,25 @@ class CalledFunction(Simulator):
         return outputs
 
     def _run_each(
-        self, task: Task, identity: str, points: list[Point], workspace: Workspace
+        self, task: Task, identity: str, points: list[Point], workspace: Workspace, **options: Any
     ) -> list:
-        """The first run shows whether the others are worth sending to other processes."""
-        started = time.perf_counter()
-        if not self._is_slow and not workspace.executor_chosen and len(points) > 1:
-            first = run_each(task, identity, points[:1], workspace, None)
-            self._is_slow = time.perf_counter() - started > _SLOW_SECONDS
-            is_slow, points = self._is_slow or workspace.runs.replayed > 0, points[1:]
-        else:
-            first, is_slow = [], (self._is_slow and len(points) > 1) or workspace.executor_chosen
-        return first + run_each(
-            task, identity, points, workspace, workspace.executor if is_slow else None
+        """The first runs show whether the others are worth sending to other processes. One slow
+        run may only have compiled something, or have been interrupted."""
+        run = partial(run_each, task, identity, workspace=workspace, tally=self.calls, **options)
+        done: list = []
+        seconds: list[float] = []
+        while not (self._is_slow or workspace.executor_chosen) and len(done) < len(points) - 1:
+            replayed = workspace.runs.replayed
+            started = time.perf_counter()
+            done += run(points=[points[len(done)]], executor=None)
+            if workspace.runs.replayed == replayed:
+                seconds.append(time.perf_counter() - started)
+                if seconds[-1] <= _SLOW_SECONDS:
+                    break
+                self._is_slow = len(seconds) > 1 or seconds[0] > _PLAINLY_SLOW_SECONDS
+        is_sent = workspace.executor_chosen or (self._is_slow and len(points) > 1)
+        return done + run(
+            points=points[len(done) :], executor=workspace.executor if is_sent else None
         )
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
@@ -224,7 +250,8 @@ class CalledFunction(Simulator):
         self.path, places = "a Python function, called once for each θ", self.places(table)
         series = list(series_of(table).values()) if self.is_series else [np.arange(len(table))]
         task = partial(calling.run_whole, self._code, self.prepare(table), series, places)
-        return self._run_each(task, digest(*places.values()), as_points(thetas), workspace)
+        identity = digest(*places.values())
+        return self._run_each(task, identity, as_points(thetas), workspace, calls_a_run=len(series))
 
     def design_variables(self, table: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(self.prepare(table))

@@ -20,6 +20,7 @@ from jaxcal.simulators.examination import SINGLE_PRECISION
 from jaxcal.simulators.isolation import ProcessEndedError
 from jaxcal.simulators.operations import Operations, in_float64
 from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
+from jaxcal.simulators.tally import Tally
 
 
 @jax.tree_util.register_pytree_node_class
@@ -175,6 +176,14 @@ def run_one(code: Traced, parameters: Sequence[str], point: Point, _: str) -> Fl
     return values if np.isfinite(values).all() else f"returned {values}."
 
 
+def run_rows(code: Traced, x: Columns, theta: Point, _: str) -> Floats | str:
+    """The observed outputs at all rows of `x`, or the story of their failure."""
+    outcome = attempt(code, x, theta)
+    if isinstance(outcome, Exception):
+        return f"raised {type(outcome).__name__}: {outcome}"
+    return outcome if np.isfinite(outcome).any() else "returned no finite value."
+
+
 def _all_outputs(code: Traced, x: Columns, theta: Point) -> Columns:
     """The observed outputs, and any others that have one number a row."""
     returned: list[Any] = []
@@ -215,8 +224,9 @@ def run_whole(
 class Counted:
     """The calls of an examination: on chosen rows of `prepared`, at one of `thetas`."""
 
-    def __init__(self, code: Traced, prepared: Columns, thetas: list[Point]) -> None:
+    def __init__(self, code: Traced, prepared: Columns, thetas: list[Point], tally: Tally) -> None:
         self.code, self.prepared, self.thetas = code, prepared, thetas
+        self._tally = tally
         self.is_series = False  # so that a parameter by group is one number
         self.count, self._journal, self._identity, self._broadcast = 0, Journal(), "", True
 
@@ -237,6 +247,7 @@ class Counted:
                     raise
                 return []
 
+        self._tally.spend(1)
         self.count += 1
         key = digest(self._identity, self.count, flattened(theta), *x.values())
         return next(iter(self._journal.remember(key, compute)), None)

@@ -222,10 +222,17 @@ class CommandSimulator(Simulator):
         root = workspace.folder.resolve() / "runs" if workspace.folder and keep else None
         return partial(self._run_one, read, root)
 
+    def _run_each(self, task: Task, points: list[Point], workspace: Workspace) -> list:
+        executor = workspace.executor
+        identity = self.identity()
+        return run_each(task, identity, points, workspace, executor, self.calls, self.max_failures)
+
     def _run_all(self, points: list[Point], workspace: Workspace, keep: bool) -> Floats:
-        task, executor = self._task(self._read_output, workspace, keep), workspace.executor
-        found = run_each(task, self.identity(), points, workspace, executor, self.max_failures)
-        return as_columns(found, len(self.outputs))
+        task = self._task(self._read_output, workspace, keep)
+        return as_columns(self._run_each(task, points, workspace), len(self.outputs))
+
+    def calls_a_run(self, table: pd.DataFrame) -> int:
+        return 1 if self.gives_tables else len(table)
 
     def run(self, table: pd.DataFrame, thetas: Columns, workspace: Workspace) -> Floats:
         return self._run_all(as_points(self.prepare(table) | thetas), workspace, keep=True)

@@ -45,6 +45,7 @@ class FunctionSimulator(CalledFunction):
         self.fingerprint: dict[str, Any] | None = None
         self.known_as: str | None = None  # the identity of the code whose place it takes
         self._program: str | None = None
+        self._storage_warning: str | None = None
         self._created, self._is_restored = time.time_ns(), False
 
     @classmethod
@@ -71,6 +72,7 @@ class FunctionSimulator(CalledFunction):
 
     def confirm(self, table: pd.DataFrame, theta: Point) -> None:
         prepared, own = self._on_first_series(table, theta)
+        self.calls.spend(1)
         self.fingerprint = {
             "theta": own,
             "outputs": calling.call(self._code, prepared, own)[..., :_KNOWN_ROWS].tolist(),
@@ -81,6 +83,7 @@ class FunctionSimulator(CalledFunction):
 
     def describe(self) -> dict[str, Any]:
         if self._program is None and self.traced is not None and (known := self.fingerprint):
+            self.calls.spend(1)
             self._program = snapshot.export(
                 self.function, known["columns"], known["theta"], known["by_row"]
             )
@@ -100,6 +103,11 @@ class FunctionSimulator(CalledFunction):
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         if self._is_restored:
             return None
+        if self._storage_warning is None:  # finding out calls the code
+            self._storage_warning = self._why_not_stored(table)
+        return self._storage_warning or None
+
+    def _why_not_stored(self, table: pd.DataFrame) -> str:
         reason = NOT_STORED if self.source is None else ""
         if self.source is not None and self.fingerprint is not None:
             found, reason = self._first_that_works(
@@ -107,7 +115,7 @@ class FunctionSimulator(CalledFunction):
             )
             reason = "" if found else f"from its source alone, {reason}"
         if not reason:
-            return None
+            return ""
         when = "Once loaded, the result"
         if self.describe()["program"]:
             when = "Its exported program is sure to load for six months only. Then the result"
@@ -167,6 +175,7 @@ class FunctionSimulator(CalledFunction):
         code = self._with_function(function)
         code.known_as, code.source = self.identity(), source_of(function)
         code._program, code._is_restored, code.is_unproven = None, False, False
+        code._storage_warning = None
         return code
 
     def _is_unchanged(self, table: pd.DataFrame) -> bool:

@@ -14,6 +14,7 @@ from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Point, flattened
+from jaxcal.simulators.tally import Tally
 
 # Takes the point and its key. Returns the output or outputs, or the story of its failure.
 Task = Callable[[Point, str], NDArray[Any] | str]
@@ -35,21 +36,26 @@ def run_each(
     points: list[Point],
     workspace: Workspace,
     executor: Executor | None,
+    tally: Tally,
     max_failures: float = 0.2,
+    calls_a_run: int = 1,
 ) -> list[NDArray[Any] | None]:
     """What each point's run gave, or None if it failed. `identity` stands for the code."""
     keys = [digest(identity, sorted(flattened(point).items())) for point in points]
     distinct = dict(zip(keys, points, strict=True))
     outputs = {key: stored[0] for key in distinct if (stored := workspace.runs.get(key))}
     pending = [(point, key) for key, point in distinct.items() if key not in outputs]
+    tally.spend(calls_a_run * (len(pending) + len(outputs.keys() - tally.counted_runs)))
+    tally.counted_runs.update(distinct)
     failures: dict[int, str] = {}
+    most_failures = max_failures * max(len(distinct), workspace.planned_runs)
     with closing(each_finished(executor, task, pending)) as finished:
         for number, outcome in finished:
             point, key = pending[number]
             if isinstance(outcome, str):
                 where = ", ".join(f"{name}={value:.6g}" for name, value in flattened(point).items())
                 failures[number] = f"The run at {where} {outcome}"
-                if len(failures) > max(max_failures * len(distinct), 1 if max_failures else 0):
+                if len(failures) > max(most_failures, 1 if max_failures else 0):
                     raise JaxcalError(
                         f"Stopped: {len(failures)} of {len(distinct)} runs failed. Mend the code "
                         f"or narrow the priors; finished runs are kept.\n{failures[number]}"
@@ -57,8 +63,7 @@ def run_each(
             else:
                 outputs[key] = outcome
                 workspace.runs.put(key, [outcome])
-            done = len(outputs) + len(failures)
-            workspace.progress.update(done / len(distinct), f"{done} of {len(distinct)} runs")
+            workspace.progress.count_runs(len(outputs) + len(failures), len(distinct))
     for number in sorted(failures):
         shown = workspace.count(Topic.FAILED_RUN)
         workspace.warn(

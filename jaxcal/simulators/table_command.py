@@ -20,7 +20,7 @@ from jaxcal.simulators.base import Context, Function, Simulator
 from jaxcal.simulators.command import CommandSimulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.run_tables import AXIS, KEY, RunTable, key_numbers, read_at, run_table
-from jaxcal.simulators.runs import as_points, run_each
+from jaxcal.simulators.runs import as_points
 from jaxcal.simulators.table_faults import fault_of_axis, is_cut_short
 
 
@@ -122,10 +122,7 @@ class TableCommandSimulator(CommandSimulator):
         self, places: Columns, thetas: Columns, workspace: Workspace, keep: bool
     ) -> list[RunTable | None]:
         task = self._task(partial(self._read_table, places), workspace, keep)
-        points = as_points(thetas)
-        return run_each(
-            task, self.identity(), points, workspace, workspace.executor, self.max_failures
-        )
+        return self._run_each(task, as_points(thetas), workspace)
 
     def run_whole(
         self, table: pd.DataFrame, thetas: Columns, workspace: Workspace

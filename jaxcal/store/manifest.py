@@ -16,6 +16,7 @@ from jaxcal.arrays import Columns, Floats, UnitBox
 from jaxcal.catalogue import SIMULATORS
 from jaxcal.data import Data, has_time, label_columns
 from jaxcal.emulation.base import Emulation
+from jaxcal.emulation.in_waves import WaveEmulation
 from jaxcal.emulation.row_runs import OutputEmulation
 from jaxcal.emulation.rows import RowEmulation
 from jaxcal.emulation.whole import WholeEmulation
@@ -37,7 +38,7 @@ from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
 from jaxcal.simulators.base import Function, Restoring, Simulator
-from jaxcal.store import own_family, priors, whole_runs
+from jaxcal.store import in_waves, own_family, priors, whole_runs
 from jaxcal.store.own_family import FamilyAccess
 
 Manifest = dict[str, Any]
@@ -106,6 +107,8 @@ def _emulators_manifest(emulation: Emulation) -> Manifest | list[Manifest]:
     """One for all outputs over parameters, or a list with one for each output over rows."""
     if isinstance(emulation, RowEmulation):
         return list(map(_emulation_manifest, emulation.outputs))
+    if isinstance(emulation, WaveEmulation):
+        return in_waves.manifest_of(emulation)
     assert isinstance(emulation, WholeEmulation)
     return whole_runs.manifest_of(emulation)
 
@@ -203,7 +206,9 @@ def fit_of(
     `refusal`, no stored code is run, and work that needs it fails with that message."""
     data, summary = _data(stored["data"], groups["observed_data"]["observed"]), stored["summary"]
     emulation: Emulation | None = None
-    if isinstance(stored["emulation"], dict):
+    if isinstance(stored["emulation"], dict) and "record" in stored["emulation"]:
+        emulation = in_waves.emulation_of(stored["emulation"])
+    elif isinstance(stored["emulation"], dict):
         emulation = whole_runs.emulation_of(stored["emulation"])
     elif stored["emulation"]:
         summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]

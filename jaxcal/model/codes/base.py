@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from jaxcal.arrays import Array, Columns, Floats, Values, length
 from jaxcal.model.layout import Layout
-from jaxcal.model.rows import Level, Prepared, Rows
+from jaxcal.model.rows import Level, Prepared, Rows, Sites
 from jaxcal.model.terms.base import Term
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
@@ -55,10 +55,18 @@ class Code(ABC):
     def of_output(self, number: int) -> "Code":
         return self
 
+    def lean(self) -> "Code":
+        """Without what only makes its `arguments`, so that a change in that compiles nothing."""
+        return self
+
+    def own_sites(self, prepared: Prepared) -> dict[str, Sites]:
+        """All that it reads of these rows, beside their batch."""
+        level = Level.uniform(len(prepared.table))
+        return {term.name: term.sites(prepared, level) for term in self.terms}
+
     def rows(self, prepared: Prepared) -> Rows:
         """With all that `means` needs."""
-        level = Level.uniform(len(prepared.table))
-        return Rows(prepared.batch, {term.name: term.sites(prepared, level) for term in self.terms})
+        return Rows(prepared.batch, self.own_sites(prepared))
 
     @abstractmethod
     def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
@@ -78,6 +86,9 @@ class Code(ABC):
     ) -> Columns:
         """What compiled functions are given for these θ."""
         return self.layout.packed(thetas)
+
+    def count_compiled(self, simulator: Simulator, rows: Rows, thetas: int) -> None:
+        """If compiled functions call the code itself, count their calls at so many `thetas`."""
 
     def traced_arguments(self, thetas: Values) -> Values:
         """The same in compiled code, from θ as its `layout` packs it."""

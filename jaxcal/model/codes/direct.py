@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.arrays import Array, Columns, Floats, Values, namespace, pytree, static
+from jaxcal.arrays import Array, Columns, Floats, Values, length, namespace, pytree, static
 from jaxcal.model.codes.base import Code
 from jaxcal.model.constraints import Constraints
 from jaxcal.model.families import family_named
@@ -57,7 +57,17 @@ class CompiledCode(DirectCode):
         return not operations_in(self.function).factorises_in_batches
 
     def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+        self.count_compiled(simulator, rows, length(thetas))
         return evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))
+
+    def count_compiled(self, simulator: Simulator, rows: Rows, thetas: int) -> None:
+        simulator.calls.spend(thetas * rows.batch.calls)
+
+    def arguments(
+        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Columns:
+        self.count_compiled(simulator, rows, length(thetas))
+        return self.layout.packed(thetas)
 
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         return self._latent(rows.batch.traced(self.function, arguments), rows)
@@ -81,8 +91,13 @@ class HostCode(DirectCode):
         return arguments["outputs"]
 
 
-def direct_code(problem: Problem) -> Code:
+def host_code(problem: Problem) -> HostCode:
     scales = tuple(family_named(errors.noise.family).scale for errors in problem.errors)
+    return HostCode(problem.layout, scales, problem.constraints)
+
+
+def direct_code(problem: Problem) -> Code:
+    host = host_code(problem)
     if (traced := problem.simulator.traced) is None:
-        return HostCode(problem.layout, scales, problem.constraints)
-    return CompiledCode(problem.layout, scales, problem.constraints, traced)
+        return host
+    return CompiledCode(host.layout, host.scales, host.constraints, traced)

@@ -1,0 +1,43 @@
+"""From a model about its least-squares fits to its modes, and from those to its draws."""
+
+from typing import NamedTuple
+
+from jaxcal.arrays import Floats
+from jaxcal.calibration import estimators
+from jaxcal.calibration.estimates import estimated, sampled
+from jaxcal.inference.mode import distinct
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.search.assembly import Assembly
+from jaxcal.search.modes import Found, climb, find_modes, searched_again
+from jaxcal.summary import Estimates
+
+
+class Solution(NamedTuple):
+    assembly: Assembly
+    found: Found
+    points: Floats  # chain × draw × coordinate
+    estimates: Estimates
+
+
+def _with_virtual_residuals(found: Found) -> Found:
+    """Bayarri et al. (2007): fix the variances by the residuals at the prior's guess of θ."""
+    posterior, modes, _ = found
+    guess = posterior.problem.theta_at(0.5)
+    starts = [mode.given(posterior.target.shared) for mode in modes]
+    posterior = posterior.fixing(estimators.hyperparameters_at(posterior, guess, modes[0]))
+    return searched_again(Found(posterior, distinct(climb(posterior, starts))))
+
+
+def modes_of(assembly: Assembly, workspace: Workspace) -> Found:
+    found = searched_again(find_modes(assembly, workspace))
+    if assembly.problem.inference.variances == "virtual_residuals":
+        return _with_virtual_residuals(found)
+    return found
+
+
+def solved(assembly: Assembly, found: Found) -> Solution:
+    is_point_estimate = assembly.problem.inference.is_point_estimate
+    progress = found.posterior.workspace.progress
+    with progress.stage("estimation" if is_point_estimate else "sampling"):
+        points, estimates = estimated(found, assembly) if is_point_estimate else sampled(found)
+    return Solution(assembly, found, points, estimates)

@@ -1,0 +1,137 @@
+"""What is kept of a calibration in waves under M1 or M3: the code's stand-in, and its runs."""
+
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxcal.arrays import Columns, Floats, Indices
+from jaxcal.emulation.base import Emulation, NewRows
+from jaxcal.emulation.new_rows import require_proven
+from jaxcal.errors import InputError
+from jaxcal.model.codes.base import Code
+from jaxcal.model.codes.direct import host_code
+from jaxcal.model.codes.stand_in import Emulated, RunAgain, StandIn
+from jaxcal.model.known_run import KnownRun
+from jaxcal.model.predictor import Predictor
+from jaxcal.model.problem import OutputProblem, Problem
+
+
+class Record(NamedTuple):
+    """Of the runs, in order."""
+
+    names: list[str]  # of the calibrated parameters
+    points: Floats  # run × name
+    waves: Indices
+    purposes: list[str]  # of each wave
+    misfits: Floats  # the root mean square of the residuals, over that of the best run
+    prior_runs: Indices  # those that were drawn from the priors
+    prior_outputs: Floats
+    best: int
+    best_outputs: Floats
+    findings: dict[str, Any]  # as the summary's `waves` holds them
+    # For each run of the last round: the depth of the emulator's log-density below its top, and
+    # the code's less the emulator's. For an ensemble: each member's misfit, and its nonlinearity.
+    fresh: Floats
+
+
+@dataclass(frozen=True)
+class WaveEmulation(Emulation):
+    stand_in: StandIn
+    record: Record
+
+    over = "waves"
+    calls_code = True
+    usual_draws = 50  # each is a run, and these give an sd to a tenth
+
+    @property
+    def code(self) -> StandIn:
+        return self.stand_in
+
+    @property
+    def is_ensemble(self) -> bool:
+        return not isinstance(self.stand_in.response, Emulated)
+
+    @property
+    def theta(self) -> Columns:
+        response = self.stand_in.response
+        if not isinstance(response, Emulated):
+            raise InputError("This result comes from an ensemble, and has no emulator.")
+        theta = response.patch.box.from_unit(response.patch.runs.points)
+        return dict(zip(self.stand_in.names, theta.T, strict=True))
+
+    def findings(self) -> dict[str, Any]:
+        record = self.record
+        purposes = Counter(record.purposes[wave] for wave in record.waves)
+        counts = {
+            "runs": len(record.waves),
+            "waves": len(record.purposes),
+            "spent_on": dict(purposes),
+        }
+        return {"waves": counts | record.findings}
+
+    def summary_of(self, output: OutputProblem) -> None:
+        return None
+
+    def moments(self, output: OutputProblem, thetas: Columns) -> tuple[Floats, Floats]:
+        response = self.stand_in.response
+        assert isinstance(response, Emulated)
+        patch = response.patch
+        scores, doubts = patch.scores(np.column_stack([thetas[name] for name in self.theta]))
+        errors = patch.regression.left_out()[0]
+        shares = np.einsum("ko,kl,lo->o", patch.basis, errors.T @ errors, patch.basis)
+        sds = np.sqrt(np.outer(doubts, shares / ((errors**2).sum() + 1e-300)))
+        numbers = np.asarray(self.stand_in.numbers)[output.number, output.data.rows]
+        return (patch.centre + scores @ patch.basis)[:, numbers], sds[:, numbers]
+
+    def extrapolations(self, draws: Columns) -> Iterator[str]:
+        return iter(()) if self.is_ensemble else super().extrapolations(draws)
+
+    def under_priors(self, output: OutputProblem) -> tuple[Columns, Floats]:
+        record = self.record
+        thetas = dict(zip(record.names, record.points[record.prior_runs].T, strict=True))
+        return thetas, record.prior_outputs[:, output.span]
+
+    def known_run(self, problem: Problem, theta: dict[str, float]) -> KnownRun:
+        """The best one."""
+        record = self.record
+        its_theta = dict(zip(record.names, record.points[record.best].tolist(), strict=True))
+        values = [
+            output.family.scale.to_data(record.best_outputs[output.span])
+            for output in problem.outputs
+        ]
+        return KnownRun(theta | its_theta, np.hstack(values))
+
+    def code_for_new_rows(self, problem: Problem, code: Code) -> Code:
+        host = host_code(problem)
+        return RunAgain(host.layout, host.scales, host.constraints, self.stand_in)
+
+    def _observed(self, new: NewRows) -> Indices:
+        """For each row of the inputs, the number of the observation that was made there, or −1."""
+        problem = new.problem.whole
+        places = new.predictor.simulator.places
+        rows = new.problem.data.rows
+        old = pd.DataFrame(problem.simulator.places(problem.data.inputs)).iloc[rows]
+        is_first = ~old.duplicated().to_numpy()
+        wanted = pd.MultiIndex.from_frame(pd.DataFrame(places(new.inputs)))
+        found = pd.MultiIndex.from_frame(old[is_first]).get_indexer(wanted)
+        numbers = np.asarray(self.stand_in.numbers)[new.problem.number, rows[is_first]]
+        return np.where(found >= 0, numbers[found], -1)
+
+    def covering(self, new: NewRows) -> Predictor:
+        """The code is run at each draw, unless all the rows were observed."""
+        problem = new.problem.whole
+        predictor = new.predictor
+        if not problem.layout.grouped and ((numbers := self._observed(new))[new.rows] >= 0).all():
+            every_output = np.tile(numbers, (len(problem.data.names), 1))
+            return predictor.with_code(replace(self.stand_in, numbers=every_output))
+        require_proven(self.known_run(problem, predictor.reference), new)
+        draws = len(next(iter(predictor.theta.values())))
+        predictor.workspace.planned_runs = draws
+        predictor.workspace.notes.append(
+            f"These inputs take the code's runs at {draws} values of θ from the posterior."
+        )
+        return predictor

@@ -1,0 +1,135 @@
+"""The code's posterior as an ensemble, for more parameters than an emulator can learn."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.estimates import by_name, table_of
+from jaxcal.calibration.solution import Solution
+from jaxcal.emulation.in_waves import WaveEmulation
+from jaxcal.errors import JaxcalError, Topic
+from jaxcal.inference.mode import Mode
+from jaxcal.inference.target import CHAINS
+from jaxcal.model.codes.stand_in import Members, StandIn, observation_numbers
+from jaxcal.plan import Plan
+from jaxcal.posterior import Posterior
+from jaxcal.search.modes import Found
+from jaxcal.simulators.tally import BudgetSpentError
+from jaxcal.summary import Estimates
+from jaxcal.waves import ensemble_verdict
+from jaxcal.waves.linear import Linear, points_at, random_directions
+from jaxcal.waves.local import theta_of
+from jaxcal.waves.log import RunLog
+from jaxcal.waves.members import Ensemble, Projection
+from jaxcal.waves.verdict import record_of
+
+_LEAST_RUNS = 40
+_PRIOR_RUNS = 16
+_USUAL_JACOBIANS, _MOST_JACOBIANS = 3, 12
+_STEP_RUNS = 12  # between two Jacobians
+_MODE_SHARE = 0.6  # of the budget, at most
+_SETTLED = 1.0  # in log-density: a Jacobian that gains less shows that the mode is reached
+_MEMBER_RUNS = 5  # that the budget is planned for
+_MOST_MEMBERS = 600  # give an sd to 3 %, which is closer than the method itself can be trusted
+_SCOUTS_SHARE = 0.1  # of the runs that the mode leaves
+
+
+class Top(NamedTuple):
+    linear: Linear
+    is_reached: bool
+    directions: int  # of its Jacobian
+
+
+def _design(log: RunLog, rng: np.random.Generator) -> tuple[Floats, Indices]:
+    """The scores and runs of the priors' centre, and of some draws from them."""
+    count = min(_PRIOR_RUNS, log.runs_left // 10)
+    scores = rng.standard_normal((count * (64 if log.space.region else 1), len(log.space.names)))
+    scores[0] = 0
+    scores = scores[log.space.is_inside(points_at(log.space, scores))][:count]
+    runs = log.run(points_at(log.space, scores), "design")
+    log.require_success()
+    return scores, runs
+
+
+def _top(linear: Linear, rng: np.random.Generator) -> Top:
+    log = linear.log
+    size = len(linear.scores)
+    kept = int((1 - _MODE_SHARE) * log.runs_left)
+    count = int(np.clip((log.runs_left - kept) // _USUAL_JACOBIANS - _STEP_RUNS, 2, size))
+    directions = np.eye(size) if count == size else random_directions(log.space, count, rng)
+    step = linear.difference_step(rng)
+    hyper = None
+    for number in range(1, _MOST_JACOBIANS + 1):
+        linear.take_differences(directions, step)
+        linear.fit_hyperparameters(hyper)
+        hyper = linear.hyper
+        higher, gain = linear.step_on(reserve=kept)
+        if (
+            gain < _SETTLED
+            or number == _MOST_JACOBIANS
+            or log.runs_left < kept + count + _STEP_RUNS
+        ):
+            break
+        linear = higher
+        if number == 1:  # the size of the noise is now known
+            step = linear.difference_step(rng)
+    return Top(linear, gain < _SETTLED, count)
+
+
+def _solution(
+    linear: Linear, plan: Plan, runs: Indices, hypers: Floats
+) -> tuple[Solution, StandIn]:
+    log = linear.log
+    problem = log.problem
+    assert linear.hyper is not None
+    points = np.hstack([hypers, log.points[runs]])
+    points = problem.random("order").permutation(points).reshape(CHAINS, -1, points.shape[1])
+    known = np.append(runs, linear.run)
+    response = Members(theta_of(problem, log.points[known]), log.outputs_of(known))
+    code = StandIn(problem.code_parameters, observation_numbers(problem.data), response)
+    assembly = replace(linear.assembly, model=linear.assembly.model.with_code(code))
+    posterior = Posterior(problem, plan, assembly.model, assembly.space, log.workspace)
+    top = np.append(linear.hyper.point, log.points[linear.run])
+    estimates = Estimates(
+        sampler="ensemble",
+        route="ensemble",
+        sampler_statistics={"members": len(runs)},
+        surrogate=None,
+        parameters=table_of(by_name(posterior, points), None),
+        evidence=None,
+    )
+    found = Found(posterior, [Mode(top, 0.0, np.zeros((0, 0)), True)])
+    return Solution(assembly, found, points, estimates), code
+
+
+def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulation]:
+    rng = log.problem.random("ensemble")
+    log.require(_LEAST_RUNS)
+    with log.going():
+        scores, design = _design(log, rng)
+        is_drawn = abs(scores).max(axis=1) > 0
+        first = 0 if not is_drawn[0] and log.has_worked[design[0]] else log.heights[design].argmax()
+        try:
+            top = _top(Linear(log, plan, int(design[first]), scores[first]), rng)
+        except BudgetSpentError:
+            raise JaxcalError(
+                "So many runs failed that the budget was spent on the first slopes. Mend the code, "
+                "narrow the priors, or raise inference.max_runs."
+            ) from None
+        projection = Projection(top.linear)
+        scouts = Ensemble.of_scouts(projection, scores[is_drawn], design[is_drawn])
+        scouts.settle("scouts", int(_SCOUTS_SHARE * log.runs_left))
+        pairs = int(np.clip(log.runs_left // _MEMBER_RUNS // 2, CHAINS, _MOST_MEMBERS // 2))
+        ensemble = Ensemble.of_draws(projection, pairs - pairs % 2, rng)
+        ensemble.settle("members", log.runs_left)
+    asked = len(ensemble.members)
+    ensemble.drop_unplaced()
+    findings = ensemble_verdict.findings_of(ensemble, scouts, top.directions, asked)
+    log.workspace.notes.append(ensemble_verdict.meaning(findings))
+    log.workspace.warn(Topic.CONVERGENCE, *ensemble_verdict.faults(log, findings, top.is_reached))
+    solution, code = _solution(top.linear, plan, ensemble.runs, ensemble.hypers)
+    fresh = np.column_stack([ensemble.misfits(), ensemble.bends()])
+    record = record_of(log, design[is_drawn], top.linear.run, fresh, dict(findings))
+    return solution, WaveEmulation(code, record)

@@ -1,0 +1,233 @@
+"""Emulate the code near its fits, and check each emulator on fresh runs until the check holds.
+
+Each round draws θ from the emulator's posterior and from its tails, and runs the code there. Those
+runs first check the emulator, and then join it. Early rounds hold the hyperparameters still, which
+is quick. A result comes only from a round that sampled the whole posterior.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.solution import Solution, modes_of, solved
+from jaxcal.inference import tempering
+from jaxcal.inference.mode import Mode, distinct
+from jaxcal.inference.target import Goal, Target
+from jaxcal.plan import Plan
+from jaxcal.posterior import Posterior, Precision
+from jaxcal.runtime.workspace import Workspace
+from jaxcal.search.assembly import Assembly, assembled_about, misfit_of
+from jaxcal.search.least_squares import descend
+from jaxcal.waves.check import Check, check_of, telling_sample
+from jaxcal.waves.climb import Optimum
+from jaxcal.waves.failures import no_wall
+from jaxcal.waves.local import Local, theta_of
+from jaxcal.waves.search import Search
+
+_ROUND_RUNS = 3  # a parameter
+_LEAST_ROUND = 18  # fewer say too little of an error's size
+_GROWTH = 1.25  # of a round, after one that only just failed: its standard errors then fall
+_NEARLY = 3.0  # times the tolerance: the next round may well hold, and so samples everything
+_MOST_QUICK = 4  # rounds on end, in case the hyperparameters are being held at poor values
+STEP = 1e-5  # of differences of the emulator, in prior widths
+
+
+class Round(NamedTuple):
+    wave: int
+    check: Check
+    is_whole: bool  # it sampled the hyperparameters too
+    runs: Indices
+    errors: Floats  # the code's log-density less the emulator's, about their usual gap
+    depths: Floats  # of the emulator's log-density, below its top
+
+
+class Rounds:
+    def __init__(self, search: Search, plan: Plan) -> None:
+        self.search = search
+        self.log = search.log
+        self.problem = search.log.problem
+        self.plan = plan
+        self.done: list[Round] = []
+        self.local: Local | None = None
+        self.fits: list[Mode] = []  # by least squares, of the emulator
+        self._kept: set[int] = set()  # runs that the emulator learns from, however poor their fit
+        self._scatter: float | None = None
+        self._size = max(_ROUND_RUNS * search.size, _LEAST_ROUND)
+        self._posterior: Posterior | None = None
+        self._typical: Floats = np.zeros(0)  # a point of that, whose hyperparameters are held
+
+    def _random(self) -> np.random.Generator:
+        return self.problem.random(f"wave {len(self.log.purposes)}")
+
+    def surround(self, optimum: Optimum) -> None:
+        """The first runs for an emulator: from the normal approximation at a fit."""
+        self.fits.append(optimum.mode)
+        self._kept.add(optimum.run)
+        if self._scatter is None:
+            self._scatter = self.search.scatter_at(optimum)
+        mode = optimum.mode
+        variances, axes = np.linalg.eigh(mode.covariance)
+        root = axes * np.sqrt(variances.clip(0, 1))
+        normals = self._random().standard_normal((64 * self._size, len(root)))
+        points = mode.point + normals @ root.T
+        points = points[self.log.space.is_inside(points)][: 2 * self._size // 3]
+        runs = self.log.run(points, "first round")
+        heights = self.log.heights[runs]
+        self._kept.update(runs[heights >= np.quantile(heights, 0.3, method="lower")].tolist())
+
+    def refit(self) -> Local:
+        log = self.log
+        heights = log.heights
+        best = int(heights.argmax())
+        is_used = heights > heights[best] - 2 * self.search.white_depth
+        is_used[np.argsort(-heights)[: self.search.size + 2]] = True
+        is_used[list(self._kept)] = True
+        near = log.points[is_used & log.has_worked]
+        is_near = ((log.points >= near.min(axis=0)) & (log.points <= near.max(axis=0))).all(axis=1)
+        runs = np.flatnonzero(is_used | (is_near & ~log.has_worked))
+        scatter = self._scatter or 0.0
+        self.local = Local.of(log, runs, best, scatter, self.local)
+        self._best = best
+        return self.local
+
+    def descents(self, starts: Floats) -> list[Mode]:
+        """By least squares, on the emulator."""
+        assert self.local is not None
+        misfit = misfit_of(self.problem, self.plan, self.local.code, Workspace())
+        return descend(misfit, starts, STEP, tolerance=1e-3)
+
+    def _assembly(self, workspace: Workspace) -> Assembly:
+        assert self.local is not None
+        code = self.local.code
+        starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
+        self.fits = self.descents(starts) or self.fits
+        misfit = misfit_of(self.problem, self.plan, code, workspace)
+        precision = Precision(step=STEP)
+        return assembled_about(
+            self.problem, self.plan, code, misfit, self.fits, precision, workspace
+        )
+
+    def solve(self) -> Solution:
+        """The whole posterior under the present emulator, with its own warnings and notes."""
+        workspace = self.log.workspace.draft()
+        assembly = self._assembly(workspace)
+        solution = solved(assembly, modes_of(assembly, workspace))
+        self._posterior = solution.found.posterior
+        flat = solution.points.reshape(-1, solution.points.shape[-1])
+        shared = self._posterior.target.shared
+        mode = solution.found.modes[0].point
+        self._typical = np.append(np.median(flat[:, :shared], axis=0), mode[shared:])
+        return solution
+
+    def _conditional(self) -> tuple[Target, list[Mode]]:
+        assert self.local is not None
+        if self._posterior is None:
+            workspace = self.log.workspace.draft()
+            found = modes_of(self._assembly(workspace), workspace)
+            self._posterior = found.posterior
+            self._typical = found.modes[0].point
+        shared = self._posterior.target.shared
+        starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
+        self.fits = distinct(self.descents(starts)) or self.fits
+        point = np.append(self._typical[:shared], self.fits[0].point)
+        return self.local.conditional(self._posterior, point), self.fits
+
+    def _log_likelihoods(self, points: Floats, outputs: Floats) -> Floats:
+        assert self._posterior is not None
+        hyper = self._posterior.separate(self._posterior.space.values(points))[0]
+        values = self._posterior.likelihood(hyper, {"outputs": outputs})
+        return np.where(np.isfinite(values), values, -np.inf)
+
+    def _errors(self, points: Floats, runs: Indices) -> tuple[Floats, Floats]:
+        """The code's log-likelihood less the emulator's, and the emulator's log-density."""
+        assert self.local is not None and self._posterior is not None
+        response = self.local.response
+        thetas = points[:, self._posterior.target.shared :]
+        theta = theta_of(self.problem, thetas)
+        unwalled = replace(response, wall=no_wall(theta.shape[1]))
+        outputs = self.log.outputs_of(runs)
+        with np.errstate(all="ignore"):
+            emulated = self._log_likelihoods(points, unwalled.outputs(theta))
+            exact = self._log_likelihoods(points, self.local.without_scatter(thetas, outputs))
+            errors = exact - emulated
+        has_failed = np.isnan(outputs[:, 0])
+        is_beyond = response.fails(theta)
+        has_wall = response.wall[:-1].any()
+        errors[has_failed] = -np.inf if has_wall else np.nan
+        errors[is_beyond & ~has_failed] += 1.0
+        return errors, emulated + self._posterior.space.log_prior(points)
+
+    def _draws(self, solution: Solution | None, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """From the posterior, and from a flattened one."""
+        assert self.local is not None
+        target, modes = self._conditional()
+        assert self._posterior is not None
+        size = tempering.PARTICLES // (1 if target.dimension > tempering.MOST_DIMENSIONS else 2)
+        hot = tempering.Population.from_prior(target, modes, size, rng)
+        hot.temper(tempering.FLAT_POWER, Goal(0, 0))
+        hot.settle(1)
+        hyper = self._typical[: self._posterior.target.shared]
+
+        def with_hyper(thetas: Floats) -> Floats:
+            return np.hstack([np.tile(hyper, (len(thetas), 1)), thetas])
+
+        tails = with_hyper(hot.with_flat_prior().settle(3).points)
+        if solution:
+            return solution.points.reshape(-1, solution.points.shape[-1]), tails
+        hot.temper(1.0, Goal(0, 0))
+        thetas = hot.settle(2).points
+        fails = self.local.response.fails(theta_of(self.problem, thetas))
+        return with_hyper(thetas if fails.all() else thetas[~fails]), tails
+
+    def _farthest(self, tails: Floats, count: int, rng: np.random.Generator) -> Floats:
+        """Half at random, and half at the ends of the parameters' ranges."""
+        assert self._posterior is not None
+        theta = theta_of(self.problem, tails[:, self._posterior.target.shared :])
+        order = np.argsort(theta, axis=0)
+        margin = len(tails) // 50
+        ends = rng.permutation(np.append(order[margin], order[-1 - margin]))[: count // 2]
+        chosen = np.append(ends, rng.choice(len(tails), count - len(ends), replace=False))
+        return np.unique(tails[chosen], axis=0)
+
+    def _round(self, is_whole: bool) -> Solution | None:
+        self.refit()
+        solution = self.solve() if is_whole else None
+        rng = self._random()
+        draws, tails = self._draws(solution, rng)
+        assert self._posterior is not None
+        space = self._posterior.space
+        shared = self._posterior.target.shared
+        # Draws that share a θ would repeat a run.
+        sample = telling_sample(space.free_values(draws), 2 * self._size // 3, rng)
+        count = len(sample.numbers)
+        points = np.vstack([draws[sample.numbers], self._farthest(tails, self._size // 3, rng)])
+        thetas, repeats = np.unique(points[:, shared:], axis=0, return_inverse=True)
+        order = rng.permutation(len(thetas))  # so that a wave that is cut short is a fair one
+        first = len(self.log)
+        try:
+            runs = self.log.run(thetas[order], "round")[np.argsort(order)][repeats]
+        finally:
+            self._kept.update(range(first, len(self.log)))
+        errors, heights = self._errors(points, runs)
+        depths = heights[np.isfinite(heights)].max(initial=-1e300) - heights
+        check = check_of(sample, errors[:count], errors[count:], depths[count:])
+        level = np.median(np.nan_to_num(errors[:count], posinf=0, neginf=0))
+        wave = len(self.log.purposes) - 1
+        self.done.append(Round(wave, check, is_whole, runs, errors - level, depths))
+        return solution
+
+    def until_checked(self) -> Solution:
+        """Raises BudgetSpentError if the runs end first."""
+        quick_rounds = 0
+        is_whole = False
+        while True:
+            solution = self._round(is_whole)
+            excess = self.done[-1].check.excess
+            if solution and excess <= 1:
+                return solution
+            if is_whole and excess < _NEARLY:
+                self._size = int(_GROWTH * self._size)
+            quick_rounds = 0 if is_whole else quick_rounds + 1
+            is_whole = excess < _NEARLY or quick_rounds == _MOST_QUICK

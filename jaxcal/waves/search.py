@@ -1,0 +1,164 @@
+"""Search the priors for the code's fits: a design, and then climbs from its runs."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import qmc
+
+from jaxcal.arrays import Floats, Indices
+from jaxcal.inference.mode import APART
+from jaxcal.search.assembly import ABSORBED_A_ROW
+from jaxcal.waves.climb import Climb, Optimum
+from jaxcal.waves.credibility import could_be_noise
+from jaxcal.waves.log import RunLog
+
+DESIGN_RUNS = 5  # a parameter
+_LEAST_DESIGN = 16
+_TAIL = 0.005  # of each prior, at either end, which a design leaves out
+_LONGEST_LINE = 0.05  # in prior widths
+# Of the priors: the share that may still lead to a fit that no climb has found, when the best one
+# so far leaves more than noise. Five climbs that agree are then enough.
+_UNSEEN = 0.1
+_ALIKE = 0.15  # of a fit's sum of squares: two that differ by more are not the same
+
+
+class Search:
+    def __init__(self, log: RunLog) -> None:
+        self.log = log
+        problem = log.problem
+        self.size = len(log.space.names)
+        self.misfit = log.misfit
+        self.ends: list[Optimum] = []  # of every climb
+        self.design: Indices = np.zeros(0, int)
+        self._starts: list[int] = []
+        self._rng = problem.random("design")
+        self._cut_short: Climb | None = None
+        # In log-density: a fit that lies deeper below the best holds none of the posterior.
+        self.white_depth = 15.0 + 2 * self.size
+        self.depth = self.white_depth
+        if any(output.discrepancy or output.noise.kind != "white" for output in problem.outputs):
+            self.depth += ABSORBED_A_ROW * len(problem.data.observed)
+
+    def spread_runs(self) -> None:
+        """A Latin hypercube in the priors' probabilities."""
+        log = self.log
+        count = max(DESIGN_RUNS * self.size, _LEAST_DESIGN)
+        count = min(count, max(log.runs_left // 3, 1))
+        unit = qmc.LatinHypercube(self.size, rng=self._rng).random(count)
+        points = log.space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit)
+        runs = log.run(log.space.redrawn_inside(points, self._rng), "design")
+        self.design = np.append(self.design, runs)
+        log.require_success()
+
+    @property
+    def best(self) -> Optimum:
+        return max(self.ends, key=lambda end: end.mode.log_density)
+
+    def _residuals(self, runs: Indices | list[int]) -> Floats:
+        with np.errstate(all="ignore"):
+            return self.misfit.misses(self.log.outputs_of(runs))
+
+    def _fit_alike(self, first: int, second: int) -> bool:
+        """Whether the outputs of two runs differ no more than those of posterior draws do."""
+        residuals = self._residuals([first, second])
+        gaps = (residuals[0] - residuals[1]) / self.misfit.sds(residuals[1])
+        return bool(gaps @ gaps < min(4 * self.size + 8, max(_ALIKE * len(gaps), 1)))
+
+    @property
+    def climbs_wanted(self) -> int:
+        """After n climbs to w distinct tops, a share w (w + 1) / n (n − 1) of the starts is
+        expected to lead elsewhere (Boender and Rinnooy Kan 1987)."""
+        if self.ends and self.is_credible:
+            return 1
+        tops: list[int] = []
+        for end in sorted(self.ends, key=lambda end: -end.mode.log_density):
+            if end.mode.converged and not any(self._fit_alike(end.run, top) for top in tops):
+                tops.append(end.run)
+        count = max(len(tops), 1)
+        return int(np.ceil(0.5 + np.sqrt(0.25 + count * (count + 1) / _UNSEEN)))
+
+    @property
+    def is_credible(self) -> bool:
+        outputs = self.log.outputs[self.best.run]
+        return could_be_noise(self.log.problem, self.misfit, outputs)
+
+    def matters(self, end: Optimum) -> bool:
+        return end.mode.log_density > self.best.mode.log_density - self.depth
+
+    @property
+    def optima(self) -> list[Optimum]:
+        """The distinct ends that matter, best first."""
+        kept: list[Optimum] = []
+        for end in sorted(self.ends, key=lambda end: -end.mode.log_density):
+            gaps = ((end.mode.point - other.mode.point, other.mode.covariance) for other in kept)
+            is_apart = all(
+                gap @ np.linalg.solve(covariance, gap) > APART**2 * self.size
+                for gap, covariance in gaps
+            )
+            if is_apart and self.matters(end) and (end.mode.converged or not kept):
+                kept.append(end)
+        return kept
+
+    def _unused(self) -> Indices:
+        """Of the design's better half. Once they have all been climbed from, it is enlarged."""
+        while True:
+            heights = self.log.heights[self.design]
+            better = self.design[heights >= np.median(heights[np.isfinite(heights)])]
+            if len(unused := np.setdiff1d(better, self._starts)):
+                return unused
+            self.spread_runs()
+
+    def highest_start(self) -> int:
+        runs = self._unused()
+        return int(runs[self.log.heights[runs].argmax()])
+
+    def strangest_start(self) -> int:
+        """The run that is least as the slopes at any known optimum would have it. Another optimum,
+        as that of a sign or of two like terms swapped, shows as such a fold in the outputs."""
+        runs = np.setdiff1d(self.design[self.log.has_worked[self.design]], self._starts)
+        if not len(runs):
+            return self.highest_start()
+        residuals = self._residuals(runs)
+        folds = []
+        for optimum in self.optima:
+            (own,) = self._residuals([optimum.run])
+            sds = self.misfit.sds(own)
+            changes = (residuals - own) / sds
+            linear = (self.log.points[runs] - optimum.mode.point) @ optimum.slopes / sds
+            lengths = np.linalg.norm(changes, axis=1)
+            folds.append(np.linalg.norm(changes - linear, axis=1) / (lengths + np.median(lengths)))
+        return int(runs[np.nan_to_num(np.min(folds, axis=0)).argmax()])
+
+    def climb_from(self, start: int, is_known: Callable[[int], bool] | None = None) -> Optimum:
+        def has_joined(run: int) -> bool:
+            if is_known:
+                return is_known(run)
+            return any(self._fit_alike(run, end.run) for end in self.ends if end.mode.converged)
+
+        rival = self.best.mode.log_density - self.depth if self.ends else -np.inf
+        self._starts.append(start)
+        self._cut_short = Climb(self.log, start)
+        end = self._cut_short.finish(rival, has_joined)
+        self._cut_short = None
+        self.ends.append(end)
+        return end
+
+    def scatter_at(self, optimum: Optimum) -> float:
+        """The code's rounding or randomness, in units of the noise."""
+        sds = self.misfit.sds(self._residuals([optimum.run])[0])
+        effects = np.linalg.norm(optimum.slopes / sds, axis=1)
+        reach = np.minimum(3 / (effects + 1e-300), _LONGEST_LINE) / self.size**0.5
+        point = optimum.mode.point
+        return self.log.scatter_along(optimum.run, lambda places: point + np.outer(places, reach))
+
+    def is_settled(self) -> bool:
+        """Whether the best fit so far is worth emulating."""
+        return len(self.ends) >= self.climbs_wanted
+
+    def keep_unfinished(self) -> None:
+        """Once the budget is spent, the climb that was under way counts as far as it got."""
+        if self._cut_short:
+            self.ends.append(self._cut_short.optimum(is_top=False))
+        elif not self.ends:
+            start = int(self.log.heights.argmax())
+            self.ends.append(Climb(self.log, start).optimum(is_top=False))
