@@ -19,6 +19,7 @@ from jaxcal.search.modes import Found
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.summary import Estimates
 from jaxcal.waves import ensemble_verdict
+from jaxcal.waves.hyperparameters import drawn_hyperparameters
 from jaxcal.waves.linear import Linear, points_at, random_directions
 from jaxcal.waves.local import theta_of
 from jaxcal.waves.log import RunLog
@@ -78,20 +79,30 @@ def _top(linear: Linear, rng: np.random.Generator) -> Top:
     return Top(linear, gain < _SETTLED, count)
 
 
+def _within_constraints(
+    projection: Projection, hypers: Floats, pairs: int, rng: np.random.Generator
+) -> Ensemble:
+    """Members whose linear answers break a constraint are rejected, so more are drawn."""
+    ensemble = Ensemble.of_draws(projection, hypers, pairs, rng)
+    if (share := len(ensemble.members) / (2 * pairs)) < 1:
+        ensemble = Ensemble.of_draws(projection, hypers, int(pairs / max(share, 0.05)), rng)
+    return ensemble
+
+
 def _solution(
     linear: Linear, plan: Plan, runs: Indices, hypers: Floats
 ) -> tuple[Solution, StandIn]:
     log = linear.log
     problem = log.problem
     assert linear.hyper is not None
-    points = np.hstack([hypers, log.points[runs]])
-    points = problem.random("order").permutation(points).reshape(CHAINS, -1, points.shape[1])
     known = np.append(runs, linear.run)
-    response = Members(theta_of(problem, log.points[known]), log.outputs_of(known))
+    whole = linear.whole(np.vstack([hypers, linear.hyper.point]), log.points[known])
+    theta = theta_of(problem, whole[:, -len(linear.scores) :])
+    response = Members(theta, log.outputs_of(known))
+    points = problem.random("order").permutation(whole[:-1]).reshape(CHAINS, -1, whole.shape[1])
     code = StandIn(problem.code_parameters, observation_numbers(problem.data), response)
     assembly = replace(linear.assembly, model=linear.assembly.model.with_code(code))
     posterior = Posterior(problem, plan, assembly.model, assembly.space, log.workspace)
-    top = np.append(linear.hyper.point, log.points[linear.run])
     estimates = Estimates(
         sampler="ensemble",
         route="ensemble",
@@ -100,7 +111,7 @@ def _solution(
         parameters=table_of(by_name(posterior, points), None),
         evidence=None,
     )
-    found = Found(posterior, [Mode(top, 0.0, np.zeros((0, 0)), True)])
+    found = Found(posterior, [Mode(whole[-1], 0.0, np.zeros((0, 0)), True)])
     return Solution(assembly, found, points, estimates), code
 
 
@@ -122,11 +133,14 @@ def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
         scouts = Ensemble.of_scouts(projection, scores[is_drawn], design[is_drawn])
         scouts.settle("scouts", int(_SCOUTS_SHARE * log.runs_left))
         pairs = int(np.clip(log.runs_left // _MEMBER_RUNS // 2, CHAINS, _MOST_MEMBERS // 2))
-        ensemble = Ensemble.of_draws(projection, pairs - pairs % 2, rng)
+        hypers = drawn_hyperparameters(top.linear, pairs, rng)
+        ensemble = _within_constraints(projection, hypers.points, pairs - pairs % 2, rng)
         ensemble.settle("members", log.runs_left)
     asked = len(ensemble.members)
     ensemble.drop_unplaced()
-    findings = ensemble_verdict.findings_of(ensemble, scouts, top.directions, asked)
+    findings = ensemble_verdict.findings_of(
+        ensemble, scouts, top.directions, asked, hypers.effective
+    )
     log.workspace.notes.append(ensemble_verdict.meaning(findings))
     log.workspace.warn(Topic.CONVERGENCE, *ensemble_verdict.faults(log, findings, top.is_reached))
     solution, code = _solution(top.linear, plan, ensemble.runs, ensemble.hypers)

@@ -5,6 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
+from jaxcal.waves.linear import Linear
 from jaxcal.waves.log import RunLog
 from jaxcal.waves.members import Ensemble
 from jaxcal.waves.verdict import in_calls, more_runs
@@ -27,6 +28,7 @@ class EnsembleFindings(TypedDict):
     excess_misfit: float  # over that of the linear answers, in sd of a χ²
     nonlinearity: float  # the members' median bend
     shift: float
+    hyperparameter_draws: float  # effective ones; at most as many as there are members
     other_modes: int  # scouts that ended at one
 
 
@@ -46,8 +48,16 @@ def _other_modes(scouts: Ensemble) -> int:
     return int(((depths < _RIVAL_DEPTH) & (linear_depths > 4 * _RIVAL_DEPTH)).sum())
 
 
+def _keeps_apart(linear: Linear) -> bool:
+    """Whether the code is free of the unknowns of its family of noise, as the draws assume."""
+    first = len(linear.posterior.space.names) - len(linear.scores)
+    family = [column - first for column in linear.hyper_columns if column >= first]
+    effects = np.linalg.norm(linear.axes[:, family].T @ linear.slopes * linear.precisions, axis=1)
+    return bool((effects < 0.1).all())
+
+
 def findings_of(
-    ensemble: Ensemble, scouts: Ensemble, directions: int, asked: int
+    ensemble: Ensemble, scouts: Ensemble, directions: int, asked: int, hyper_draws: float
 ) -> EnsembleFindings:
     projection = ensemble.projection
     linear = projection.linear
@@ -66,6 +76,7 @@ def findings_of(
         excess_misfit=float(2 * np.mean(if_linear - actual) / np.sqrt(2 * fitted + 1)),
         nonlinearity=float(np.median(ensemble.bends())),
         shift=float((abs((scores - answers).mean(axis=0)) / (scores.std(axis=0) + 1e-300)).max()),
+        hyperparameter_draws=min(hyper_draws, len(scores)) * _keeps_apart(linear),
         other_modes=_other_modes(scouts),
     )
 
@@ -104,6 +115,11 @@ def faults(log: RunLog, found: EnsembleFindings, is_top_reached: bool) -> Iterat
         yield f"Not converged: the members fit worse than the posterior's draws would. {wanted}"
     elif found["members"] < _LEAST_MEMBERS:
         yield f"Not converged: {found['members']} members are too few. {wanted}"
+    if found["hyperparameter_draws"] < min(_LEAST_MEMBERS / 2, found["members"]):
+        yield (
+            "Not converged: the unknowns of the noise and the discrepancy could not be drawn apart "
+            "from θ, as an ensemble needs. Fix some of them, or narrow their priors."
+        )
     if found["other_modes"]:
         yield (
             "Not converged: the posterior has more than one mode, and an ensemble follows only "

@@ -136,8 +136,25 @@ class Linear:
         misfit = self.log.misfit
         return Assembly(problem, self.plan, model, space, reference, misfit, fits, Precision())
 
+    @property
+    def hyper_columns(self) -> list[int]:
+        """In the posterior's space. The unknowns of a user's family count among them."""
+        space = self.posterior.space
+        family = [
+            space.columns[name]
+            for name in self.posterior.model.family_parameters
+            if name in space.columns
+        ]
+        return [*range(len(space.names) - len(self.scores)), *family]
+
+    def whole(self, hypers: Floats, points: Floats) -> Floats:
+        """Points of the posterior's space, from hyperparameters and points of θ's."""
+        whole = np.pad(points, ((0, 0), (len(self.posterior.space.names) - len(self.scores), 0)))
+        whole[:, self.hyper_columns] = hypers
+        return whole
+
     def _whole(self, hyper: Floats) -> Floats:
-        return np.append(hyper, self.log.points[self.run])
+        return self.whole(hyper[None], self.log.points[[self.run]])[0]
 
     def given(self, hyper: Floats) -> Given:
         posterior = self.posterior
@@ -158,28 +175,28 @@ class Linear:
         prior = self.posterior.space.log_prior(self._whole(hyper)[None])[0]
         return float(given.expansion.log_likelihood + gain + prior)
 
+    def log_marginals(self, hypers: Floats) -> Floats:
+        return np.array(list(map(self._log_marginal, hypers)))
+
     def fit_hyperparameters(self, earlier: Mode | None) -> None:
         assembly = self.assembly = self._assembled()
         self.posterior = Posterior(
             self.problem, self.plan, assembly.model, assembly.space, self.log.workspace
         )
-        count = len(assembly.space.names) - len(self.scores)
-        if not count:
+        if not (columns := self.hyper_columns):
             self.hyper = Mode(np.zeros(0), 0.0, np.zeros((0, 0)), True)
             return
-
-        def log_density(points: Floats) -> Floats:
-            return np.array(list(map(self._log_marginal, points)))
-
-        usual = [assembly.start(assembly.fits[0], quantiles)[0][:count] for quantiles in _STARTS]
+        usual = [assembly.start(assembly.fits[0], quantiles)[0][columns] for quantiles in _STARTS]
         starts = np.unique([*usual, *([earlier.point] if earlier else [])], axis=0)
-        start = starts[log_density(starts).argmax()]
+        start = starts[self.log_marginals(starts).argmax()]
         covariance = earlier.covariance if earlier else None
-        self.hyper = find_mode(log_density, start, covariance=covariance, tolerance=LOOSE_TOLERANCE)
+        self.hyper = find_mode(
+            self.log_marginals, start, covariance=covariance, tolerance=LOOSE_TOLERANCE
+        )
 
     def _log_likelihoods(self, hypers: Floats, points: Floats, outputs: Floats) -> Floats:
         posterior = self.posterior
-        hyper = posterior.separate(posterior.space.values(np.hstack([hypers, points])))[0]
+        hyper = posterior.separate(posterior.space.values(self.whole(hypers, points)))[0]
         values = posterior.likelihood(hyper, {"outputs": outputs})
         return np.where(np.isfinite(values), values, -np.inf)
 

@@ -18,13 +18,11 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxcal.arrays import Floats, Indices
 from jaxcal.errors import JaxcalError
-from jaxcal.inference.mode import lower_root
 from jaxcal.inference.target import CHAINS
 from jaxcal.model.codes.base import rho
 from jaxcal.waves.linear import Linear, points_at
 
 _MOST_WAVES = 20
-_MOST_HYPERPARAMETERS = 64  # sets of them, each of which costs a factorisation
 DONE = 0.5  # a member whose sum of squares can fall by no more stays where it is
 
 
@@ -112,15 +110,6 @@ def _normals(count: int, size: int, rng: np.random.Generator) -> Floats:
     return max(count, size) ** 0.5 * left @ right
 
 
-def _drawn_hyperparameters(projection: Projection, pairs: int, rng: np.random.Generator) -> Floats:
-    """From the normal approximation of their marginal posterior."""
-    mode = projection.hyper
-    if not len(mode.point):
-        return np.zeros((1, 0))
-    half = _normals(min(pairs, _MOST_HYPERPARAMETERS) // 2, len(mode.point), rng)
-    return mode.point + np.vstack([half, -half]) @ lower_root(mode.covariance).T
-
-
 def _perturbations(gains: Floats, pairs: int, size: int, rng: np.random.Generator) -> list[Floats]:
     """Standard normals for the prior and for the noise. Their moments are matched where it counts:
     in the one combination of the two that makes the linear answer."""
@@ -138,16 +127,18 @@ class Ensemble:
     members: list[Member]
     hypers: Floats  # of each member
     linear_answers: Floats
+    _first_run: int = 0  # of those that it made itself, and so may forget
 
     @classmethod
-    def of_draws(cls, projection: Projection, pairs: int, rng: np.random.Generator) -> Self:
-        """In antithetic pairs. Each one's data are such that its linear answer is the one that its
-        own hyperparameters give."""
+    def of_draws(
+        cls, projection: Projection, drawn: Floats, pairs: int, rng: np.random.Generator
+    ) -> Self:
+        """In antithetic pairs, which share out the `drawn` hyperparameters. Each one's data are
+        such that its linear answer is the one that its own hyperparameters give."""
         gains = projection.gains
         turns = projection.turns
         rank = len(gains)
         priors, noises = _perturbations(gains, pairs, len(projection.mode), rng)
-        drawn = _drawn_hyperparameters(projection, pairs, rng)
         members = []
         hypers = []
         for hyper, own in zip(drawn, np.array_split(np.arange(pairs), len(drawn)), strict=True):
@@ -163,7 +154,10 @@ class Ensemble:
                 members.append(projection.member(sign * priors[pair], data))
                 hypers.append(hyper)
         answers = np.array([member.scores + member.step()[0] for member in members])
-        return cls(projection, members, np.array(hypers), answers)
+        ensemble = cls(projection, members, np.array(hypers), answers)
+        space = projection.linear.log.space
+        ensemble.keep(np.flatnonzero(space.is_inside(points_at(space, answers @ projection.axes))))
+        return ensemble
 
     @classmethod
     def of_scouts(cls, projection: Projection, scores: Floats, runs: Indices) -> Self:
@@ -224,6 +218,9 @@ class Ensemble:
             raise JaxcalError(
                 "The runs of every member failed. Mend the code, or narrow the priors."
             )
+        self.keep(kept)
+
+    def keep(self, kept: Indices) -> None:
         self.members = [self.members[number] for number in kept]
         self.hypers = self.hypers[kept]
         self.linear_answers = self.linear_answers[kept]
@@ -232,7 +229,7 @@ class Ensemble:
         """Each member's χ²: twice what its log-likelihood lacks of a perfect fit's."""
         linear = self.projection.linear
         posterior = linear.posterior
-        points = np.hstack([self.hypers, linear.log.points[self.runs]])
+        points = linear.whole(self.hypers, linear.log.points[self.runs])
         hyper = posterior.separate(posterior.space.values(points))[0]
         perfect = [
             output.observed
