@@ -194,7 +194,45 @@ def poisson64(xp: Any = np) -> Arguments:
     }
 
 
+def trend_and_wave(xp: Any = np) -> Arguments:
+    """A frequency whose hill is a fiftieth of its prior."""
+
+    def level(x: Any, p: Any) -> Any:
+        return p["level"] + p["slope"] * x["t"] + p["size"] * jnp.sin(p["w"] * x["t"] + p["phase"])
+
+    rng = np.random.default_rng(0)
+    x = {"t": np.linspace(0, 10, 100)}
+    truth = {"w": rng.uniform(5, 25), "size": 0.5, "phase": 1, "slope": 0.2, "level": 1}
+    priors = {
+        "w": {"prior": "uniform", "bounds": (1, 30)},
+        "size": textbook.normal(0, 1, bounds=(0, None)),
+        "phase": {"prior": "uniform", "bounds": (-np.pi, np.pi)},
+        "slope": textbook.normal(0, 1),
+        "level": textbook.normal(0, 2),
+    }
+    y = _for(np, level)(x, truth) + 0.1 * rng.normal(size=100)
+    return {"simulator": _for(xp, level), "x": x, "y": y, "priors": priors}
+
+
+def cosines(xp: Any = np, size: int = 15, rows: int = 60, is_folded: bool = True) -> Arguments:
+    """A linear code; but if it `is_folded`, the first weight is squared, so its sign is unknown."""
+
+    def curve(x: Any, p: Any) -> Any:
+        weights = xp.asarray(p["k"], float)
+        weights = xp.append(weights[0] ** (1 + is_folded), weights[1:])
+        return xp.cos(np.pi * xp.outer(x["u"], np.arange(size))) @ weights
+
+    rng = np.random.default_rng(0)
+    x = {"u": np.linspace(0, 1, rows)}
+    truth = np.append(1.0, rng.normal(0, 0.5, size - 1))
+    y = np.cos(np.pi * np.outer(x["u"], np.arange(size))) @ truth + rng.normal(0, 0.1, rows)
+    priors = {"k": textbook.normal(0, 1, size=size)}
+    return {"simulator": curve, "x": x, "y": y, "priors": priors, "noise": {"sd": 0.1}}
+
+
 PROBLEMS = {
+    "trend_and_wave": trend_and_wave,
+    "cosines": cosines,
     "poisson64": poisson64,
     "lynx_hare": textbook.lynx_hare,
     "hymod": hymod,

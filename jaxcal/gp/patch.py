@@ -89,43 +89,74 @@ def _shape(
     return best_shape(lambda shape: _loss(shape, runs, leading), prior, [start])
 
 
-def fit_patch(
-    theta: Floats,
-    outputs: Floats,
-    precisions: Floats,
-    focus: int,
-    scatter: float,
-    earlier: dict[str, Floats],
-) -> PatchFit:
-    """About the run numbered `focus`.
+class Metric(NamedTuple):
+    """How errors in the outputs count. Each has a value for each observation."""
 
-    `precisions` bring the `outputs` to units of their noise, in which the code has this `scatter`.
-    Components that the scatter alone would give are left out. `earlier` are the shapes of a fit to
-    fewer runs.
+    precisions: Floats  # that bring the outputs to units of their noise
+    scatter: Floats  # of the code itself, in those units
+    pull: Floats  # the log-likelihood's gradient at the best fit, in those units
+
+
+def _components(changes: Floats, metric: Metric) -> tuple[Floats, Floats, Floats]:
+    """The scores of `changes` (run × observation), their basis, and its axes in units of the noise.
+
+    The first axis is the `pull`, since a small error along it moves a likelihood most. The others
+    are principal components, without those that the scatter alone would give.
     """
-    changes = outputs - outputs[focus]
-    left, sizes, axes = np.linalg.svd(changes * precisions, full_matrices=False)
-    count, width = changes.shape
-    floor = 1.2 * scatter * (count**0.5 + width**0.5) + _UNSEEN * count**0.5
-    kept = int(np.clip((sizes > floor).sum(), 1, _MOST_COMPONENTS))
-    scores = left[:, :kept] * sizes[:kept]
+    precisions, scatter, pull = metric
+    is_seen = precisions > _UNSEEN * np.median(precisions)
+    first_axis = is_seen * pull / (np.linalg.norm(is_seen * pull) + 1e-300)
+    first_scores = changes * precisions @ first_axis
+    first_basis = first_axis / np.where(is_seen, precisions, 1.0)
+    rest = changes - np.outer(first_scores, first_basis)
+    left, sizes, axes = np.linalg.svd(rest * precisions, full_matrices=False)
+    # The largest singular value of pure scatter, which may be far larger in a few observations.
+    largest = np.linalg.norm(scatter**2) / (np.linalg.norm(scatter) + 1e-300)
+    floor = 1.2 * np.linalg.norm(scatter) + (1.2 * largest + _UNSEEN) * len(changes) ** 0.5
+    kept = int(min((sizes > floor).sum(), _MOST_COMPONENTS))
     # By regression, since an observation of no precision has no part in the axes.
-    basis = left[:, :kept].T @ changes / np.maximum(sizes[:kept, None], 1e-300)
+    basis = left[:, :kept].T @ rest / sizes[:kept, None]
+    return (
+        np.column_stack([first_scores, left[:, :kept] * sizes[:kept]]),
+        np.vstack([first_basis, basis]),
+        np.vstack([first_axis, axes[:kept]]),
+    )
 
+
+def _smoothed(covariance: Floats, values: Floats) -> Floats:
+    """With the further nugget that best predicts each of the `values` from the others."""
+    sizes, axes = np.linalg.eigh(covariance)
+    sizes = sizes.clip(1e-14 * sizes[-1])
+    along = values @ axes
+
+    def left_out_error(nugget: float) -> float:
+        errors = axes @ (along / (sizes + nugget)) / (axes**2 @ (1 / (sizes + nugget)))
+        return float(np.mean(abs(errors)))
+
+    nugget = min(np.geomspace(1e-14, 1, 29) * sizes[-1], key=left_out_error)
+    return axes @ (along * sizes / (sizes + nugget))
+
+
+def fit_patch(
+    theta: Floats, outputs: Floats, metric: Metric, focus: int, earlier: dict[str, Floats]
+) -> PatchFit:
+    """About the run numbered `focus`. `earlier` are the shapes of a fit to fewer runs."""
+    centre = outputs.mean(axis=0)  # not one run, whose scatter would then be in every change
+    scores, basis, axes = _components(outputs - centre, metric)
     box = UnitBox.around(theta)
     points = box.to_unit(theta)
-    shapes = {
-        kernel: _shape(points, points[focus], scores, kernel, earlier.get(kernel))
-        for kernel in KERNELS
-    }
-    patches = [
-        Patch.of(
-            box, _runs(points, points[focus], kernel, count), shape, scores, outputs[focus], basis
-        )
-        for kernel, shape in shapes.items()
-    ]
+    shapes = {}
+    patches = []
+    for kernel in KERNELS:
+        shapes[kernel] = shape = _shape(points, points[focus], scores, kernel, earlier.get(kernel))
+        runs = _runs(points, points[focus], kernel, len(points))
+        patches.append(Patch.of(box, runs, shape, scores, centre, basis))
 
     def usual_miss(patch: Patch) -> float:
         return float(np.median((patch.regression.left_out()[0] ** 2).sum(axis=1)))
 
-    return PatchFit(min(patches, key=usual_miss), axes[:kept], shapes)
+    best = min(patches, key=usual_miss)
+    shape = shapes[best.runs.kernel]
+    # The first component is small beside the others, and so holds far more of the scatter.
+    scores[:, 0] = _smoothed(np.asarray(best.runs.covariance(Shape.of(shape))), scores[:, 0])
+    return PatchFit(Patch.of(box, best.runs, shape, scores, centre, basis), axes, shapes)

@@ -18,6 +18,7 @@ SD_TOLERANCE = 0.1
 TAIL_TOLERANCE = 0.2
 _TOP = 3.0  # in log-density: added to that depth, since near the top the draws are the better test
 _STANDARD_ERRORS = 1.5
+_WORST_OF_SEVERAL = 3.0  # standard errors
 
 
 class Check(NamedTuple):
@@ -31,6 +32,13 @@ class Check(NamedTuple):
     def excess(self) -> float:
         """Over what is tolerated."""
         return max(self.mean / MEAN_TOLERANCE, self.sd / SD_TOLERANCE, self.tail / TAIL_TOLERANCE)
+
+    def blurred(self, standard_error: float) -> "Check":
+        """With that of each mean from a cause that the fresh runs cannot show."""
+        worst = _WORST_OF_SEVERAL * standard_error
+        return Check(
+            float(np.hypot(self.mean, worst)), float(np.hypot(self.sd, worst / 2**0.5)), self.tail
+        )
 
     @property
     def holds(self) -> bool:

@@ -12,11 +12,11 @@ from scipy.optimize import brentq
 
 from jaxcal.arrays import Floats
 from jaxcal.inference.mode import LONGEST_STEP, WIDEST, Mode
-from jaxcal.waves.log import NOT_RUN, RunLog
+from jaxcal.waves.log import RunLog
 
-# In prior widths. A difference is otherwise as long as moves the outputs by their noise, so that
-# neither rounding nor scatter spoils it.
-_FIRST_DIFFERENCE, _LONGEST_DIFFERENCE = 0.02, 0.1
+# The least length of a difference: at first in prior widths, and later in the posterior's sd.
+_FIRST_DIFFERENCE, _DIFFERENCE = 0.02, 0.1
+_OVER_SCATTER = 6.0  # a difference must move the outputs by so many times their scatter
 _SHORTEST_RADIUS = 1e-7
 _TOLERANCE = 0.5  # in log-density: the rounds find the rest of the way
 _MOST_JACOBIANS = 15
@@ -26,7 +26,7 @@ _HOPE = 4  # times its last progress: a climb that is farther behind a rival is 
 
 class Optimum(NamedTuple):
     run: int
-    mode: Mode  # with `converged` false if the climb was given up
+    mode: Mode  # with `converged` false if the climb was given up, or was stopped by failing runs
     slopes: Floats  # coordinate × observation, of the residuals
 
 
@@ -45,7 +45,10 @@ def step_within(gradient: Floats, curvature: Floats, radius: float) -> Floats:
 
 
 class Climb:
-    def __init__(self, log: RunLog, start: int) -> None:
+    def __init__(self, log: RunLog, start: int, scatter: Floats) -> None:
+        """`scatter` is the code's own, in each residual."""
+        self._scatter = scatter
+        self._failures = 0  # among the steps of the present Jacobian
         self._log = log
         self._misfit = log.misfit
         self._radius = 1.0
@@ -70,23 +73,35 @@ class Climb:
         self.height = self._height(self.point, self.residuals)
         self._sds = self._misfit.sds(self.residuals)
 
+    @property
+    def _roughness(self) -> float:
+        """The length of a run's scatter in units of the noise, and so that of its height."""
+        return float(np.linalg.norm(self._scatter / self._sds))
+
+    def _differences(self) -> Floats:
+        """Along the axes of the posterior, if those are known, since scatter would otherwise hide
+        a ridge."""
+        if not self.slopes.any():
+            length = np.clip(_OVER_SCATTER * self._roughness / 20, _FIRST_DIFFERENCE, 0.2)
+            return length * np.eye(len(self.point))
+        gradient, curvature = self._quadratic()
+        sizes, axes = np.linalg.eigh(curvature)
+        in_sds = max(_OVER_SCATTER * self._roughness, _DIFFERENCE)
+        lengths = in_sds / np.sqrt(np.maximum(sizes, max(1.0, 4 * in_sds**2)))
+        return (axes * lengths * np.where(gradient @ axes < 0, -1, 1)).T
+
     def _take_differences(self) -> None:
-        lengths = np.full(len(self.point), _FIRST_DIFFERENCE)
-        if self.slopes.any():
-            effects = np.linalg.norm(self.slopes / self._sds, axis=1)
-            lengths = 1 / np.maximum(effects, 1 / _LONGEST_DIFFERENCE)
-        lengths *= np.where(self.slopes @ (self.residuals / self._sds**2) > 0, -1, 1)
-        missing = np.arange(len(lengths))
+        steps = self._differences()
+        changes = steps @ self.slopes
+        missing = np.arange(len(steps))
         for side in (1, -1):  # where one side fails, or breaks a constraint, the other is tried
-            steps = side * np.diag(lengths)[missing]
-            runs = self._log.run(self.point + steps, "climb")
-            changes = np.array([self._residuals_of(run) for run in runs]) - self.residuals
-            has_worked = np.isfinite(changes).all(axis=1)
-            self.slopes[missing[has_worked]] = (changes / (side * lengths[missing, None]))[
-                has_worked
-            ]
+            runs = self._log.run(self.point + side * steps[missing], "climb")
+            found = np.array([self._residuals_of(run) for run in runs]) - self.residuals
+            has_worked = np.isfinite(found).all(axis=1)
+            changes[missing[has_worked]] = side * found[has_worked]
             if not len(missing := missing[~has_worked]):
                 break
+        self.slopes = np.linalg.solve(steps, changes)
 
     def _quadratic(self) -> tuple[Floats, Floats]:
         space = self._log.space
@@ -112,7 +127,9 @@ class Climb:
         share = (self._height(self.point + step, residuals) - self.height) / expected_gain
         surprise = residuals - self.residuals - step @ self.slopes
         is_tame = np.linalg.norm(surprise / self._sds) < np.linalg.norm(self.residuals / self._sds)
-        if run != NOT_RUN and is_tame:
+        is_clear = np.linalg.norm(surprise / self._sds) > 3 * self._roughness
+        self._failures += not np.isfinite(residuals).all()
+        if is_tame and is_clear:
             self.slopes += np.outer(step, surprise) / (step @ step)
         if share > 0:
             self._move_to(run)
@@ -126,10 +143,10 @@ class Climb:
     def _advance(self) -> None:
         """For as long as the present Jacobian serves."""
         start = self.run
-        poor_steps = 0
+        poor_steps = self._failures = 0
         while self._radius > _SHORTEST_RADIUS and (poor_steps < 2 or self.run == start):
             step, expected_gain = self._proposal(self._radius)
-            if expected_gain < _TOLERANCE / 2:
+            if expected_gain < _TOLERANCE / 2 + self._roughness:
                 break
             poor_steps += self._try(step, expected_gain) < _POOR
 
@@ -146,8 +163,10 @@ class Climb:
             self._radius *= 2
             self._advance()
             gain = self.height - before
-            if gain < 2 * _TOLERANCE or is_known(self.run):
+            if is_known(self.run):
                 return self.optimum(is_top=True)
+            if gain < 2 * (_TOLERANCE + self._roughness):
+                return self.optimum(is_top=self._failures < 2)
             if self.height + _HOPE * gain + self._proposal(LONGEST_STEP)[1] < rival:
                 break
         return self.optimum(is_top=False)

@@ -88,7 +88,8 @@ class Linear:
             self.run,
             lambda places: points_at(self.log.space, self.scores + np.outer(places, direction)),
         )
-        total = scatter * len(self.outputs) ** 0.5
+        misfit = self.log.misfit
+        total = np.linalg.norm(scatter / misfit.sds(misfit.misses(self.outputs)))
         return float(np.clip(_OVER_SCATTER * total, _DIFFERENCE, 1.0))
 
     def take_differences(self, directions: Floats, step: float) -> None:

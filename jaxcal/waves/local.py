@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.gp.patch import PatchFit, fit_patch
+from jaxcal.gp.patch import Metric, PatchFit, fit_patch
 from jaxcal.inference.target import Target
 from jaxcal.model.codes.stand_in import Emulated, StandIn, observation_numbers
 from jaxcal.model.problem import Problem
@@ -16,6 +16,7 @@ from jaxcal.waves.failures import wall_of
 from jaxcal.waves.log import RunLog
 
 _WILD = 4.0  # times the distance from the best run within which nine in ten lie
+_MOST_EXCUSED = 0.1  # a sum of squares in units of the noise
 _NUDGE = 1e-6
 
 
@@ -43,7 +44,7 @@ class Local:
     runs: Indices  # that it was fitted to
     fit: PatchFit
     response: Emulated
-    scatter: float  # of the code, in units of the noise
+    metric: Metric
 
     @classmethod
     def of(
@@ -51,10 +52,13 @@ class Local:
         log: RunLog,
         runs: Indices,
         best: int,
-        scatter: float,
+        scatter: Floats,
+        gradient: Floats | None,
         earlier: "Local | None",
     ) -> "Local":
-        """`runs` holds the `best` one, and may hold some that failed."""
+        """`runs` holds the `best` one, and may hold some that failed. The `scatter` is in units of
+        the noise. The log-likelihood's `gradient` in the outputs is that of least squares, unless
+        it is known."""
         problem = log.problem
         theta = theta_of(problem, log.points[runs])
         has_worked = log.has_worked[runs]
@@ -68,9 +72,14 @@ class Local:
         changes /= np.maximum(distances / (_WILD * np.quantile(distances, 0.9) + 1e-300), 1)
         focus = int(np.flatnonzero(runs == best)[0])
         shapes = earlier.fit.shapes if earlier else {}
-        fit = fit_patch(theta[has_worked], centre + changes, precisions, focus, scatter, shapes)
+        misses = log.misfit.misses(centre)
+        pull = misses / log.misfit.sds(misses)
+        if gradient is not None:
+            pull = gradient / np.maximum(precisions, 1e-300)
+        metric = Metric(precisions, scatter, pull)
+        fit = fit_patch(theta[has_worked], centre + changes, metric, focus, shapes)
         measured = np.hstack([output.observation.suggested for output in problem.outputs])
-        return cls(problem, runs, fit, Emulated(fit.patch, measured, precisions, wall), scatter)
+        return cls(problem, runs, fit, Emulated(fit.patch, measured, precisions, wall), metric)
 
     @property
     def code(self) -> StandIn:
@@ -82,15 +91,35 @@ class Local:
         return patch.centre + patch.scores(theta_of(self.problem, points))[0] @ patch.basis
 
     def without_scatter(self, points: Floats, outputs: Floats) -> Floats:
-        """The code's `outputs` at these `points`, less what its own scatter explains of the part
-        that the emulator's components do not span. The posterior is that of the code's mean."""
-        precisions = self.response.precisions
+        """The code's `outputs` at these `points`, less what its own scatter explains of the
+        emulator's misses. The posterior is that of the code's mean.
+
+        Scatter outside the emulator's components cannot move that posterior. Within them it can
+        hide a real error, so only a little is excused there. Along the first, which the likelihood
+        feels most, `blur` allows for what is excused.
+        """
+        precisions, scatter, _ = self.metric
         axes = self.fit.axes
+        basis = self.fit.patch.basis
         misses = outputs - self.means(points)
-        rest = misses - (misses * precisions) @ axes.T @ self.fit.patch.basis
-        squares = ((rest * precisions) ** 2).sum(axis=1, keepdims=True)
-        explained = np.minimum(2 * self.scatter**2 * len(precisions) / (squares + 1e-300), 1)
-        return outputs - explained * rest
+        scores = misses * precisions @ axes.T
+        outside = misses - scores @ basis
+        variances = axes**2 @ scatter**2
+
+        def share(scatter_squares: float, squares: Floats) -> Floats:
+            return np.minimum(scatter_squares / (squares + 1e-300), 1)[..., None]
+
+        excused = min(1.5 * variances[1:].sum(), _MOST_EXCUSED)
+        scores[:, 1:] *= share(excused, (scores[:, 1:] ** 2).sum(axis=1))
+        scores[:, 0] *= share(1.5 * variances[0], np.nanmean(np.append(scores[:, 0] ** 2, 0)))
+        outside *= share(2 * scatter @ scatter, outside**2 @ precisions**2)
+        return outputs - outside - scores @ basis
+
+    @property
+    def blur(self) -> float:
+        """The standard error, in sd, that the code's scatter leaves in a mean."""
+        _, scatter, pull = self.metric
+        return float(np.linalg.norm(scatter * pull) / len(self.runs) ** 0.5)
 
     def _misses(self, points: Floats, outputs: Floats) -> tuple[Floats, Floats]:
         """Its sums of squared errors in units of the noise, and those that it expected."""
@@ -107,9 +136,11 @@ class Local:
         squares, doubts = self._misses(points, outputs)
         return squares / (1 + doubts)
 
-    def conditional(self, posterior: Posterior, point: Floats) -> Target:
+    def conditional(self, posterior: Posterior, point: Floats) -> tuple[Target, Floats]:
         """The posterior of θ at the hyperparameters of this `point`, with the likelihood taken as
-        quadratic in the outputs. It costs the same whatever the model. It ignores any wall."""
+        quadratic in the outputs. It costs the same whatever the model. It ignores any wall.
+
+        Also returns the log-likelihood's gradient in the outputs there."""
         problem = self.problem
         space = problem.theta_space
         patch = self.fit.patch
@@ -129,4 +160,6 @@ class Local:
                 values = changes @ gradient - (squares + doubts) / 2
             return np.where(np.isfinite(values), values, -np.inf)
 
-        return Target(len(space.names), space.log_prior, log_likelihood, space.sample)
+        return Target(
+            len(space.names), space.log_prior, log_likelihood, space.sample
+        ), expansion.gradient

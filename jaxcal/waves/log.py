@@ -173,20 +173,19 @@ class RunLog:
             raise BudgetSpentError(f"inference.max_runs: {self.most_calls:,} calls are spent.")
         return numbers
 
-    def scatter_along(self, run: int, line: Callable[[Floats], Floats]) -> float:
-        """The code's rounding or randomness, in units of a `run`'s residuals: what a cubic leaves
-        of the outputs along a short `line` through it, from place −1 to place 1."""
+    def scatter_along(self, run: int, line: Callable[[Floats], Floats]) -> Floats:
+        """The code's rounding or randomness, as an sd for each residual: what a cubic leaves
+        of the outputs along a short `line` through a `run`, from place −1 to place 1."""
         places = np.array([0, -3, -2, -1, 1, 2, 3]) / 3
         runs = self.run(line(places[1:]), "scatter")
         with np.errstate(all="ignore"):
             residuals = self.misfit.misses(self.outputs_of([run, *runs]))
-        residuals /= self.misfit.sds(residuals[0])
         has_worked = np.isfinite(residuals[:, 0])
         cubics = np.vander(places[has_worked], 4)
         if (freedom := len(cubics) - 4) < 1:
-            return 0.0
+            return np.zeros(residuals.shape[1])
         left = residuals[has_worked] - cubics @ np.linalg.lstsq(cubics, residuals[has_worked])[0]
-        return float(np.sqrt((left**2).sum(axis=0).mean() / freedom))
+        return np.sqrt((left**2).sum(axis=0) / freedom)
 
     def require_success(self) -> None:
         if not self.has_worked.any():

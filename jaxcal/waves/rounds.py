@@ -53,9 +53,11 @@ class Rounds:
         self.local: Local | None = None
         self.fits: list[Mode] = []  # by least squares, of the emulator
         self._kept: set[int] = set()  # runs that the emulator learns from, however poor their fit
-        self._scatter: float | None = None
+        self._scatter: Floats | None = None
         self._size = max(_ROUND_RUNS * search.size, _LEAST_ROUND)
         self._posterior: Posterior | None = None
+        self._gradient: Floats | None = None
+        self._best = 0
         self._typical: Floats = np.zeros(0)  # a point of that, whose hyperparameters are held
 
     def _random(self) -> np.random.Generator:
@@ -87,8 +89,8 @@ class Rounds:
         near = log.points[is_used & log.has_worked]
         is_near = ((log.points >= near.min(axis=0)) & (log.points <= near.max(axis=0))).all(axis=1)
         runs = np.flatnonzero(is_used | (is_near & ~log.has_worked))
-        scatter = self._scatter or 0.0
-        self.local = Local.of(log, runs, best, scatter, self.local)
+        scatter = np.zeros(len(log.outputs[best])) if self._scatter is None else self._scatter
+        self.local = Local.of(log, runs, best, scatter, self._gradient, self.local)
         self._best = best
         return self.local
 
@@ -132,7 +134,8 @@ class Rounds:
         starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
         self.fits = distinct(self.descents(starts)) or self.fits
         point = np.append(self._typical[:shared], self.fits[0].point)
-        return self.local.conditional(self._posterior, point), self.fits
+        target, self._gradient = self.local.conditional(self._posterior, point)
+        return target, self.fits
 
     def _log_likelihoods(self, points: Floats, outputs: Floats) -> Floats:
         assert self._posterior is not None
@@ -192,7 +195,7 @@ class Rounds:
         return np.unique(tails[chosen], axis=0)
 
     def _round(self, is_whole: bool) -> Solution | None:
-        self.refit()
+        local = self.refit()
         solution = self.solve() if is_whole else None
         rng = self._random()
         draws, tails = self._draws(solution, rng)
@@ -213,6 +216,7 @@ class Rounds:
         errors, heights = self._errors(points, runs)
         depths = heights[np.isfinite(heights)].max(initial=-1e300) - heights
         check = check_of(sample, errors[:count], errors[count:], depths[count:])
+        check = check.blurred(local.blur)
         level = np.median(np.nan_to_num(errors[:count], posinf=0, neginf=0))
         wave = len(self.log.purposes) - 1
         self.done.append(Round(wave, check, is_whole, runs, errors - level, depths))

@@ -15,7 +15,8 @@ from jaxcal.waves.log import RunLog
 DESIGN_RUNS = 5  # a parameter
 _LEAST_DESIGN = 16
 _TAIL = 0.005  # of each prior, at either end, which a design leaves out
-_LONGEST_LINE = 0.05  # in prior widths
+_FIRST_LINE, _LONGEST_LINE = 0.01, 0.05  # along which scatter is measured, in prior widths
+_NEGLIGIBLE_SCATTER = 0.003  # in log-density
 # Of the priors: the share that may still lead to a fit that no climb has found, when the best one
 # so far leaves more than noise. Five climbs that agree are then enough.
 _UNSEEN = 0.1
@@ -33,6 +34,7 @@ class Search:
         self._starts: list[int] = []
         self._rng = problem.random("design")
         self._cut_short: Climb | None = None
+        self._scatter: Floats = np.zeros(len(problem.data.observed))
         # In log-density: a fit that lies deeper below the best holds none of the posterior.
         self.white_depth = 15.0 + 2 * self.size
         self.depth = self.white_depth
@@ -61,8 +63,11 @@ class Search:
     def _fit_alike(self, first: int, second: int) -> bool:
         """Whether the outputs of two runs differ no more than those of posterior draws do."""
         residuals = self._residuals([first, second])
-        gaps = (residuals[0] - residuals[1]) / self.misfit.sds(residuals[1])
-        return bool(gaps @ gaps < min(4 * self.size + 8, max(_ALIKE * len(gaps), 1)))
+        sds = self.misfit.sds(residuals[1])
+        gaps = (residuals[0] - residuals[1]) / sds
+        # Scatter also keeps a climb some way from its top.
+        squares = gaps @ gaps / (1 + 4 * np.linalg.norm(self._scatter / sds))
+        return bool(squares < min(4 * self.size + 8, max(_ALIKE * len(gaps), 1)))
 
     @property
     def climbs_wanted(self) -> int:
@@ -70,11 +75,11 @@ class Search:
         expected to lead elsewhere (Boender and Rinnooy Kan 1987)."""
         if self.ends and self.is_credible:
             return 1
-        tops: list[int] = []
-        for end in sorted(self.ends, key=lambda end: -end.mode.log_density):
-            if end.mode.converged and not any(self._fit_alike(end.run, top) for top in tops):
-                tops.append(end.run)
-        count = max(len(tops), 1)
+        tops = [end.run for end in self.ends if end.mode.converged]
+        known = sum(
+            any(self._fit_alike(top, other) for other in tops[:n]) for n, top in enumerate(tops)
+        )
+        count = max(len(tops) - known, 1)
         return int(np.ceil(0.5 + np.sqrt(0.25 + count * (count + 1) / _UNSEEN)))
 
     @property
@@ -136,20 +141,28 @@ class Search:
             return any(self._fit_alike(run, end.run) for end in self.ends if end.mode.converged)
 
         rival = self.best.mode.log_density - self.depth if self.ends else -np.inf
+        if not self._starts:
+            self._measure_scatter(start, _FIRST_LINE)
         self._starts.append(start)
-        self._cut_short = Climb(self.log, start)
+        self._cut_short = Climb(self.log, start, self._scatter)
         end = self._cut_short.finish(rival, has_joined)
         self._cut_short = None
         self.ends.append(end)
         return end
 
-    def scatter_at(self, optimum: Optimum) -> float:
-        """The code's rounding or randomness, in units of the noise."""
+    def _measure_scatter(self, run: int, reach: Floats | float) -> None:
+        point = self.log.points[run]
+        ends = reach * np.ones(self.size) / self.size**0.5
+        self._scatter = self.log.scatter_along(run, lambda places: point + np.outer(places, ends))
+
+    def scatter_at(self, optimum: Optimum) -> Floats:
+        """The code's rounding or randomness in each observation, in units of the noise. Unless it
+        was negligible at the first start, it is measured again."""
         sds = self.misfit.sds(self._residuals([optimum.run])[0])
-        effects = np.linalg.norm(optimum.slopes / sds, axis=1)
-        reach = np.minimum(3 / (effects + 1e-300), _LONGEST_LINE) / self.size**0.5
-        point = optimum.mode.point
-        return self.log.scatter_along(optimum.run, lambda places: point + np.outer(places, reach))
+        if np.linalg.norm(self._scatter / sds) > _NEGLIGIBLE_SCATTER:
+            effects = np.linalg.norm(optimum.slopes / sds, axis=1)
+            self._measure_scatter(optimum.run, np.minimum(3 / (effects + 1e-300), _LONGEST_LINE))
+        return self._scatter / sds
 
     def is_settled(self) -> bool:
         """Whether the best fit so far is worth emulating."""
@@ -161,4 +174,4 @@ class Search:
             self.ends.append(self._cut_short.optimum(is_top=False))
         elif not self.ends:
             start = int(self.log.heights.argmax())
-            self.ends.append(Climb(self.log, start).optimum(is_top=False))
+            self.ends.append(Climb(self.log, start, self._scatter).optimum(is_top=False))

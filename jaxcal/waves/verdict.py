@@ -69,6 +69,9 @@ def cut_short(search: Search, rounds: Rounds) -> tuple[str, int]:
         # An emulator's error falls about as the inverse square of its runs.
         used = sum(len(each.runs) for each in rounds.done)
         runs = 2 * climb + len(last.runs) + used * (np.clip(check.excess, 1, 16) ** 0.5 - 1)
+        if rounds.local and (blurred := Check(0, 0, 0).blurred(rounds.local.blur).excess) > 1:
+            why += ". The simulator's own scatter is the cause, so make each run more precise"
+            runs = max(runs, len(rounds.local.runs) * (1.5 * blurred**2 - 1))
     start = f"Not converged: when the budget of {log.most_calls:,} runs was spent, {why}."
     calls = in_calls(log, runs)
     return f"{start} {more_runs(log, calls)}", calls
