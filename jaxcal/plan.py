@@ -1,6 +1,6 @@
 """How a problem will be solved, and why: a pure function of its sizes and the cost of a call."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxcal.errors import InputError
@@ -74,6 +74,12 @@ class Plan:
     solvers: dict[str, Choice]  # for each output: `exact` or `linear`
     search: Breadth
     routes: tuple[Choice, ...]  # each is tried in turn, until one passes its checks
+
+    def with_one_try(self) -> "Plan":
+        """Up to the first route that never gives up, for an answer that is doubtful anyway."""
+        may_give_up = ("learnt", "near_mode")
+        last = next(n for n, route in enumerate(self.routes) if route.name not in may_give_up)
+        return replace(self, routes=self.routes[: last + 1])
 
     def described(self) -> dict[str, Any]:
         """As `summary.json` holds it."""

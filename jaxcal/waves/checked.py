@@ -93,7 +93,7 @@ def _further_starts(search: Search, rounds: Rounds, solution: Solution) -> Itera
 def _until_done(search: Search, rounds: Rounds) -> Solution:
     search.spread_runs()
     while not search.is_settled():
-        search.climb_from(search.highest_start())
+        search.climb_from(search.likeliest_start())
     for optimum in search.optima[:_MOST_OPTIMA]:
         rounds.surround(optimum)
     while True:
@@ -102,7 +102,7 @@ def _until_done(search: Search, rounds: Rounds) -> Solution:
         if not any(_finds_new_fit(search, rounds, start) for start in starts):
             return solution
         while not search.is_settled():
-            _finds_new_fit(search, rounds, search.highest_start())
+            _finds_new_fit(search, rounds, search.likeliest_start())
 
 
 def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulation]:
@@ -120,6 +120,7 @@ def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
             workspace.warn(Topic.CONVERGENCE, why)
             search.keep_unfinished()
             rounds.fits = rounds.fits or [search.best.mode]
+            rounds.plan = plan.with_one_try()
             rounds.refit()
             solution = rounds.solve()
     workspace.adopt(solution.found.posterior.workspace)

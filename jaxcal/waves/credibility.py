@@ -47,6 +47,17 @@ def _is_white(output: OutputProblem, residuals: Floats) -> bool:
     return min(chances) * len(chances) > _CHANCE
 
 
+def _share_left(output: OutputProblem, outputs: Floats) -> float:
+    observation = output.observation
+    spread = observation.miss_size(observation.centre())
+    return observation.miss_size(outputs[output.span]) / (spread + 1e-300)
+
+
+def share_left(problem: Problem, outputs: Floats) -> float:
+    """Of the spread of the data, by the output that these latent `outputs` fit worst."""
+    return max(_share_left(output, outputs) for output in problem.outputs)
+
+
 def could_be_noise(problem: Problem, misfit: Misfit, outputs: Floats) -> bool:
     """Of the residuals that these latent `outputs` leave."""
     residuals = misfit.misses(outputs)
@@ -56,9 +67,6 @@ def could_be_noise(problem: Problem, misfit: Misfit, outputs: Floats) -> bool:
             if stats.chi2.sf(own @ own / weighted.least_variance, len(own)) < _CHANCE:
                 return False
             continue
-        observation = output.observation
-        spread = observation.miss_size(observation.centre())
-        explains_most = observation.miss_size(outputs[output.span]) < _EXPLAINED * spread
-        if not (explains_most and _is_white(output, own)):
+        if not (_share_left(output, outputs) < _EXPLAINED and _is_white(output, own)):
             return False
     return True

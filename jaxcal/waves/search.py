@@ -3,13 +3,14 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import orth
 from scipy.stats import qmc
 
 from jaxcal.arrays import Floats, Indices
 from jaxcal.inference.mode import APART
 from jaxcal.search.assembly import ABSORBED_A_ROW
 from jaxcal.waves.climb import Climb, Optimum
-from jaxcal.waves.credibility import could_be_noise
+from jaxcal.waves.credibility import could_be_noise, share_left
 from jaxcal.waves.log import RunLog
 
 DESIGN_RUNS = 5  # a parameter
@@ -21,6 +22,18 @@ _NEGLIGIBLE_SCATTER = 0.003  # in log-density
 # so far leaves more than noise. Five climbs that agree are then enough.
 _UNSEEN = 0.1
 _ALIKE = 0.15  # of a fit's sum of squares: two that differ by more are not the same
+_BENT = 4.0  # times the squares that a straight hill would allow
+_AGREEING = 3  # climbs that must end on the best hill, if its fit leaves more than noise
+# A fit that leaves so much of the data's spread is often one of several poor ones, which look alike.
+_LITTLE_EXPLAINED, _SUSPECTED_FITS = 0.7, 4
+_RUGGED = 3  # hills, from which a larger design is a cheaper way to the best one than more climbs
+_PROMISING = 0.4  # a correlation with the residuals
+
+
+def _climbs_for(tops: int) -> int:
+    """After n climbs to w distinct tops, a share w (w + 1) / n (n − 1) of the starts is expected to
+    lead elsewhere (Boender and Rinnooy Kan 1987)."""
+    return int(np.ceil(0.5 + np.sqrt(0.25 + tops * (tops + 1) / _UNSEEN)))
 
 
 class Search:
@@ -69,18 +82,33 @@ class Search:
         squares = gaps @ gaps / (1 + 4 * np.linalg.norm(self._scatter / sds))
         return bool(squares < min(4 * self.size + 8, max(_ALIKE * len(gaps), 1)))
 
+    def _is_on_hill(self, run: int, top: Optimum) -> bool:
+        """Whether it fits alike, and lies where the slopes at the `top` say that it would. A term
+        that has been switched off fits alike wherever its other parameters lie."""
+        if not self._fit_alike(run, top.run):
+            return False
+        (residuals,) = self._residuals([top.run])
+        linear = (self.log.points[run] - top.mode.point) @ top.slopes / self.misfit.sds(residuals)
+        return bool(linear @ linear < _BENT * (4 * self.size + 8))
+
+    def _count_tops(self, is_same: Callable[[int, Optimum], bool]) -> int:
+        tops = [end for end in self.ends if end.mode.converged]
+        is_new = (not any(is_same(top.run, old) for old in tops[:n]) for n, top in enumerate(tops))
+        return max(sum(is_new), 1)
+
     @property
     def climbs_wanted(self) -> int:
-        """After n climbs to w distinct tops, a share w (w + 1) / n (n − 1) of the starts is
-        expected to lead elsewhere (Boender and Rinnooy Kan 1987)."""
         if self.ends and self.is_credible:
             return 1
-        tops = [end.run for end in self.ends if end.mode.converged]
-        known = sum(
-            any(self._fit_alike(top, other) for other in tops[:n]) for n, top in enumerate(tops)
-        )
-        count = max(len(tops) - known, 1)
-        return int(np.ceil(0.5 + np.sqrt(0.25 + count * (count + 1) / _UNSEEN)))
+        fits = self._count_tops(lambda run, top: self._fit_alike(run, top.run))
+        if not self.ends:
+            return _climbs_for(fits)
+        outputs = self.log.outputs[self.best.run]
+        if share_left(self.log.problem, outputs) > _LITTLE_EXPLAINED:
+            fits = max(fits, _SUSPECTED_FITS)
+        agreeing = sum(self._is_on_hill(end.run, self.best) for end in self.ends)
+        lacking = _AGREEING - agreeing
+        return max(_climbs_for(fits), len(self.ends) + lacking if lacking > 0 else 0)
 
     @property
     def is_credible(self) -> bool:
@@ -113,7 +141,26 @@ class Search:
                 return unused
             self.spread_runs()
 
-    def highest_start(self) -> int:
+    def _promising_start(self) -> int | None:
+        """A run of the design that holds what the best fit lacks: the part of its outputs that the
+        slopes at that fit cannot give is like the fit's residuals."""
+        runs = np.setdiff1d(self.design[self.log.has_worked[self.design]], self._starts)
+        (residuals,) = self._residuals([self.best.run])
+        sds = self.misfit.sds(residuals)
+        reachable = orth((self.best.slopes / sds).T)
+        changes = (residuals - self._residuals(runs)) / sds
+        new = changes - changes @ reachable @ reachable.T
+        lengths = np.linalg.norm(new, axis=1) * np.linalg.norm(residuals / sds)
+        correlations = np.nan_to_num(new @ (residuals / sds) / (lengths + 1e-300))
+        return int(runs[correlations.argmax()]) if (correlations > _PROMISING).any() else None
+
+    def likeliest_start(self) -> int:
+        while self.ends and self._count_tops(self._is_on_hill) >= _RUGGED:
+            if (start := self._promising_start()) is not None:
+                return start
+            if self.log.purposes.count("design") >= len(self.ends):
+                break
+            self.spread_runs()
         runs = self._unused()
         return int(runs[self.log.heights[runs].argmax()])
 
@@ -122,7 +169,7 @@ class Search:
         as that of a sign or of two like terms swapped, shows as such a fold in the outputs."""
         runs = np.setdiff1d(self.design[self.log.has_worked[self.design]], self._starts)
         if not len(runs):
-            return self.highest_start()
+            return self.likeliest_start()
         residuals = self._residuals(runs)
         folds = []
         for optimum in self.optima:
@@ -138,7 +185,7 @@ class Search:
         def has_joined(run: int) -> bool:
             if is_known:
                 return is_known(run)
-            return any(self._fit_alike(run, end.run) for end in self.ends if end.mode.converged)
+            return any(self._is_on_hill(run, end) for end in self.ends if end.mode.converged)
 
         rival = self.best.mode.log_density - self.depth if self.ends else -np.inf
         if not self._starts:
