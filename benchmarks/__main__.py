@@ -14,6 +14,8 @@ import psutil
 
 from benchmarks import (
     backtest,
+    costly,
+    costly_peers,
     peers,
     plant_scale,
     revision,
@@ -33,6 +35,7 @@ Tables = dict[str, pd.DataFrame]
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
     *("whole_runs", "plants", "ageing", "seeds", "years", "ablation"),
+    *("costly", "costly_hard", "costly_peers"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -122,6 +125,9 @@ def main() -> None:
         "seeds": partial(_imported_late, "seeds"),
         "ablation": partial(_imported_late, "ablation"),
         "years": scale.years,
+        "costly": costly.measure,
+        "costly_hard": costly.hard,
+        "costly_peers": partial(costly_peers.measure, folder=options.output),
     }
     tables: Tables = {}
     with compute.computing(options.device):

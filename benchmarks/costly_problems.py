@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import scipy.linalg
 import scipy.sparse.linalg
+import scipy.spatial
 
 from benchmarks import textbook
 from benchmarks.textbook import Arguments
@@ -140,12 +141,16 @@ def _heads(x: Any, theta: Any) -> Any:
     return heads[jnp.asarray(x["cell"]).astype(int)]
 
 
+def matern32(places: np.ndarray, lengthscale: float) -> np.ndarray:
+    distances = 3**0.5 * scipy.spatial.distance.cdist(places, places) / lengthscale
+    return (1 + distances) * np.exp(-distances) + 1e-8 * np.eye(len(places))
+
+
 def aquifer(xp: Any = jnp, sd: float = 1.0, noise: float = 0.05) -> Arguments:
     """The log-transmissivity of 64 cells under a spatial prior, from the heads in 24 wells."""
     rng = np.random.default_rng(0)
     places = np.array(np.divmod(np.arange(64), 8), float).T
-    distances = 3**0.5 * np.linalg.norm(places[:, None] - places, axis=2) / 3
-    truth = sd * np.linalg.cholesky((1 + distances) * np.exp(-distances)) @ rng.normal(size=64)
+    truth = sd * np.linalg.cholesky(matern32(places, 3)) @ rng.normal(size=64)
     x = {"cell": np.sort(rng.choice(64, 24, replace=False)).astype(float)}
     prior = {"prior": "normal", "mean": 0, "sd": sd}
     return {
@@ -228,6 +233,22 @@ def cosines(xp: Any = np, size: int = 15, rows: int = 60, is_folded: bool = True
     y = np.cos(np.pi * np.outer(x["u"], np.arange(size))) @ truth + rng.normal(0, 0.1, rows)
     priors = {"k": textbook.normal(0, 1, size=size)}
     return {"simulator": curve, "x": x, "y": y, "priors": priors, "noise": {"sd": 0.1}}
+
+
+def long_column() -> Arguments:
+    """The travel time to 10,000 depths, through 1,000 layers."""
+    layers = np.linspace(0, 1, 1000)[:, None]
+
+    def times(x: Any, p: Any) -> np.ndarray:
+        slowness = np.exp(0.2 * np.asarray(p["k"], float))
+        return np.interp(x["depth"], layers[:, 0], np.cumsum(slowness) / 30)
+
+    rng = np.random.default_rng(0)
+    x = {"depth": np.linspace(0, 1, 10_000)}
+    truth = np.linalg.cholesky(matern32(layers, 0.05)) @ rng.normal(size=len(layers))
+    prior = textbook.normal(0, 1, at=layers, kernel="matern32", lengthscale=0.05)
+    y = rng.normal(times(x, {"k": truth}), 0.05)
+    return {"simulator": times, "x": x, "y": y, "priors": {"k": prior}}
 
 
 PROBLEMS = {

@@ -2,12 +2,11 @@
 
 import re
 
-import jax
-import jax.numpy as jnp
 import pandas as pd
 import pytest
 
 import jaxcal
+from benchmarks.costly_problems import hymod_flow as hymod
 from tests import cases
 
 pytestmark = [pytest.mark.slow, cases.expects("missing or infinite", "piles up")]
@@ -15,30 +14,6 @@ BOUNDS = {"capacity": (1, 500), "shape": (0.1, 2), "quick": (0.1, 0.99)}
 BOUNDS |= {"slow_rate": (0.001, 0.1), "quick_rate": (0.1, 0.99)}
 PRIORS = {name: {"prior": "uniform", "bounds": own} for name, own in BOUNDS.items()}
 LEAST_RMSE = 8.09
-LITRES_A_SECOND = 1.783e6 / 86400  # from a millimetre a day
-
-
-def hymod(x, theta):
-    """A soil store whose capacity follows a power law, three quick stores and a slow one."""
-    capacity, power = theta["capacity"], theta["shape"] + 1
-    most = capacity / power
-
-    def drained(store, inflow, rate):
-        return (1 - rate) * (store + inflow), rate * (store + inflow)
-
-    def day(stores, weather):
-        (soil, slow, *quick), (rain, evaporation) = stores, weather
-        level = capacity * (1 - jnp.maximum(1 - soil / most, 1e-12) ** (1 / power))
-        wetted = most * (1 - jnp.maximum(1 - (level + rain) / capacity, 1e-12) ** power)
-        runoff = jnp.maximum(rain - (wetted - soil), 0)
-        slow, base = drained(slow, (1 - theta["quick"]) * runoff, theta["slow_rate"])
-        flow = theta["quick"] * runoff
-        for number in range(3):
-            quick[number], flow = drained(quick[number], flow, theta["quick_rate"])
-        soil = jnp.maximum(wetted * (1 - evaporation / most), 0)
-        return (soil, slow, *quick), LITRES_A_SECOND * (base + flow)
-
-    return jax.lax.scan(day, (jnp.zeros(()),) * 5, (x["rain"], x["evaporation"]))[1]
 
 
 @pytest.fixture

@@ -8,6 +8,9 @@ import numpy as np
 from jaxcal.arrays import Floats
 from jaxcal.calibration.estimates import by_name
 from jaxcal.calibration.solution import Solution, modes_of, solved
+from jaxcal.calibration.waves.checked import calibrate_by_emulator, refit_by_emulator
+from jaxcal.calibration.waves.ensemble import calibrate_by_ensemble
+from jaxcal.calibration.waves.log import RunLog
 from jaxcal.checks import posterior as checks
 from jaxcal.cost import describe_cost, with_cost
 from jaxcal.emulation.base import Emulation
@@ -29,9 +32,6 @@ from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.spending import Spending, in_waves
 from jaxcal.summary import EmulatorSummary, Estimates, OutputSummary, Summary
 from jaxcal.version import __version__
-from jaxcal.waves.checked import calibrate_by_emulator, refit_by_emulator
-from jaxcal.waves.ensemble import calibrate_by_ensemble
-from jaxcal.waves.log import RunLog
 
 
 def _resume(problem: Problem, workspace: Workspace) -> None:

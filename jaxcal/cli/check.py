@@ -43,6 +43,8 @@ def _show_cost(problem: Problem, spending: Spending, workers: int) -> None:
             story += (
                 f" On {workers} workers, they take at least {duration(calls * seconds / workers)}."
             )
+    else:
+        story += " Declare inference.run_seconds to see how long they take."
     print(story)
     if spending.usual_calls > calls:
         print(

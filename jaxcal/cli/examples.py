@@ -7,6 +7,7 @@ from jaxcal.errors import InputError, suggestion
 EXAMPLES = {
     "pv": "a PV plant",
     "ode": "an ODE with two outputs",
+    "house": "a costly function, within a budget of runs",
     "fleet": "units that share a population",
     "cooling": "an external program",
     "wall": "a program that writes a time series",

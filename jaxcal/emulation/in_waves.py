@@ -23,14 +23,14 @@ from jaxcal.model.problem import OutputProblem, Problem
 class Record(NamedTuple):
     """Of the runs, in order."""
 
-    names: list[str]  # of the calibrated parameters
+    names: list[str]  # of the calibrated parameters, or of some if they are many
     points: Floats  # run × name
     waves: Indices
     purposes: list[str]  # of each wave
     misfits: Floats  # the root mean square of the residuals, over that of the best run
-    prior_runs: Indices  # those that were drawn from the priors
+    prior_thetas: Columns  # of runs from the priors: those parameters that a family reads
     prior_outputs: Floats
-    best: int
+    best_theta: dict[str, float]
     best_outputs: Floats
     findings: dict[str, Any]  # as the summary's `waves` holds them
     # For each run of the last round: the depth of the emulator's log-density below its top, and
@@ -91,19 +91,16 @@ class WaveEmulation(Emulation):
         return iter(()) if self.is_ensemble else super().extrapolations(draws)
 
     def under_priors(self, output: OutputProblem) -> tuple[Columns, Floats]:
-        record = self.record
-        thetas = dict(zip(record.names, record.points[record.prior_runs].T, strict=True))
-        return thetas, record.prior_outputs[:, output.span]
+        return self.record.prior_thetas, self.record.prior_outputs[:, output.span]
 
     def known_run(self, problem: Problem, theta: dict[str, float]) -> KnownRun:
         """The best one."""
         record = self.record
-        its_theta = dict(zip(record.names, record.points[record.best].tolist(), strict=True))
         values = [
             output.family.scale.to_data(record.best_outputs[output.span])
             for output in problem.outputs
         ]
-        return KnownRun(theta | its_theta, np.hstack(values))
+        return KnownRun(theta | record.best_theta, np.hstack(values))
 
     def code_for_new_rows(self, problem: Problem, code: Code) -> Code:
         host = host_code(problem)

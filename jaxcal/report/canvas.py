@@ -95,7 +95,7 @@ def dots(
     name: str | None = None,
     marker: str = "o",
 ) -> None:
-    stride, few = -(-np.size(x) // _MOST_POINTS), np.size(x) < 300
+    stride, few = max(-(-np.size(x) // _MOST_POINTS), 1), np.size(x) < 300
     size, alpha = (5, 0.8) if few else (2.5, 0.45)
     panel.plot(
         np.asarray(x)[::stride],

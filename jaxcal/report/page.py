@@ -73,8 +73,8 @@ _CAPTIONS = {
     ),
     "misfit": (
         "The fit by wave",
-        "Each dot is one run. The search should bring the residuals down, and the last waves "
-        "should stay there.",
+        "Each dot is one run. The search should bring the residuals down to the black dots. Red "
+        "dots that start high again are climbs that looked for other fits.",
     ),
     "check": (
         "The check on fresh runs",

@@ -4,13 +4,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, spread_indices
+from jaxcal.calibration.waves.check import MEAN_TOLERANCE, SD_TOLERANCE, TAIL_TOLERANCE
+from jaxcal.calibration.waves.ensemble_verdict import MOST_BEND
 from jaxcal.emulation.in_waves import Record, WaveEmulation
 from jaxcal.fit import Fit
 from jaxcal.report import canvas
-from jaxcal.report.labels import leading, unit_of, with_unit
-from jaxcal.waves.check import MEAN_TOLERANCE, SD_TOLERANCE, TAIL_TOLERANCE
-from jaxcal.waves.ensemble_verdict import MOST_BEND
+from jaxcal.report.labels import unit_of, with_unit
 
 _MOST_PARAMETERS = 12
 _STAGES = {
@@ -29,8 +29,7 @@ def _by_stage(panel: Axes, record: Record, across: Floats, values: Floats) -> No
 
 def parameters(fit: Fit, emulation: WaveEmulation) -> Figure:
     record = emulation.record
-    names = [name for name in leading(fit, _MOST_PARAMETERS) if name in record.names]
-    names = names or record.names[:_MOST_PARAMETERS]
+    names = [record.names[n] for n in spread_indices(len(record.names), _MOST_PARAMETERS)]
     figure, axes = canvas.panels(len(names), height=2.3)
     order = np.arange(1.0, len(record.waves) + 1)
     for panel, name in zip(axes, names, strict=True):

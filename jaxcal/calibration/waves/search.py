@@ -7,14 +7,16 @@ from scipy.linalg import orth
 from scipy.stats import qmc
 
 from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.waves.climb import Climb, Optimum
+from jaxcal.calibration.waves.credibility import could_be_noise, share_left
+from jaxcal.calibration.waves.log import RunLog
 from jaxcal.inference.mode import APART
 from jaxcal.search.assembly import ABSORBED_A_ROW
-from jaxcal.waves.climb import Climb, Optimum
-from jaxcal.waves.credibility import could_be_noise, share_left
-from jaxcal.waves.log import RunLog
+from jaxcal.simulators.tally import BudgetSpentError
 
-DESIGN_RUNS = 5  # a parameter
-_LEAST_DESIGN = 16
+# A parameter. Nothing here depends on the budget, so that a larger one uses every earlier run.
+_DESIGN_RUNS = 5
+_LEAST_DESIGN, _MOST_DESIGN = 16, 60
 _TAIL = 0.005  # of each prior, at either end, which a design leaves out
 _FIRST_LINE, _LONGEST_LINE = 0.01, 0.05  # along which scatter is measured, in prior widths
 _NEGLIGIBLE_SCATTER = 0.003  # in log-density
@@ -24,7 +26,7 @@ _UNSEEN = 0.1
 _ALIKE = 0.15  # of a fit's sum of squares: two that differ by more are not the same
 _BENT = 4.0  # times the squares that a straight hill would allow
 _AGREEING = 3  # climbs that must end on the best hill, if its fit leaves more than noise
-# A fit that leaves so much of the data's spread is often one of several poor ones, which look alike.
+# A fit that leaves so much of the data's spread is often one of several that look alike.
 _LITTLE_EXPLAINED, _SUSPECTED_FITS = 0.7, 4
 _RUGGED = 3  # hills, from which a larger design is a cheaper way to the best one than more climbs
 _PROMISING = 0.4  # a correlation with the residuals
@@ -43,7 +45,6 @@ class Search:
         self.size = len(log.space.names)
         self.misfit = log.misfit
         self.ends: list[Optimum] = []  # of every climb
-        self.design: Indices = np.zeros(0, int)
         self._starts: list[int] = []
         self._rng = problem.random("design")
         self._cut_short: Climb | None = None
@@ -57,13 +58,19 @@ class Search:
     def spread_runs(self) -> None:
         """A Latin hypercube in the priors' probabilities."""
         log = self.log
-        count = max(DESIGN_RUNS * self.size, _LEAST_DESIGN)
-        count = min(count, max(log.runs_left // 3, 1))
+        count = int(np.clip(_DESIGN_RUNS * self.size, _LEAST_DESIGN, _MOST_DESIGN))
         unit = qmc.LatinHypercube(self.size, rng=self._rng).random(count)
         points = log.space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit)
-        runs = log.run(log.space.redrawn_inside(points, self._rng), "design")
-        self.design = np.append(self.design, runs)
+        try:
+            log.run(log.space.redrawn_inside(points, self._rng), "design")
+        except BudgetSpentError:
+            log.require_success()
+            raise
         log.require_success()
+
+    @property
+    def design(self) -> Indices:
+        return np.flatnonzero(np.array(self.log.purposes)[self.log.waves] == "design")
 
     @property
     def best(self) -> Optimum:

@@ -6,6 +6,12 @@ import numpy as np
 
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.solution import Solution, modes_of, solved
+from jaxcal.calibration.waves import verdict
+from jaxcal.calibration.waves.failures import are_clustered
+from jaxcal.calibration.waves.local import theta_of
+from jaxcal.calibration.waves.log import RunLog
+from jaxcal.calibration.waves.rounds import STEP, Rounds
+from jaxcal.calibration.waves.search import Search
 from jaxcal.emulation.in_waves import WaveEmulation
 from jaxcal.errors import Topic
 from jaxcal.inference.mode import distinct
@@ -18,12 +24,6 @@ from jaxcal.search.assembly import assembled_about, misfit_of
 from jaxcal.search.least_squares import descend, starting_points
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.spending import Spending
-from jaxcal.waves import verdict
-from jaxcal.waves.failures import are_clustered
-from jaxcal.waves.local import theta_of
-from jaxcal.waves.log import RunLog
-from jaxcal.waves.rounds import STEP, Rounds
-from jaxcal.waves.search import Search
 
 _MOST_OPTIMA = 8
 _LEAST_CLIMBS = 3
@@ -142,9 +142,7 @@ def refit_by_emulator(problem: Problem, emulation: WaveEmulation, workspace: Wor
     code = emulation.code
     misfit = misfit_of(problem, plan, code, workspace)
     record = emulation.record
-    best = problem.theta_space.points(
-        dict(zip(record.names, record.points[record.best], strict=True))
-    )
+    best = problem.theta_space.points(record.best_theta)
     runs = problem.theta_space.points(dict(zip(record.names, record.points.T, strict=True)))
     starts = starting_points(runs[np.argsort(-misfit(runs))], _MOST_OPTIMA)
     fits = descend(misfit, np.vstack([best, starts]), STEP)

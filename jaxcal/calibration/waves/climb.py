@@ -11,8 +11,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 from jaxcal.arrays import Floats
+from jaxcal.calibration.waves.log import RunLog
 from jaxcal.inference.mode import LONGEST_STEP, WIDEST, Mode
-from jaxcal.waves.log import RunLog
 
 # The least length of a difference: at first in prior widths, and later in the posterior's sd.
 _FIRST_DIFFERENCE, _DIFFERENCE = 0.02, 0.1

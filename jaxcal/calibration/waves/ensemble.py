@@ -8,6 +8,13 @@ import numpy as np
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.estimates import by_name, table_of
 from jaxcal.calibration.solution import Solution
+from jaxcal.calibration.waves import ensemble_verdict
+from jaxcal.calibration.waves.hyperparameters import drawn_hyperparameters
+from jaxcal.calibration.waves.linear import Linear, points_at, random_directions
+from jaxcal.calibration.waves.local import theta_of
+from jaxcal.calibration.waves.log import RunLog
+from jaxcal.calibration.waves.members import Ensemble, Projection
+from jaxcal.calibration.waves.verdict import record_of
 from jaxcal.emulation.in_waves import WaveEmulation
 from jaxcal.errors import JaxcalError, Topic
 from jaxcal.inference.mode import Mode
@@ -18,21 +25,15 @@ from jaxcal.posterior import Posterior
 from jaxcal.search.modes import Found
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.summary import Estimates
-from jaxcal.waves import ensemble_verdict
-from jaxcal.waves.hyperparameters import drawn_hyperparameters
-from jaxcal.waves.linear import Linear, points_at, random_directions
-from jaxcal.waves.local import theta_of
-from jaxcal.waves.log import RunLog
-from jaxcal.waves.members import Ensemble, Projection
-from jaxcal.waves.verdict import record_of
 
 _LEAST_RUNS = 40
 _PRIOR_RUNS = 16
-_USUAL_JACOBIANS, _MOST_JACOBIANS = 3, 12
+_MOST_JACOBIANS = 12
+_PARTIAL_JACOBIANS = 2  # that the budget is planned for, if it holds no whole one
 _STEP_RUNS = 12  # between two Jacobians
 _MODE_SHARE = 0.6  # of the budget, at most
 _SETTLED = 1.0  # in log-density: a Jacobian that gains less shows that the mode is reached
-_MEMBER_RUNS = 5  # that the budget is planned for
+_MEMBER_RUNS = (1.2, 5.0)  # that the budget is planned for; between these, as many as a scout took
 _MOST_MEMBERS = 600  # give an sd to 3 %, which is closer than the method itself can be trusted
 _SCOUTS_SHARE = 0.1  # of the runs that the mode leaves
 
@@ -58,25 +59,20 @@ def _top(linear: Linear, rng: np.random.Generator) -> Top:
     log = linear.log
     size = len(linear.scores)
     kept = int((1 - _MODE_SHARE) * log.runs_left)
-    count = int(np.clip((log.runs_left - kept) // _USUAL_JACOBIANS - _STEP_RUNS, 2, size))
+    count = size
+    if size + _STEP_RUNS > log.runs_left - kept:
+        count = max((log.runs_left - kept) // _PARTIAL_JACOBIANS - _STEP_RUNS, 2)
     directions = np.eye(size) if count == size else random_directions(log.space, count, rng)
-    step = linear.difference_step(rng)
-    hyper = None
-    for number in range(1, _MOST_JACOBIANS + 1):
-        linear.take_differences(directions, step)
-        linear.fit_hyperparameters(hyper)
-        hyper = linear.hyper
-        higher, gain = linear.step_on(reserve=kept)
-        if (
-            gain < _SETTLED
-            or number == _MOST_JACOBIANS
-            or log.runs_left < kept + count + _STEP_RUNS
-        ):
-            break
-        linear = higher
-        if number == 1:  # the size of the noise is now known
+    for number in range(_MOST_JACOBIANS):
+        if number < 2:  # the first steps show the size of the noise
             step = linear.difference_step(rng)
-    return Top(linear, gain < _SETTLED, count)
+        linear.take_differences(directions, step)
+        linear.fit_hyperparameters()
+        gain = linear.step_on(reserve=kept // 2)
+        if gain < _SETTLED or log.runs_left < kept + count + _STEP_RUNS:
+            break
+    linear.fit_hyperparameters()
+    return Top(linear, gain < _SETTLED or linear.gain_left() < 2 * _SETTLED, count)
 
 
 def _within_constraints(
@@ -131,8 +127,9 @@ def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
             ) from None
         projection = Projection(top.linear)
         scouts = Ensemble.of_scouts(projection, scores[is_drawn], design[is_drawn])
-        scouts.settle("scouts", int(_SCOUTS_SHARE * log.runs_left))
-        pairs = int(np.clip(log.runs_left // _MEMBER_RUNS // 2, CHAINS, _MOST_MEMBERS // 2))
+        each = scouts.settle("scouts", max(int(_SCOUTS_SHARE * log.runs_left), len(design)))
+        each = np.clip(each, *_MEMBER_RUNS)
+        pairs = int(np.clip(log.runs_left / each // 2, CHAINS, _MOST_MEMBERS // 2))
         hypers = drawn_hyperparameters(top.linear, pairs, rng)
         ensemble = _within_constraints(projection, hypers.points, pairs - pairs % 2, rng)
         ensemble.settle("members", log.runs_left)

@@ -5,16 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from jaxcal.arrays import Floats, Indices
+from jaxcal.arrays import Floats, Indices, spread_indices
+from jaxcal.calibration.waves.check import Check
+from jaxcal.calibration.waves.log import RunLog
+from jaxcal.calibration.waves.rounds import Round, Rounds
+from jaxcal.calibration.waves.search import Search
 from jaxcal.emulation.in_waves import Record
-from jaxcal.waves.check import Check
-from jaxcal.waves.log import RunLog
-from jaxcal.waves.rounds import Round, Rounds
-from jaxcal.waves.search import Search
 
 _CLIMB_RUNS = 8  # a parameter, in a usual climb
 _ROUNDS_RUNS = 20  # a parameter, in all the usual rounds
 _BAND_RUNS = 100
+_MOST_NAMES = 64  # of parameters whose value in every run is kept
 _UNMEASURED = 99.0  # in place of an infinite error, which JSON cannot hold
 FAILS_NEARBY = (
     "Not converged: the simulator fails in a region that reaches into the posterior, and whose "
@@ -25,8 +26,8 @@ FAILS_NEARBY = (
 def checked(log: RunLog, check: Check) -> str:
     return (
         f"The code was run at {len(log):,} values of θ, and emulated near the posterior. By the "
-        f"last wave, which the emulator had not seen, no mean is off by more than {check.mean:.2f} "
-        f"sd, and no sd by more than {check.sd:.0%}."
+        f"last wave, which the emulator had not seen, no mean is off by more than {max(check.mean, 0.01):.2f} "
+        f"sd, and no sd by more than {max(check.sd, 0.01):.0%}."
     )
 
 
@@ -47,6 +48,7 @@ def cut_short(search: Search, rounds: Rounds) -> tuple[str, int]:
     log = search.log
     climb = _CLIMB_RUNS * search.size
     last = rounds.done[-1] if rounds.done else None
+    runs: float
     if not search.is_settled():
         why = "the search for the best fit was not finished"
         if search.ends:
@@ -83,15 +85,19 @@ def record_of(
     design = design[log.has_worked[design]][:_BAND_RUNS]
     counts = log.misfit.counts
     sizes = np.sqrt(log.mean_squares / (log.mean_squares[best] + 1e-300) @ counts / counts.sum())
+    values = log.space.free_values(log.points)
+    shown = spread_indices(values.shape[1], _MOST_NAMES)
+    families = [output.family for output in log.problem.outputs]
+    needed = {name for family in families for name in family.parameters} & log.space.priors.keys()
     return Record(
-        names=list(log.space.names),
-        points=log.space.free_values(log.points),
+        names=[log.space.names[column] for column in shown],
+        points=values[:, shown],
         waves=np.array(log.waves),
         purposes=list(log.purposes),
         misfits=sizes,
-        prior_runs=design,
+        prior_thetas={name: values[design, log.space.columns[name]] for name in needed},
         prior_outputs=log.outputs_of(design),
-        best=best,
+        best_theta=dict(zip(log.space.names, values[best].tolist(), strict=True)),
         best_outputs=log.outputs[best],
         findings=findings,
         fresh=fresh,

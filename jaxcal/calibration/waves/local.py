@@ -5,15 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.waves.expansion import expand, positive_part
+from jaxcal.calibration.waves.failures import wall_of
+from jaxcal.calibration.waves.log import RunLog
 from jaxcal.gp.patch import Metric, PatchFit, fit_patch
 from jaxcal.inference.target import Target
 from jaxcal.model.codes.stand_in import Emulated, StandIn, observation_numbers
 from jaxcal.model.problem import Problem
 from jaxcal.posterior import Posterior
 from jaxcal.search.misfit import Misfit
-from jaxcal.waves.expansion import expand, positive_part
-from jaxcal.waves.failures import wall_of
-from jaxcal.waves.log import RunLog
 
 _WILD = 4.0  # times the distance from the best run within which nine in ten lie
 _MOST_EXCUSED = 0.1  # a sum of squares in units of the noise
@@ -112,7 +112,7 @@ class Local:
         excused = min(1.5 * variances[1:].sum(), _MOST_EXCUSED)
         scores[:, 1:] *= share(excused, (scores[:, 1:] ** 2).sum(axis=1))
         scores[:, 0] *= share(1.5 * variances[0], np.nanmean(np.append(scores[:, 0] ** 2, 0)))
-        outside *= share(2 * scatter @ scatter, outside**2 @ precisions**2)
+        outside *= share(2 * (scatter**2).sum(), outside**2 @ precisions**2)
         return outputs - outside - scores @ basis
 
     @property

@@ -5,10 +5,10 @@ from typing import TypedDict
 
 import numpy as np
 
-from jaxcal.waves.linear import Linear
-from jaxcal.waves.log import RunLog
-from jaxcal.waves.members import Ensemble
-from jaxcal.waves.verdict import in_calls, more_runs
+from jaxcal.calibration.waves.linear import Linear
+from jaxcal.calibration.waves.log import RunLog
+from jaxcal.calibration.waves.members import Ensemble
+from jaxcal.calibration.waves.verdict import in_calls, more_runs
 
 # Up to these, the means of aquifers stayed within 0.3 sd of NUTS, and their sds within 30 %.
 MOST_BEND = 0.05

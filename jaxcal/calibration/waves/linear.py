@@ -12,6 +12,10 @@ from scipy.linalg import cho_factor, cho_solve, orth
 from scipy.special import ndtr
 
 from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.waves.climb import step_within
+from jaxcal.calibration.waves.expansion import Expansion, expand, positive_part
+from jaxcal.calibration.waves.local import precisions_at, theta_of
+from jaxcal.calibration.waves.log import RunLog
 from jaxcal.inference.curvature import find_mode
 from jaxcal.inference.mode import LOOSE_TOLERANCE, Mode
 from jaxcal.model.codes.stand_in import Members, StandIn, observation_numbers
@@ -24,16 +28,12 @@ from jaxcal.plan import Plan
 from jaxcal.posterior import Posterior, Precision, space_of
 from jaxcal.search.assembly import Assembly, first_model
 from jaxcal.search.refinement import rising_ranks, with_neighbours
-from jaxcal.waves.climb import step_within
-from jaxcal.waves.expansion import Expansion, expand, positive_part
-from jaxcal.waves.local import precisions_at, theta_of
-from jaxcal.waves.log import RunLog
 
 _FARTHEST = 7.0  # a normal score: beyond it a probability rounds to one
 _DIFFERENCE = 0.02  # in normal scores, unless the code's scatter needs longer ones
 _OVER_SCATTER = 10.0  # a difference must be so many times the scatter, in units of the noise
 _SHORTER = np.array([1.0, 0.5, 0.2, 0.05])  # the radii that one wave tries, as shares
-_STEPS_A_JACOBIAN = 5
+_STEPS_A_JACOBIAN = 8
 _UNSEEN = 0.01  # of the noise: a direction that moves the outputs less keeps its prior
 _STARTS = ({"lengthscale": 0.01, "timescale": 0.1}, {"lengthscale": 0.9, "timescale": 0.9})
 
@@ -68,15 +68,18 @@ class Linear:
         self.log = log
         self.plan = plan
         self.problem = log.problem
-        self.run = run
-        self.scores = scores
-        self.outputs = log.outputs[run]
-        self.precisions = precisions_at(log.misfit, self.outputs)
+        self._move_to(run, scores)
         self.axes: Floats = np.zeros((0, len(scores)))  # orthonormal: those that the data see
         self.slopes: Floats = np.zeros((0, len(self.outputs)))  # of the outputs along them
         self.hyper: Mode | None = None
         self.assembly: Assembly
         self.posterior: Posterior
+
+    def _move_to(self, run: int, scores: Floats) -> None:
+        self.run = run
+        self.scores = scores
+        self.outputs = self.log.outputs[run]
+        self.precisions = precisions_at(self.log.misfit, self.outputs)
 
     def _run(self, scores: Floats, purpose: str) -> Indices:
         return self.log.run(points_at(self.log.space, scores), purpose)
@@ -179,7 +182,8 @@ class Linear:
     def log_marginals(self, hypers: Floats) -> Floats:
         return np.array(list(map(self._log_marginal, hypers)))
 
-    def fit_hyperparameters(self, earlier: Mode | None) -> None:
+    def fit_hyperparameters(self) -> None:
+        earlier = self.hyper
         assembly = self.assembly = self._assembled()
         self.posterior = Posterior(
             self.problem, self.plan, assembly.model, assembly.space, self.log.workspace
@@ -213,9 +217,9 @@ class Linear:
         hypers = np.tile(self.hyper.point, (len(runs), 1))
         return self.log_likelihoods(hypers, runs) - (scores**2).sum(axis=1) / 2
 
-    def step_on(self, reserve: int) -> tuple["Linear", float]:
-        """As far up as this Jacobian leads, while more than `reserve` runs are left. Returns the
-        code about that run, and the gain."""
+    def step_on(self, reserve: int) -> float:
+        """Move as far up as this Jacobian leads, while more than `reserve` runs are left. Returns
+        the gain."""
         assert self.hyper is not None
         given = self.given(self.hyper.point)
         curvature = given.curvature + np.eye(len(self.axes))
@@ -238,7 +242,17 @@ class Linear:
             radius = longest * (2 * _SHORTER[best] if gain > 0 else _SHORTER[-1] / 2)
             if gain > 0:
                 run, scores, height = int(runs[best]), trials[best], heights[best]
-            has_stalled = run != self.run and gain < max(0.1 * (height - first), 0.1)
+            has_stalled = run != self.run and gain < max(0.01 * (height - first), 0.1)
             if has_stalled or self.log.runs_left < reserve + len(_SHORTER):
                 break
-        return Linear(self.log, self.plan, run, scores), float(height - first)
+        self._move_to(run, scores)
+        return float(height - first)
+
+    def gain_left(self) -> float:
+        """That the linear model expects."""
+        assert self.hyper is not None
+        given = self.given(self.hyper.point)
+        along = self.axes @ self.scores
+        pull = given.gradient - along
+        seen = pull @ np.linalg.solve(given.curvature + np.eye(len(pull)), pull)
+        return float(seen + self.scores @ self.scores - along @ along) / 2

@@ -97,10 +97,10 @@ class RunLog:
         made = self.problem.simulator.calls.made - unfinished
         expected = self.spending.expected_calls
         expected = min(max(expected, made + expected // 8), self.most_calls)
-        story = f"{self.purposes[-1]}: {made:,} of at most {self.most_calls:,} runs"
+        story = f"{made:,} of at most {self.most_calls:,}"
         if self._waited_for:
             left = (expected - made) * self._waited / self._waited_for
-            story += f", about {duration(left)} left"
+            story += f", {duration(max(left, 1))} left"
         return made / expected, story
 
     def _timed(self, calls: int, seconds: float) -> None:

@@ -17,10 +17,10 @@ from scipy.linalg import cho_factor, cho_solve, null_space
 from scipy.sparse.linalg import LinearOperator, cg
 
 from jaxcal.arrays import Floats, Indices
+from jaxcal.calibration.waves.linear import Linear, points_at
 from jaxcal.errors import JaxcalError
 from jaxcal.inference.target import CHAINS
 from jaxcal.model.codes.base import rho
-from jaxcal.waves.linear import Linear, points_at
 
 _MOST_WAVES = 20
 DONE = 0.5  # a member whose sum of squares can fall by no more stays where it is
@@ -203,12 +203,17 @@ class Ensemble:
         log.forget(np.setdiff1d(np.append(earlier[earlier >= self._first_run], runs), self.runs))
         return True
 
-    def settle(self, purpose: str, most_runs: int) -> None:
+    def settle(self, purpose: str, most_runs: int) -> float:
+        """Returns the runs that a member takes, which is infinite if they did not suffice."""
         log = self.projection.linear.log
+        most_runs = min(most_runs, log.runs_left)
         self._first_run = len(log)
         for _ in range(_MOST_WAVES):
             if not self._step(purpose, most_runs - (len(log) - self._first_run)):
                 break
+        if any(member.share * member.step()[1] > DONE for member in self.members):
+            return np.inf
+        return (len(log) - self._first_run) / max(len(self.members), 1)
 
     def drop_unplaced(self) -> None:
         """Those of which no run worked, and a few more so that the rest make equal chains."""

@@ -12,6 +12,11 @@ import numpy as np
 
 from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.solution import Solution, modes_of, solved
+from jaxcal.calibration.waves.check import Check, check_of, telling_sample
+from jaxcal.calibration.waves.climb import Optimum
+from jaxcal.calibration.waves.failures import no_wall
+from jaxcal.calibration.waves.local import Local, theta_of
+from jaxcal.calibration.waves.search import Search
 from jaxcal.inference import tempering
 from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.target import Goal, Target
@@ -20,11 +25,6 @@ from jaxcal.posterior import Posterior, Precision
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import Assembly, assembled_about, misfit_of
 from jaxcal.search.least_squares import descend
-from jaxcal.waves.check import Check, check_of, telling_sample
-from jaxcal.waves.climb import Optimum
-from jaxcal.waves.failures import no_wall
-from jaxcal.waves.local import Local, theta_of
-from jaxcal.waves.search import Search
 
 _ROUND_RUNS = 3  # a parameter
 _LEAST_ROUND = 18  # fewer say too little of an error's size

@@ -1,0 +1,142 @@
+"""Error against runs, beside PyVBMC, emcee and an ensemble smoother.
+
+The peers get jaxcal's own log-posterior, in coordinates where the prior has unit width. The
+smoother is also told the size of the noise.
+"""
+
+from collections.abc import Iterator
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+
+from benchmarks import costly
+from benchmarks import costly_problems as problems
+from jaxcal.calibration.waves.linear import points_at
+from jaxcal.posterior import Posterior
+from jaxcal.report import canvas
+from jaxcal.runtime.workspace import Workspace
+
+_SHARES = (0.25, 0.5, 1.0)  # of each problem's budget
+_ASSIMILATIONS = 4
+_MOST_FOR_PYVBMC = 20  # unknowns, as its authors advise
+_EMCEE_CALLS = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+
+Curve = Iterator[tuple[int, pd.DataFrame]]
+
+
+def _posterior(name: str) -> Posterior:
+    inference = {"method": "map", "run_seconds": 0}
+    fit = costly.quietly(**problems.PROBLEMS[name](jnp), inference=inference)
+    return fit._fit.posterior(Workspace())
+
+
+def _moments(space: Any, points: np.ndarray) -> pd.DataFrame:
+    values = space.free_values(points)
+    return pd.DataFrame({"mean": values.mean(axis=0), "sd": values.std(axis=0)}, space.names)
+
+
+def _emcee(name: str, posterior: Posterior, seed: int) -> Curve:
+    """From the best tenth of some draws from the priors. Each chain's first half is dropped."""
+    import emcee
+
+    target = posterior.target
+    walkers = max(32, 2 * target.dimension + 2)
+    drawn = target.sample_prior(np.random.default_rng(seed), 10 * walkers)
+    state = emcee.State(drawn[np.argsort(-target.log_density(drawn))[:walkers]])
+    state.random_state = np.random.RandomState(seed).get_state()
+    sampler = emcee.EnsembleSampler(walkers, target.dimension, target.log_density, vectorize=True)
+    for calls in _EMCEE_CALLS:
+        state = sampler.run_mcmc(state, (calls - len(drawn)) // walkers - sampler.iteration)
+        chain = sampler.get_chain(flat=True, discard=sampler.iteration // 2)
+        yield calls, _moments(posterior.space, chain[:: 1 + len(chain) // 50_000])
+
+
+def _pyvbmc(name: str, posterior: Posterior, seed: int) -> Curve:
+    """With its own budget."""
+    from pyvbmc import VBMC
+
+    target = posterior.target
+    if target.dimension > _MOST_FOR_PYVBMC:
+        return
+
+    def log_density(point: np.ndarray) -> float:
+        return float(max(target.log_density(np.atleast_2d(point))[0], -1e9))
+
+    np.random.seed(seed)
+    one = np.ones((1, target.dimension))
+    bounds = (-np.inf * one, np.inf * one, -one, one)
+    found, result = VBMC(log_density, 0 * one, *bounds, options={"display": "off"}).optimize()
+    yield result["func_count"], _moments(posterior.space, found.sample(20_000)[0])
+
+
+def _es_mda(name: str, posterior: Posterior, seed: int) -> Curve:
+    """Emerick and Reynolds (2013), in the priors' normal scores."""
+    rng = np.random.default_rng(seed)
+    problem = posterior.problem
+    space = problem.theta_space
+    sizes = dict(costly.reference(name)["mean"]) | posterior.space.fixed
+    sds = np.hstack(
+        [[sizes[f"noise_sd{o.suffix}"]] * len(o.data.observed) for o in problem.outputs]
+    )
+    observed = np.hstack([output.observed for output in posterior.model.outputs]) / sds
+    for share in _SHARES:
+        runs = int(share * costly.GOALS[name].runs)
+        scores = rng.standard_normal((runs // _ASSIMILATIONS, len(space.names)))
+        for _ in range(_ASSIMILATIONS):
+            outputs = posterior.outputs(space.values(points_at(space, scores))) / sds
+            is_sound = (abs(outputs) < 1e6).all(axis=1)
+            scores, outputs = scores[is_sound], outputs[is_sound]
+            spread = (outputs - outputs.mean(axis=0)) / (len(scores) - 1) ** 0.5
+            centred = (scores - scores.mean(axis=0)) / (len(scores) - 1) ** 0.5
+            misses = observed + _ASSIMILATIONS**0.5 * rng.standard_normal(outputs.shape) - outputs
+            inner = spread @ spread.T + _ASSIMILATIONS * np.eye(len(scores))
+            scores = scores + misses @ spread.T @ np.linalg.solve(inner, centred)
+        yield runs, _moments(space, points_at(space, scores))
+
+
+def _rows(name: str, seeds: range) -> Iterator[dict[str, Any]]:
+    goal = costly.GOALS[name]
+    posterior = _posterior(name)
+    peers = {"ES-MDA": _es_mda}
+    peers |= {"emcee": _emcee} if find_spec("emcee") else {}
+    peers |= {"PyVBMC": _pyvbmc} if find_spec("pyvbmc") else {}
+    for seed in seeds:
+        for share in _SHARES:
+            found = costly.outcome(name, int(share * goal.runs), seed)
+            row = {key: found[key] for key in ("calls", "mean", "sd", "right")}
+            yield {"problem": name, "method": "jaxcal", "step": share, **row}
+        for method, curve in peers.items():
+            for step, (calls, moments) in enumerate(curve(name, posterior, seed)):
+                row = {"calls": calls} | costly.errors(moments, costly.reference(name))
+                row["right"] = row["mean"] <= goal.mean and row["sd"] <= goal.sd
+                print(name, method, seed, row, flush=True)
+                yield {"problem": name, "method": method, "step": step, **row}
+
+
+def _plot(table: pd.DataFrame, path: Path) -> None:
+    by_problem = table.groupby("problem", sort=False)
+    figure, axes = canvas.panels(len(by_problem), columns=2, height=3.4)
+    colours = dict(zip(table["method"].unique(), canvas.PALETTE, strict=False))
+    for panel, (name, rows) in zip(axes, by_problem, strict=True):
+        for method, own in rows.groupby("method", sort=False):
+            panel.loglog(own["calls"], own["mean"], "o-", color=colours[method], label=method)
+        panel.axhline(costly.GOALS[name].mean, color=canvas.INK, linewidth=0.6)
+        canvas.label(panel, "calls of the code", "worst error of a mean, in sd", name)
+        canvas.legend(panel)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(path)
+
+
+def measure(quick: bool, device: str, folder: Path) -> dict[str, pd.DataFrame]:
+    """Medians over the seeds, and the share of them that are right."""
+    names = ["house"] if quick else list(filter(costly.is_at_hand, costly.GOALS))
+    rows = pd.DataFrame([row for name in names for row in _rows(name, range(1 if quick else 3))])
+    how = {"calls": "median", "mean": "median", "sd": "median", "right": "mean"}
+    table = rows.groupby(["problem", "method", "step"], sort=False).agg(how).reset_index()
+    _plot(table, folder / "error_against_runs.png")
+    table.index = table["problem"] + ", " + table["method"] + ", " + table["step"].astype(str)
+    return {"error against runs": table[["mean", "sd", "calls", "right"]]}
