@@ -38,7 +38,8 @@ def _timed(problem: Problem, workspace: Workspace) -> float:
         code.means(problem.simulator, rows, thetas, unstored)
         calls = max(problem.simulator.calls.made - before, 1)
         quickest = min(quickest, (time.perf_counter() - started) / calls)
-        if quickest <= SLOW_SECONDS or (quickest > _PLAINLY_SLOW and not code.is_traceable):
+        is_plainly_slow = quickest > _PLAINLY_SLOW and not code.is_traceable
+        if quickest * problem.calls_a_run <= SLOW_SECONDS or is_plainly_slow:
             break
     return quickest
 

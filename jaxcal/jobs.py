@@ -181,6 +181,9 @@ def compare(
             else build_problem(model, job.workspace)
             for name, model in models.items()
         }
+        for name, model in models.items():
+            if isinstance(model, Result):
+                problems[name].simulator.count_afresh()
         results = comparison.compare(
             problems,
             {name: own._fit.emulation for name, own in models.items() if isinstance(own, Result)},

@@ -13,7 +13,7 @@ from jaxcal.model.terms import error_hyperparameters, wanted_terms
 from jaxcal.model.terms.base import LowRankTerm, MarkovTerm
 from jaxcal.runtime import compute
 from jaxcal.settings.model import Inference
-from jaxcal.spending import SLOW_SECONDS, Demand, Spending, spending_for
+from jaxcal.spending import Demand, Spending, spending_for
 
 EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
 SEARCH_ROWS = 4000  # more would not move a starting point
@@ -160,7 +160,7 @@ def plan_for(
 ) -> Plan:
     """`run_seconds` is the cost of one call of the code. The `spending` may be settled already."""
     spending = spending or spending_for(sizes.demand, run_seconds, inference)
-    is_slow = run_seconds > SLOW_SECONDS and spending.name == "exact" and not sizes.emulator
+    is_slow = sizes.demand.is_slow(run_seconds) and spending.name == "exact" and not sizes.emulator
     if spending.is_in_waves:
         sizes = sizes._replace(is_compiled=True)  # as the code's stand-in is
     solvers = {

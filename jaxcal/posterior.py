@@ -12,6 +12,7 @@ from jaxcal.arrays import Array, Columns, Floats, Mask
 from jaxcal.inference.curvature import find_mode, find_mode_by_gradients
 from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, Mode
 from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
+from jaxcal.model.codes.base import Code
 from jaxcal.model.differences import differenced
 from jaxcal.model.likelihood import Likelihood
 from jaxcal.model.model import Model
@@ -75,6 +76,10 @@ class Posterior:
     def fixing(self, values: Mapping[str, float]) -> "Posterior":
         space = self.space.fixing(values)
         return Posterior(self.problem, self.plan, self.model, space, self.workspace, self.precision)
+
+    def with_code(self, code: Code) -> "Posterior":
+        model = self.model.with_code(code)
+        return Posterior(self.problem, self.plan, model, self.space, self.workspace, self.precision)
 
     def normal_at(self, point: Floats) -> "Posterior":
         """With the pseudo-observations of this `point` kept, for θ near it."""

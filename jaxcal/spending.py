@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 from jaxcal.settings.model import Inference
 
-SLOW_SECONDS = 0.003  # a call: the 40,000 of tempering would then take minutes
+SLOW_SECONDS = 0.003  # for one θ: the 40,000 of tempering would then take minutes
 PATIENT_SECONDS = 600.0  # how long `auto` expects a user to wait for an exact answer
 MOST_EMULATED = 20  # parameters: with more, a few hundred runs cannot show how the code bends
+MOST_EMULATED_RUNS = 2000  # each round costs the cube of them
 # Runs for each squared unknown, and at least, that exact routes have taken.
 _EXACT_RUNS = {"slow": (500, 0), "quick": (4000, 150_000)}
 _EMULATED_RUNS = 50  # a parameter
@@ -19,6 +20,9 @@ class Demand(NamedTuple):
     parameters: int  # that the code takes
     calls_a_run: int  # to give every observation at one θ
     is_compiled: bool
+
+    def is_slow(self, run_seconds: float) -> bool:
+        return run_seconds * self.calls_a_run > SLOW_SECONDS
 
 
 class Spending(NamedTuple):
@@ -74,14 +78,16 @@ def spending_for(demand: Demand, run_seconds: float, inference: Inference) -> Sp
         return in_waves(demand, budget, reason)
     if budget and inference.method == "nuts":
         return in_waves(demand, budget, "nuts on the code itself cannot be held to a budget")
-    calls = _exact_calls(demand, "slow" if run_seconds > SLOW_SECONDS else "quick")
+    is_slow = demand.is_slow(run_seconds)
+    calls = _exact_calls(demand, "slow" if is_slow else "quick")
+    if budget:
+        return Spending("exact", "the budget leaves room for it", calls, budget // 2)
     is_auto = inference.method == "auto"
-    is_negligible = demand.is_compiled and run_seconds <= SLOW_SECONDS  # it has gradients, too
+    is_negligible = demand.is_compiled and not is_slow  # it has gradients, too
     if is_auto and not is_negligible and calls * run_seconds > PATIENT_SECONDS:
         wait = duration(calls * run_seconds)
         return in_waves(demand, budget, f"an exact route would take {calls:,} calls, or {wait}")
-    limits = [budget // 2] if budget else []
-    if is_auto and run_seconds and not demand.is_compiled:
-        limits.append(int(2 * PATIENT_SECONDS / run_seconds))
+    is_limited = is_auto and run_seconds > 0 and not demand.is_compiled
+    most = int(2 * PATIENT_SECONDS / run_seconds) if is_limited else None
     reason = "the code is quick enough" if is_auto else "inference.method asks for it"
-    return Spending("exact", reason, calls, min(limits, default=None))
+    return Spending("exact", reason, calls, most)

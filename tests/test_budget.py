@@ -85,7 +85,7 @@ def test_a_plan_keeps_to_its_budget_and_never_waits_long_for_an_exact_answer(
         assert spending.expected_calls <= spending.most_calls <= budget
     if spending.is_in_waves:
         assert spending.most_calls and (spending.name == "ensemble") == (demand.parameters > 20)
-    elif not demand.is_compiled:
+    elif not (demand.is_compiled or budget):
         assert spending.expected_calls * seconds <= 600 and (spending.most_calls or not seconds)
 
 

@@ -205,3 +205,14 @@ def test_a_posterior_far_from_normal_is_not_passed_off_by_an_ensemble(reference_
     np.testing.assert_allclose(given["simulator"](given["x"], {"a": values}), expected, atol=1e-9)
     fit, _ = costly.within_budget(given, 1500, 0)
     assert not fit.converged and fit.info["waves"]["nonlinearity"] > 0.2
+
+
+@cases.expects("as large as its noise", "piles up")
+def test_virtual_residuals_are_those_of_the_code_itself_far_from_the_fit():
+    priors = PRIORS | {"a": {"prior": "uniform", "bounds": [1, 9]}}
+    given = {"simulator": decay, "x": {"t": T}, "y": Y, "priors": priors}
+    given["inference"] = {"variances": "virtual_residuals", "method": "map"}
+    fit, _ = costly.within_budget(given, 300, 0)
+    at_centre = decay(given["x"], {"a": 5, "b": 1.25})
+    expected = np.sqrt(np.mean((Y - at_centre) ** 2))
+    assert fit.info["fixed"]["noise_sd"] == pytest.approx(expected, rel=0.01)

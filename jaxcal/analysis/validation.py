@@ -32,6 +32,7 @@ def _refit(
         rest = problem.on_rows(np.setdiff1d(np.arange(len(problem.data.observed)), fold))
         effort = {"min_ess": min(problem.inference.min_ess, _REFIT_ESS), "bootstrap": 64}
         rest = replace(rest, inference=problem.inference.model_copy(update=effort))
+        rest.simulator.count_afresh()  # each refit has the whole budget
         fit = calibrate(rest, Workspace(), emulation)
         predictions = []
         for held_out in problem.on_rows(fold).outputs:

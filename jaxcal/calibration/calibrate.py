@@ -203,7 +203,7 @@ def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | Non
     _resume(problem, workspace)
     if problem.emulator:
         solution, emulation = _with_emulator(problem, emulation, workspace)
-    elif isinstance(emulation, WaveEmulation) and not emulation.is_ensemble:
+    elif isinstance(emulation, WaveEmulation) and emulation.serves_refit(problem):
         solution = refit_by_emulator(problem, emulation, workspace)
     else:
         solution, emulation = _with_the_code(problem, workspace)

@@ -6,6 +6,7 @@ from jaxcal.arrays import Floats
 from jaxcal.calibration import estimators
 from jaxcal.calibration.estimates import estimated, sampled
 from jaxcal.inference.mode import distinct
+from jaxcal.model.codes.base import Code
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import Assembly
 from jaxcal.search.modes import Found, climb, find_modes, searched_again
@@ -19,19 +20,21 @@ class Solution(NamedTuple):
     estimates: Estimates
 
 
-def _with_virtual_residuals(found: Found) -> Found:
+def _with_virtual_residuals(found: Found, at_guess: Code | None) -> Found:
     """Bayarri et al. (2007): fix the variances by the residuals at the prior's guess of θ."""
     posterior, modes, _ = found
     guess = posterior.problem.theta_at(0.5)
     starts = [mode.given(posterior.target.shared) for mode in modes]
-    posterior = posterior.fixing(estimators.hyperparameters_at(posterior, guess, modes[0]))
+    guessed = posterior.with_code(at_guess) if at_guess else posterior
+    posterior = posterior.fixing(estimators.hyperparameters_at(guessed, guess, modes[0]))
     return searched_again(Found(posterior, distinct(climb(posterior, starts))))
 
 
-def modes_of(assembly: Assembly, workspace: Workspace) -> Found:
+def modes_of(assembly: Assembly, workspace: Workspace, at_guess: Code | None = None) -> Found:
+    """`at_guess` gives the outputs at the priors' centre, if the model's code cannot."""
     found = searched_again(find_modes(assembly, workspace))
     if assembly.problem.inference.variances == "virtual_residuals":
-        return _with_virtual_residuals(found)
+        return _with_virtual_residuals(found, at_guess)
     return found
 
 

@@ -55,6 +55,10 @@ class WaveEmulation(Emulation):
     def is_ensemble(self) -> bool:
         return not isinstance(self.stand_in.response, Emulated)
 
+    def serves_refit(self, problem: Problem) -> bool:
+        """Whether it can give a posterior for some of the observations, with no new runs."""
+        return not self.is_ensemble and problem.inference.variances == "joint"
+
     @property
     def theta(self) -> Columns:
         response = self.stand_in.response

@@ -25,14 +25,12 @@ from jaxcal.search.least_squares import descend, starting_points
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.spending import Spending
 
-_MOST_OPTIMA = 8
+_REFIT_STARTS = 8
 _LEAST_CLIMBS = 3
 # In a prior's probability: where its end is probed, if the posterior reaches as far as the last.
 _ENDS, _REACHED = (0.001, 0.01), 0.1
 _SURPRISE = 9.0  # a squared miss, over what the noise and the emulator's own doubt allow
-_TOLERABLE_DOUBT = (
-    0.2  # a sum of squares, in units of the noise: it takes a tenth off a log-density
-)
+_TOLERABLE_DOUBT = 0.2  # in squared units of the noise: it takes a tenth off a log-density
 
 
 def _finds_new_fit(search: Search, rounds: Rounds, start: int) -> bool:
@@ -94,7 +92,7 @@ def _until_done(search: Search, rounds: Rounds) -> Solution:
     search.spread_runs()
     while not search.is_settled():
         search.climb_from(search.likeliest_start())
-    for optimum in search.optima[:_MOST_OPTIMA]:
+    for optimum in search.optima:
         rounds.surround(optimum)
     while True:
         solution = rounds.until_checked()
@@ -109,9 +107,11 @@ def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
     workspace = log.workspace
     search = Search(log)
     rounds = Rounds(search, plan)
-    log.require(search.size + 4)
+    log.require(search.size + 5)
     more = 0
     with log.going():
+        if log.problem.inference.variances == "virtual_residuals":
+            rounds.run_at_guess()
         try:
             solution = _until_done(search, rounds)
             workspace.notes.append(verdict.checked(log, rounds.done[-1].check))
@@ -144,7 +144,7 @@ def refit_by_emulator(problem: Problem, emulation: WaveEmulation, workspace: Wor
     record = emulation.record
     best = problem.theta_space.points(record.best_theta)
     runs = problem.theta_space.points(dict(zip(record.names, record.points.T, strict=True)))
-    starts = starting_points(runs[np.argsort(-misfit(runs))], _MOST_OPTIMA)
+    starts = starting_points(runs[np.argsort(-misfit(runs))], _REFIT_STARTS)
     fits = descend(misfit, np.vstack([best, starts]), STEP)
     assembly = assembled_about(problem, plan, code, misfit, fits, Precision(step=STEP), workspace)
     solution = solved(assembly, modes_of(assembly, workspace))

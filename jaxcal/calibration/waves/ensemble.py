@@ -114,6 +114,13 @@ def _solution(
 def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulation]:
     rng = log.problem.random("ensemble")
     log.require(_LEAST_RUNS)
+    settings = log.problem.inference
+    if settings.is_point_estimate or settings.variances != "joint":
+        log.workspace.warn(
+            Topic.APPROXIMATION,
+            "An ensemble always draws from the joint posterior, so inference.method and "
+            "inference.variances have no effect. Leave them out, or leave out max_runs.",
+        )
     with log.going():
         scores, design = _design(log, rng)
         is_drawn = abs(scores).max(axis=1) > 0

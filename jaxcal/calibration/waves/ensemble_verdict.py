@@ -108,8 +108,9 @@ def faults(log: RunLog, found: EnsembleFindings, is_top_reached: bool) -> Iterat
         yield (
             "Not converged: the code is too far from linear for an ensemble, so the posterior is "
             f"far from normal. Its nonlinearity is {found['nonlinearity']:.2f}, against at most "
-            f"{MOST_BEND}, and it moves a mean by {found['shift']:.1f} sd. More runs would not "
-            "help. Narrow the priors, calibrate fewer parameters, or sample the code itself."
+            f"{MOST_BEND}, and it moves a mean by {found['shift']:.1f} sd. More members would "
+            "not help. Narrow the priors, calibrate fewer parameters, or give inference.max_runs "
+            "room for an exact route."
         )
     elif is_unsettled:
         yield f"Not converged: the members fit worse than the posterior's draws would. {wanted}"

@@ -15,7 +15,7 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.misfit import Misfit, residuals_of
 from jaxcal.simulators.tally import BudgetSpentError
-from jaxcal.spending import Spending, duration
+from jaxcal.spending import MOST_EMULATED_RUNS, Spending, duration
 
 NOT_RUN = -1  # the number of a point that breaks a constraint
 
@@ -55,7 +55,10 @@ class RunLog:
 
     @property
     def runs_left(self) -> int:
-        return (self.most_calls - self.problem.simulator.calls.made) // self.calls_a_run
+        left = (self.most_calls - self.problem.simulator.calls.made) // self.calls_a_run
+        return (
+            min(left, MOST_EMULATED_RUNS - len(self)) if self.spending.name == "checked" else left
+        )
 
     def outputs_of(self, runs: Indices | list[int]) -> Floats:
         """Run × observation; NaN for a run that failed, or was not made."""

@@ -20,6 +20,7 @@ from jaxcal.calibration.waves.search import Search
 from jaxcal.inference import tempering
 from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.target import Goal, Target
+from jaxcal.model.codes.stand_in import Members, StandIn, observation_numbers
 from jaxcal.plan import Plan
 from jaxcal.posterior import Posterior, Precision
 from jaxcal.runtime.workspace import Workspace
@@ -31,6 +32,7 @@ _LEAST_ROUND = 18  # fewer say too little of an error's size
 _GROWTH = 1.25  # of a round, after one that only just failed: its standard errors then fall
 _NEARLY = 3.0  # times the tolerance: the next round may well hold, and so samples everything
 _MOST_QUICK = 4  # rounds on end, in case the hyperparameters are being held at poor values
+_BEYOND_WALL = 1.0  # in log-density: the error of a run that works where the emulator has no mass
 STEP = 1e-5  # of differences of the emulator, in prior widths
 
 
@@ -58,10 +60,22 @@ class Rounds:
         self._posterior: Posterior | None = None
         self._gradient: Floats | None = None
         self._best = 0
+        self._at_guess: StandIn | None = None
         self._typical: Floats = np.zeros(0)  # a point of that, whose hyperparameters are held
 
     def _random(self) -> np.random.Generator:
         return self.problem.random(f"wave {len(self.log.purposes)}")
+
+    def run_at_guess(self) -> None:
+        """Virtual residuals need the code at the priors' centre, which no emulator here reaches."""
+        problem = self.problem
+        point = problem.theta_space.points(problem.theta_at(0.5))[None]
+        outputs = self.log.outputs_of(self.log.run(point, "probes"))
+        self.log.require_success()
+        response = Members(theta_of(problem, point), outputs)
+        self._at_guess = StandIn(
+            problem.code_parameters, observation_numbers(problem.data), response
+        )
 
     def surround(self, optimum: Optimum) -> None:
         """The first runs for an emulator: from the normal approximation at a fit."""
@@ -115,7 +129,7 @@ class Rounds:
         """The whole posterior under the present emulator, with its own warnings and notes."""
         workspace = self.log.workspace.draft()
         assembly = self._assembly(workspace)
-        solution = solved(assembly, modes_of(assembly, workspace))
+        solution = solved(assembly, modes_of(assembly, workspace, self._at_guess))
         self._posterior = solution.found.posterior
         flat = solution.points.reshape(-1, solution.points.shape[-1])
         shared = self._posterior.target.shared
@@ -127,7 +141,7 @@ class Rounds:
         assert self.local is not None
         if self._posterior is None:
             workspace = self.log.workspace.draft()
-            found = modes_of(self._assembly(workspace), workspace)
+            found = modes_of(self._assembly(workspace), workspace, self._at_guess)
             self._posterior = found.posterior
             self._typical = found.modes[0].point
         shared = self._posterior.target.shared
@@ -159,7 +173,7 @@ class Rounds:
         is_beyond = response.fails(theta)
         has_wall = response.wall[:-1].any()
         errors[has_failed] = -np.inf if has_wall else np.nan
-        errors[is_beyond & ~has_failed] += 1.0
+        errors[is_beyond & ~has_failed] += _BEYOND_WALL
         return errors, emulated + self._posterior.space.log_prior(points)
 
     def _draws(self, solution: Solution | None, rng: np.random.Generator) -> tuple[Floats, Floats]:

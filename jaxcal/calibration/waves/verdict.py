@@ -11,6 +11,7 @@ from jaxcal.calibration.waves.log import RunLog
 from jaxcal.calibration.waves.rounds import Round, Rounds
 from jaxcal.calibration.waves.search import Search
 from jaxcal.emulation.in_waves import Record
+from jaxcal.spending import MOST_EMULATED_RUNS
 
 _CLIMB_RUNS = 8  # a parameter, in a usual climb
 _ROUNDS_RUNS = 20  # a parameter, in all the usual rounds
@@ -24,10 +25,12 @@ FAILS_NEARBY = (
 
 
 def checked(log: RunLog, check: Check) -> str:
+    mean = max(check.mean, 0.01)
+    sd = max(check.sd, 0.01)
     return (
-        f"The code was run at {len(log):,} values of θ, and emulated near the posterior. By the "
-        f"last wave, which the emulator had not seen, no mean is off by more than {max(check.mean, 0.01):.2f} "
-        f"sd, and no sd by more than {max(check.sd, 0.01):.0%}."
+        f"The code was run at {len(log):,} values of θ, and emulated near the posterior. By a wave "
+        f"that the emulator had not seen, it moves no mean by more than {mean:.2f} sd, and no sd "
+        f"by more than {sd:.0%}."
     )
 
 
@@ -76,6 +79,9 @@ def cut_short(search: Search, rounds: Rounds) -> tuple[str, int]:
             runs = max(runs, len(rounds.local.runs) * (1.5 * blurred**2 - 1))
     start = f"Not converged: when the budget of {log.most_calls:,} runs was spent, {why}."
     calls = in_calls(log, runs)
+    if len(log) >= MOST_EMULATED_RUNS:
+        mend = "An emulator takes no more. Narrow the priors, or calibrate fewer parameters."
+        return f"Not converged: after {len(log):,} values of θ, {why}. {mend}", calls
     return f"{start} {more_runs(log, calls)}", calls
 
 
