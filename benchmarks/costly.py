@@ -132,18 +132,20 @@ def _hard(name: str, runs: int, seed: int) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore", category=jaxcal.JaxcalWarning):
             found = hard_posteriors.run(name, "untraced", seed, max_runs=runs)
         row = {"calls": found.info["simulator_calls"], "converged": found.converged}
-        return row | {"right": found.is_right}
-    fit, row = within_budget(problems.PROBLEMS[name](np), runs, seed)
-    gaps = errors(fit.summary(), reference(name))
-    return row | {"right": gaps["mean"] < 0.3 and gaps["sd"] < 0.35}
+        row["right"] = found.is_right
+    else:
+        fit, row = within_budget(problems.PROBLEMS[name](np), runs, seed)
+        gaps = errors(fit.summary(), reference(name))
+        row["right"] = gaps["mean"] < 0.3 and gaps["sd"] < 0.35
+    print(name, runs, seed, row, flush=True)
+    return row
 
 
 def hard(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     """Posteriors with several modes, long tails, bends and funnels, at three budgets."""
     from tests import hard_posteriors
 
-    names = [*hard_posteriors.SHAPES, "trend_and_wave", "cosines"][1 : 2 if quick else None]
-    names += ["narrow modes"] * (not quick)
+    names = ["two modes"] if quick else [*hard_posteriors.SHAPES, "trend_and_wave", "cosines"]
     rows = {
         runs: _tally(_hard(name, runs, seed) for name in names for seed in range(1 if quick else 3))
         for runs in _BUDGETS
