@@ -94,7 +94,7 @@ def test_a_plan_keeps_to_its_budget_and_never_waits_long_for_an_exact_answer(
     "options",
     [
         {"inference": {"method": "map"}},
-        {"inference": {"method": "map", "max_runs": 12}},
+        {"inference": {"method": "map", "max_runs": 14}},
         {
             "inference": {"method": "map", "max_runs": 20},
             "emulator": {"mean": "linear", "starts": 1},
