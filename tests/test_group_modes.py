@@ -35,7 +35,9 @@ def chances(angles, y, prior):
 
 def calibrated(angles, y, prior, xp, is_slow=False, **options):
     x = {"angle": angles.ravel(), "unit": np.repeat([f"u{n}" for n in range(len(y))], 6)}
-    options["inference"] = {"run_seconds": 0.01 if is_slow else 0.0} | options.get("inference", {})
+    # The budget keeps a slow code on its exact route.
+    cost = {"run_seconds": 1.0, "max_runs": 10**9} if is_slow else {"run_seconds": 0.0}
+    options["inference"] = cost | options.get("inference", {})
     return jaxcal.calibrate(
         lambda x, theta: xp.cos(x["angle"] - theta["tilt"]),
         x,
@@ -64,6 +66,13 @@ def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, i
     found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
     assert fit.converged
     np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.06)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxcal.JaxcalWarning")
+def test_waves_of_runs_do_not_vouch_for_the_modes_of_groups():
+    fit = calibrated(*sensors(5, 2, 1), POPULATION, np, inference={"max_runs": 300}, seed=1)
+    assert not fit.converged
 
 
 def test_a_point_estimate_names_a_groups_other_optimum():

@@ -131,6 +131,8 @@ def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
     theta = theta_of(log.problem, log.points[drawn])
     if not local.response.wall[:-1].any() and are_clustered(theta, has_failed):
         workspace.warn(Topic.CONVERGENCE, verdict.FAILS_NEARBY)
+    if log.problem.layout.grouped and max(len(rounds.fits), len(search.optima)) > 1:
+        workspace.warn(Topic.CONVERGENCE, verdict.GROUP_MODES)
     record = verdict.record_of_rounds(log, search.design, rounds.done, more)
     return solution, WaveEmulation(local.code, record)
 

@@ -18,6 +18,11 @@ _ROUNDS_RUNS = 20  # a parameter, in all the usual rounds
 _BAND_RUNS = 100
 _MOST_NAMES = 64  # of parameters whose value in every run is kept
 _UNMEASURED = 99.0  # in place of an infinite error, which JSON cannot hold
+GROUP_MODES = (
+    "Not converged: some groups fit at more than one value. Their modes combine into more than "
+    "waves of runs can follow. Narrow the priors, or give inference.max_runs room for an exact "
+    "route."
+)
 FAILS_NEARBY = (
     "Not converged: the simulator fails in a region that reaches into the posterior, and whose "
     "edge is not flat. Keep θ out of it with bounds or constraints, or mend the code."
