@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxcal
+from jaxcal.calibration.waves.groups import combined
 from jaxcal.inference.jumps import after_jumps, combinations_of, jumps_between
 from jaxcal.inference.mode import Mode
 
@@ -69,10 +70,29 @@ def test_each_groups_second_mode_has_its_right_weight(count, blind, prior, xp, i
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::jaxcal.JaxcalWarning")
-def test_waves_of_runs_do_not_vouch_for_the_modes_of_groups():
-    fit = calibrated(*sensors(5, 2, 1), POPULATION, np, inference={"max_runs": 300}, seed=1)
+@pytest.mark.parametrize(("blind", "prior"), [(1, PLAIN), (2, POPULATION)])
+def test_waves_of_runs_weigh_the_second_modes_of_groups(blind, prior):
+    angles, y = sensors(5, blind, 1)
+    fit = calibrated(angles, y, prior, np, inference={"run_seconds": 60}, seed=1)
+    found = [(fit.draws[f"tilt[u{n}]"] > 0.2).mean() for n in range(blind)]
+    assert fit.converged and fit.info["accuracy"] == "checked"
+    np.testing.assert_allclose(found, chances(angles, y, prior)[:blind], atol=0.06)
+
+
+@pytest.mark.slow
+def test_an_ensemble_owns_up_to_one_groups_second_mode():
+    with pytest.warns(jaxcal.JaxcalWarning, match="more than one mode"):
+        fit = calibrated(*sensors(30, 1, 1), PLAIN, np, inference={"max_runs": 800})
     assert not fit.converged
+    assert calibrated(*sensors(30, 0, 1), PLAIN, np, inference={"max_runs": 800}).converged
+
+
+def test_the_optima_of_groups_combine_unless_they_are_too_many():
+    theta = {"p": 0, "q": 0, "shared": 5}
+    optima = [{"p": 1}, {"q": 1}, {"p": 2}]
+    found = {tuple(values.values()) for values in combined(theta, optima, 5)}
+    assert found == {(1, 0, 5), (2, 0, 5), (0, 1, 5), (1, 1, 5), (2, 1, 5)}
+    assert combined(theta, optima, 4) is None and combined(theta, [], 4) == []
 
 
 def test_a_point_estimate_names_a_groups_other_optimum():

@@ -14,7 +14,7 @@ from jaxcal.report.labels import unit_of, with_unit
 
 _MOST_PARAMETERS = 12
 _STAGES = {
-    "from the priors": (canvas.GREY, {"design", "probes"}),
+    "from the priors": (canvas.GREY, {"design", "probes", "groups"}),
     "search": (canvas.ORANGE, {"climb", "slopes", "scatter", "scouts"}),
     "near the posterior": (canvas.INK, {"first round", "round", "members"}),
 }

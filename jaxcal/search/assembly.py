@@ -29,7 +29,7 @@ from jaxcal.search.misfit import Misfit, Outputs, residuals_of
 
 # In log-density. A fit with twice the best sum of squares may matter once a discrepancy absorbs it.
 ABSORBED_A_ROW = 0.35
-_MOST_FITS = 8  # each costs a climb of the full posterior
+MOST_FITS = 8  # each costs a climb of the full posterior
 _MANY_FITS = 5  # a symmetry gives two or four optima; more suggest others that were not found
 
 
@@ -181,6 +181,6 @@ def assembled_about(
     model = first_model(problem, plan, code, reference)
     can_absorb = any(output.low_rank for output in model.outputs)
     lowest = fits[0].log_density - 30 - can_absorb * ABSORBED_A_ROW * misfit.counts.sum()
-    fits = [fit for fit in fits[:_MOST_FITS] if fit.log_density > lowest]
+    fits = [fit for fit in fits[:MOST_FITS] if fit.log_density > lowest]
     space = space_of(problem, model, misfit.space)
     return Assembly(problem, plan, model, space, reference, misfit, fits, precision)

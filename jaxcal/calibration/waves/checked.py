@@ -8,6 +8,7 @@ from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.solution import Solution, modes_of, solved
 from jaxcal.calibration.waves import verdict
 from jaxcal.calibration.waves.failures import are_clustered
+from jaxcal.calibration.waves.groups import combined, group_optima
 from jaxcal.calibration.waves.local import theta_of
 from jaxcal.calibration.waves.log import RunLog
 from jaxcal.calibration.waves.rounds import STEP, Rounds
@@ -20,7 +21,7 @@ from jaxcal.model.problem import Problem
 from jaxcal.plan import Plan, plan_of
 from jaxcal.posterior import Precision
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.search.assembly import assembled_about, misfit_of
+from jaxcal.search.assembly import MOST_FITS, assembled_about, misfit_of
 from jaxcal.search.least_squares import descend, starting_points
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.spending import Spending
@@ -88,19 +89,39 @@ def _further_starts(search: Search, rounds: Rounds, solution: Solution) -> Itera
     yield from _surprising_ends(search, rounds, solution).tolist()
 
 
+def _finds_group_fits(search: Search, rounds: Rounds, solution: Solution) -> bool:
+    """By a climb from each combination of the groups' other optima."""
+    log = search.log
+    posterior, modes, _ = solution.found
+    values = posterior.space.values(modes[0].point)
+    theta = {name: float(value) for name, value in posterior.separate(values)[1].items()}
+    starts = combined(theta, group_optima(log, solution.assembly, theta), MOST_FITS - 1)
+    if starts is None:
+        log.workspace.warn(Topic.CONVERGENCE, verdict.GROUP_MODES)
+        return False
+    points = np.reshape([log.space.points(start) for start in starts], (-1, search.size))
+    runs = log.run(points, "groups")
+    has_worked = np.isfinite(log.outputs_of(runs)[:, 0])
+    are_new = [_finds_new_fit(search, rounds, run) for run in runs[has_worked].tolist()]
+    return any(are_new)
+
+
 def _until_done(search: Search, rounds: Rounds) -> Solution:
     search.spread_runs()
     while not search.is_settled():
         search.climb_from(search.likeliest_start())
     for optimum in search.optima:
         rounds.surround(optimum)
-    while True:
+    solution = rounds.until_checked()
+    if search.log.problem.layout.grouped and _finds_group_fits(search, rounds, solution):
         solution = rounds.until_checked()
+    while True:
         starts = _further_starts(search, rounds, solution)
         if not any(_finds_new_fit(search, rounds, start) for start in starts):
             return solution
         while not search.is_settled():
             _finds_new_fit(search, rounds, search.likeliest_start())
+        solution = rounds.until_checked()
 
 
 def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulation]:
@@ -131,8 +152,6 @@ def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
     theta = theta_of(log.problem, log.points[drawn])
     if not local.response.wall[:-1].any() and are_clustered(theta, has_failed):
         workspace.warn(Topic.CONVERGENCE, verdict.FAILS_NEARBY)
-    if log.problem.layout.grouped and max(len(rounds.fits), len(search.optima)) > 1:
-        workspace.warn(Topic.CONVERGENCE, verdict.GROUP_MODES)
     record = verdict.record_of_rounds(log, search.design, rounds.done, more)
     return solution, WaveEmulation(local.code, record)
 

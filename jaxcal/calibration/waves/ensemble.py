@@ -9,6 +9,7 @@ from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.estimates import by_name, table_of
 from jaxcal.calibration.solution import Solution
 from jaxcal.calibration.waves import ensemble_verdict
+from jaxcal.calibration.waves.groups import group_optima
 from jaxcal.calibration.waves.hyperparameters import drawn_hyperparameters
 from jaxcal.calibration.waves.linear import Linear, points_at, random_directions
 from jaxcal.calibration.waves.local import theta_of
@@ -42,6 +43,7 @@ class Top(NamedTuple):
     linear: Linear
     is_reached: bool
     directions: int  # of its Jacobian
+    group_optima: int = 0  # other values that fit one group about as well
 
 
 def _design(log: RunLog, rng: np.random.Generator) -> tuple[Floats, Indices]:
@@ -73,6 +75,17 @@ def _top(linear: Linear, rng: np.random.Generator) -> Top:
             break
     linear.fit_hyperparameters()
     return Top(linear, gain < _SETTLED or linear.gain_left() < 2 * _SETTLED, count)
+
+
+def _with_groups_searched(top: Top) -> Top:
+    linear = top.linear
+    log = linear.log
+    theta = linear.assembly.reference.theta
+    try:
+        optima = group_optima(log, linear.assembly, theta, reserve=log.runs_left // 2)
+    except BudgetSpentError:
+        return top._replace(is_reached=False)
+    return top._replace(group_optima=len(optima))
 
 
 def _within_constraints(
@@ -132,6 +145,8 @@ def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
                 "So many runs failed that the budget was spent on the first slopes. Mend the code, "
                 "narrow the priors, or raise inference.max_runs."
             ) from None
+        if log.problem.layout.grouped:
+            top = _with_groups_searched(top)
         projection = Projection(top.linear)
         scouts = Ensemble.of_scouts(projection, scores[is_drawn], design[is_drawn])
         each = scouts.settle("scouts", max(int(_SCOUTS_SHARE * log.runs_left), len(design)))
@@ -145,6 +160,7 @@ def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
     findings = ensemble_verdict.findings_of(
         ensemble, scouts, top.directions, asked, hypers.effective
     )
+    findings["other_modes"] += top.group_optima
     log.workspace.notes.append(ensemble_verdict.meaning(findings))
     log.workspace.warn(Topic.CONVERGENCE, *ensemble_verdict.faults(log, findings, top.is_reached))
     solution, code = _solution(top.linear, plan, ensemble.runs, ensemble.hypers)

@@ -29,7 +29,7 @@ class EnsembleFindings(TypedDict):
     nonlinearity: float  # the members' median bend
     shift: float
     hyperparameter_draws: float  # effective ones; at most as many as there are members
-    other_modes: int  # scouts that ended at one
+    other_modes: int  # scouts that ended at one, and other optima of groups
 
 
 def _other_modes(scouts: Ensemble) -> int:

@@ -160,13 +160,14 @@ class RunLog:
         self.points = np.vstack([self.points, points])
         self.waves += [len(self.purposes) - 1] * len(points)
 
-    def run(self, points: Floats, purpose: str) -> Indices:
+    def run(self, points: Floats, purpose: str, reserve: int = 0) -> Indices:
         """Make one wave, and give the number of each point's run.
 
-        If the budget does not hold them all, the first are made, and BudgetSpentError is raised.
+        If the budget does not hold them all beside a `reserve` of runs, the first are made, and
+        BudgetSpentError is raised.
         """
         inside = np.flatnonzero(self.space.is_inside(points))
-        made = inside[: self.runs_left]
+        made = inside[: max(self.runs_left - reserve, 0)]
         numbers = np.full(len(points), NOT_RUN)
         numbers[made] = len(self) + np.arange(len(made))
         if len(made):

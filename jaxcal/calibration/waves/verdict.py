@@ -19,9 +19,9 @@ _BAND_RUNS = 100
 _MOST_NAMES = 64  # of parameters whose value in every run is kept
 _UNMEASURED = 99.0  # in place of an infinite error, which JSON cannot hold
 GROUP_MODES = (
-    "Not converged: some groups fit at more than one value. Their modes combine into more than "
-    "waves of runs can follow. Narrow the priors, or give inference.max_runs room for an exact "
-    "route."
+    "Not converged: several groups each fit at more than one value, which combine into more modes "
+    "than waves of runs can follow. Narrow the priors, or give inference.max_runs room for an "
+    "exact route."
 )
 FAILS_NEARBY = (
     "Not converged: the simulator fails in a region that reaches into the posterior, and whose "
