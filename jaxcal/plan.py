@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxcal.errors import InputError
+from jaxcal.inference.routes import TENTATIVE
 from jaxcal.inference.tempering import MOST_DIMENSIONS
 from jaxcal.model.priors import Prior
 from jaxcal.model.problem import OutputProblem, Problem
@@ -77,8 +78,7 @@ class Plan:
 
     def with_one_try(self) -> "Plan":
         """Up to the first route that never gives up, for an answer that is doubtful anyway."""
-        may_give_up = ("learnt", "near_mode")
-        last = next(n for n, route in enumerate(self.routes) if route.name not in may_give_up)
+        last = next(n for n, route in enumerate(self.routes) if route.name not in TENTATIVE)
         return replace(self, routes=self.routes[: last + 1])
 
     def described(self) -> dict[str, Any]:
@@ -214,6 +214,7 @@ def _demand(problem: Problem, hyperparameters: int) -> Demand:
         parameters=len(problem.code_parameters),
         calls_a_run=problem.calls_a_run,
         is_compiled=problem.emulator is not None or problem.simulator.traced is not None,
+        by_group=len(problem.layout.grouped),
     )
 
 

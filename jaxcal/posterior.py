@@ -73,9 +73,11 @@ class Posterior:
         shares = plan.is_costly and not plan.is_slow
         self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
 
-    def fixing(self, values: Mapping[str, float]) -> "Posterior":
-        space = self.space.fixing(values)
+    def in_space(self, space: Space) -> "Posterior":
         return Posterior(self.problem, self.plan, self.model, space, self.workspace, self.precision)
+
+    def fixing(self, values: Mapping[str, float]) -> "Posterior":
+        return self.in_space(self.space.fixing(values))
 
     def with_code(self, code: Code) -> "Posterior":
         model = self.model.with_code(code)

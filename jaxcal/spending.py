@@ -12,6 +12,7 @@ MOST_EMULATED_RUNS = 2000  # each round costs the cube of them
 _EXACT_RUNS = {"slow": (500, 0), "quick": (4000, 150_000)}
 _EMULATED_RUNS = 50  # a parameter
 _JACOBIANS, _MEMBERS_RUNS = 6, 1600  # what an ensemble usually takes for its mode and its members
+_GROUP_RUNS = 50  # to search all the groups of one parameter for other optima
 _OVERRUN = 3  # without a budget, waves stop at this multiple of the runs that were expected
 
 
@@ -20,6 +21,7 @@ class Demand(NamedTuple):
     parameters: int  # that the code takes
     calls_a_run: int  # to give every observation at one θ
     is_compiled: bool
+    by_group: int = 0  # parameters that have a value for each group
 
     def is_slow(self, run_seconds: float) -> bool:
         return run_seconds * self.calls_a_run > SLOW_SECONDS
@@ -65,7 +67,7 @@ def in_waves(demand: Demand, max_runs: int | None, reason: str, made: int = 0) -
     if demand.parameters > MOST_EMULATED:
         name = "ensemble"
         runs = _JACOBIANS * demand.parameters + _MEMBERS_RUNS
-    calls = demand.calls_a_run * runs
+    calls = demand.calls_a_run * (runs + _GROUP_RUNS * demand.by_group)
     return Spending(name, reason, made + calls, max_runs or made + _OVERRUN * calls)
 
 

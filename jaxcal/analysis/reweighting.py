@@ -31,10 +31,9 @@ _POINTS_A_CALL = 8
 
 
 def can_reweight(fit: Fit, folds: Sequence[Indices]) -> bool:
-    model, blocks = fit.model, fit.problem.layout.blocks
-    if len(fit.draws) > _MOST_DIMENSIONS or any(own.population for own in blocks):
+    if len(fit.draws) > _MOST_DIMENSIONS or fit.problem.layout.has_population:
         return False
-    return model.deletion_bytes(max(map(len, folds))) < np.inf
+    return fit.model.deletion_bytes(max(map(len, folds))) < np.inf
 
 
 @jit

@@ -162,10 +162,11 @@ def _in_waves(
 
 def _with_the_code(problem: Problem, workspace: Workspace) -> tuple[Solution, Emulation | None]:
     """M1 or M3: exactly if that is affordable, and else in waves."""
-    if not plan_of(problem).spending.is_in_waves:
+    plan = plan_of(problem)
+    if not plan.spending.is_in_waves:  # only then is the code's cost worth some runs to learn
         with workspace.progress.stage("mode search"):
             problem = with_cost(problem, workspace)
-    plan = plan_of(problem)
+        plan = plan_of(problem)
     if plan.spending.is_in_waves:
         return _in_waves(problem, plan.spending, workspace)
     calls = problem.simulator.calls

@@ -7,6 +7,7 @@ from jaxcal.calibration import estimators
 from jaxcal.calibration.estimates import estimated, sampled
 from jaxcal.inference.mode import distinct
 from jaxcal.model.codes.base import Code
+from jaxcal.model.space import Space
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import Assembly
 from jaxcal.search.modes import Found, climb, find_modes, searched_again
@@ -18,6 +19,11 @@ class Solution(NamedTuple):
     found: Found
     points: Floats  # chain × draw × coordinate
     estimates: Estimates
+
+    def draws_in(self, space: Space) -> Floats:
+        """Draw × coordinate of a `space` that has some or all of the unknowns."""
+        flat = self.points.reshape(-1, self.points.shape[-1])
+        return space.points(self.found.posterior.space.values(flat))
 
 
 def _with_virtual_residuals(found: Found, at_guess: Code | None) -> Found:

@@ -9,8 +9,10 @@ from scipy.spatial.distance import cdist
 from jaxcal.arrays import Columns, Floats, Mask, UnitBox, spread_indices
 from jaxcal.gp import designs
 from jaxcal.model.problem import Problem
+from jaxcal.model.space import Space
 
 CANDIDATES_A_RUN = 8  # more would push a design out to the very tips of the tails
+_TAIL = 0.005  # of each prior, at either end, which a design leaves out
 
 
 class Design(NamedTuple):
@@ -29,10 +31,15 @@ class Design(NamedTuple):
         return dict(zip(space.names, self.theta.T, strict=True)) | fixed
 
 
+def across_priors(space: Space, unit: Floats) -> Floats:
+    """The points of a design in the `unit` cube, which stands for the priors' probabilities."""
+    return space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit)
+
+
 def theta_box(problem: Problem) -> UnitBox:
     """The priors' central 99 %, or their bounds where those are hardly wider."""
     ranges = []
-    for name, (low, high) in problem.theta_space.quantiles([0.005, 0.995]).items():
+    for name, (low, high) in problem.theta_space.quantiles([_TAIL, 1 - _TAIL]).items():
         prior = problem.theta_space.priors[name]
         reach = 0.006 * (high - low)
         ranges.append(

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.emulation.base import Emulation, NewRows
-from jaxcal.emulation.new_rows import require_proven
+from jaxcal.emulation.new_rows import observed_twins, require_proven
 from jaxcal.errors import InputError
 from jaxcal.model.codes.base import Code
 from jaxcal.model.codes.direct import host_code
@@ -113,14 +112,9 @@ class WaveEmulation(Emulation):
     def _observed(self, new: NewRows) -> Indices:
         """For each row of the inputs, the number of the observation that was made there, or −1."""
         problem = new.problem.whole
-        places = new.predictor.simulator.places
-        rows = new.problem.data.rows
-        old = pd.DataFrame(problem.simulator.places(problem.data.inputs)).iloc[rows]
-        is_first = ~old.duplicated().to_numpy()
-        wanted = pd.MultiIndex.from_frame(pd.DataFrame(places(new.inputs)))
-        found = pd.MultiIndex.from_frame(old[is_first]).get_indexer(wanted)
-        numbers = np.asarray(self.stand_in.numbers)[new.problem.number, rows[is_first]]
-        return np.where(found >= 0, numbers[found], -1)
+        twins = observed_twins(problem.simulator.places(problem.data.inputs), new)
+        numbers = np.asarray(self.stand_in.numbers)[new.problem.number, twins]
+        return np.where(twins >= 0, numbers, -1)
 
     def covering(self, new: NewRows) -> Predictor:
         """The code is run at each draw, unless all the rows were observed."""

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Floats, Indices, UnitBox
+from jaxcal.arrays import Columns, Floats, Indices, UnitBox
 from jaxcal.data import place_in_words
 from jaxcal.emulation.base import NewRows
 from jaxcal.emulation.design import Design
@@ -116,15 +116,21 @@ def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     return _Runs(axes, theta[gave], values[gave], int(distances.argmin()))
 
 
-def _calibrated_loadings(fitted: FittedRuns, new: NewRows) -> Floats:
-    """For each row of the inputs that was observed, its loadings; NaN for the others."""
+def observed_twins(places: Columns, new: NewRows) -> Indices:
+    """For each row of the `new` inputs, the row of the calibration's that was observed at the same
+    place, or −1. `places` are those of the calibration's inputs."""
     observed_rows = new.problem.data.rows
-    old = pd.MultiIndex.from_arrays(list(taken(fitted.runs.places, observed_rows).values()))
+    old = pd.MultiIndex.from_arrays(list(taken(places, observed_rows).values()))
     wanted = pd.MultiIndex.from_arrays(list(new.predictor.simulator.places(new.inputs).values()))
     is_first = ~old.duplicated()
     found = old[is_first].get_indexer(wanted)
-    loadings = fitted.loadings[new.problem.number][observed_rows[is_first][found]]
-    return np.where(found[:, None] >= 0, loadings, np.nan)
+    return np.where(found >= 0, observed_rows[is_first][found], -1)
+
+
+def _calibrated_loadings(fitted: FittedRuns, new: NewRows) -> Floats:
+    """For each row of the inputs that was observed, its loadings; NaN for the others."""
+    twins = observed_twins(fitted.runs.places, new)
+    return np.where(twins[:, None] >= 0, fitted.loadings[new.problem.number][twins], np.nan)
 
 
 def covering(fitted: FittedRuns, new: NewRows) -> Predictor:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from jaxcal.arrays import Floats
-from jaxcal.emulation.design import CANDIDATES_A_RUN, Design, within_constraints
+from jaxcal.emulation.design import CANDIDATES_A_RUN, Design, across_priors, within_constraints
 from jaxcal.emulation.shares import linearised, products_at, variance_shares
 from jaxcal.emulation.whole_runs import FitOptions, FittedRuns, WholeRuns, fitted
 from jaxcal.errors import Topic
@@ -34,14 +34,13 @@ _USUAL_WAVES = 10  # each waits for its slowest run, and needs a posterior
 _CAUTION = 1.5  # times the emulator's error: a wave keeps more regions than the last fit will
 _PESSIMISM = 0.25  # of the emulator's variance: all of it would keep each step too short
 _WIDTH = 1.3  # of the runs around the best θ, in posterior sd
-_TAIL = 0.005  # of each prior, at either end, which the first design leaves out
 
 
 def first_wave(problem: Problem, count: int) -> Floats:
     """A maximin Latin hypercube in the priors' probabilities."""
     space = problem.theta_space
     unit = maximin_hypercube(count, len(space.names), problem.random("design"))
-    theta = space.free_values(space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit))
+    theta = space.free_values(across_priors(space, unit))
     return within_constraints(problem, theta)
 
 

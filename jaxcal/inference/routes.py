@@ -205,8 +205,9 @@ def _metropolis(job: _Job, may_give_up: bool) -> Draws:
     return sample_metropolis(job.target, job.modes, job.goal, job.rng)
 
 
+# These may give up whatever they are told, and so never come last in a plan.
+TENTATIVE = ("learnt", "near_mode")
 # Each takes the job, and whether it may give up by raising UnsafeRouteError.
-# `learnt` and `near_mode` never come last.
 ROUTES: dict[str, Callable[[_Job, bool], Draws]] = {
     "learnt": _learnt,
     "tempered": _tempered,

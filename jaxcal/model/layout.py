@@ -73,6 +73,10 @@ class Layout:
         return tuple(dict.fromkeys(every))
 
     @property
+    def has_population(self) -> bool:
+        return any(block.population for block in self.blocks)
+
+    @property
     def grouped(self) -> list[Block]:
         """The parameters whose groups have values of their own."""
         return [own for own in self.blocks if own.by and own.name not in own.elements]

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import jax
 import numpy as np
 from scipy.linalg import block_diag, orth
 
@@ -24,7 +25,7 @@ from jaxcal.posterior import Precision, space_of
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import least_squares
-from jaxcal.search.groups import fit_groups, without_minor
+from jaxcal.search.groups import fit_groups, fit_groups_from, without_minor
 from jaxcal.search.misfit import Misfit, Outputs, residuals_of
 
 # In log-density. A fit with twice the best sum of squares may matter once a discrepancy absorbs it.
@@ -184,3 +185,17 @@ def assembled_about(
     fits = [fit for fit in fits[:MOST_FITS] if fit.log_density > lowest]
     space = space_of(problem, model, misfit.space)
     return Assembly(problem, plan, model, space, reference, misfit, fits, precision)
+
+
+def in_group_coordinates(assembly: Assembly, workspace: Workspace) -> Assembly:
+    """From one in the priors' own coordinates, where a population's posterior is a funnel."""
+    problem = assembly.problem
+    if not problem.layout.has_population:
+        return assembly
+    misfit = assembly.misfit
+    precision = assembly.precision
+    starts = [jax.tree.map(float, misfit.space.values(fit.point)) for fit in assembly.fits]
+    space, fits = fit_groups_from(misfit, starts, precision.step)
+    misfit = replace(misfit, space=space)
+    code = assembly.model.code
+    return assembled_about(problem, assembly.plan, code, misfit, fits, precision, workspace)

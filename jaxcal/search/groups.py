@@ -185,13 +185,15 @@ def fit_groups(
     rng: np.random.Generator,
     breadth: Breadth,
 ) -> tuple[Space, list[Mode]]:
-    """θ's space, in the coordinates that suit the best fit; and the distinct fits, best first.
-
-    `groups` gives each observation's group, for each parameter.
-    """
+    """As `fit_groups_from`. `groups` gives each observation's group, for each parameter."""
     pooled_values = [pooled.space.values(fit.point) for fit in pooled_fits[:_POOLED_STARTS]]
     starts = [_from_pooled(layout, values) for values in pooled_values]
     starts.append(_each_alone(layout, pooled, groups, rng, 4 * breadth.group_points))
+    return fit_groups_from(misfit, starts, step)
+
+
+def fit_groups_from(misfit: Misfit, starts: list[Values], step: float) -> tuple[Space, list[Mode]]:
+    """θ's space, in the coordinates that suit the best fit; and the distinct fits, best first."""
     found = [_fitted(misfit, _with_populations(misfit.space, start), step) for start in starts]
     fits = sorted(filter(None, found), key=lambda fit: -fit.log_mass)
     if not fits:

@@ -21,7 +21,7 @@ from jaxcal.model.problem import Problem
 from jaxcal.plan import Plan, plan_of
 from jaxcal.posterior import Precision
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.search.assembly import MOST_FITS, assembled_about, misfit_of
+from jaxcal.search.assembly import MOST_FITS, assembled_about, in_group_coordinates, misfit_of
 from jaxcal.search.least_squares import descend, starting_points
 from jaxcal.simulators.tally import BudgetSpentError
 from jaxcal.spending import Spending
@@ -62,7 +62,7 @@ def _surprising_ends(search: Search, rounds: Rounds, solution: Solution) -> Indi
     space = log.space
     local = rounds.local
     assert local is not None
-    draws = solution.points.reshape(-1, solution.points.shape[-1])[:, -search.size :]
+    draws = solution.draws_in(space)
     best = draws[np.argsort(space.log_prior(draws))[-1]]
     lowest, highest = np.quantile(draws, [0.02, 0.98], axis=0)
 
@@ -89,21 +89,20 @@ def _further_starts(search: Search, rounds: Rounds, solution: Solution) -> Itera
     yield from _surprising_ends(search, rounds, solution).tolist()
 
 
-def _finds_group_fits(search: Search, rounds: Rounds, solution: Solution) -> bool:
+def _add_group_fits(search: Search, rounds: Rounds) -> None:
     """By a climb from each combination of the groups' other optima."""
     log = search.log
-    posterior, modes, _ = solution.found
-    values = posterior.space.values(modes[0].point)
-    theta = {name: float(value) for name, value in posterior.separate(values)[1].items()}
-    starts = combined(theta, group_optima(log, solution.assembly, theta), MOST_FITS - 1)
+    rounds.refit()
+    assembly = rounds.assembly(Workspace())
+    starts = combined(assembly.reference.theta, group_optima(log, assembly), MOST_FITS - 1)
     if starts is None:
         log.workspace.warn(Topic.CONVERGENCE, verdict.GROUP_MODES)
-        return False
+        return
     points = np.reshape([log.space.points(start) for start in starts], (-1, search.size))
     runs = log.run(points, "groups")
     has_worked = np.isfinite(log.outputs_of(runs)[:, 0])
-    are_new = [_finds_new_fit(search, rounds, run) for run in runs[has_worked].tolist()]
-    return any(are_new)
+    for run in runs[has_worked].tolist():
+        _finds_new_fit(search, rounds, run)
 
 
 def _until_done(search: Search, rounds: Rounds) -> Solution:
@@ -112,16 +111,15 @@ def _until_done(search: Search, rounds: Rounds) -> Solution:
         search.climb_from(search.likeliest_start())
     for optimum in search.optima:
         rounds.surround(optimum)
-    solution = rounds.until_checked()
-    if search.log.problem.layout.grouped and _finds_group_fits(search, rounds, solution):
-        solution = rounds.until_checked()
+    if search.log.problem.layout.grouped:
+        _add_group_fits(search, rounds)
     while True:
+        solution = rounds.until_checked()
         starts = _further_starts(search, rounds, solution)
         if not any(_finds_new_fit(search, rounds, start) for start in starts):
             return solution
         while not search.is_settled():
             _finds_new_fit(search, rounds, search.likeliest_start())
-        solution = rounds.until_checked()
 
 
 def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulation]:
@@ -168,12 +166,13 @@ def refit_by_emulator(problem: Problem, emulation: WaveEmulation, workspace: Wor
     starts = starting_points(runs[np.argsort(-misfit(runs))], _REFIT_STARTS)
     fits = descend(misfit, np.vstack([best, starts]), STEP)
     assembly = assembled_about(problem, plan, code, misfit, fits, Precision(step=STEP), workspace)
+    assembly = in_group_coordinates(assembly, workspace)
     solution = solved(assembly, modes_of(assembly, workspace))
     if record.findings["more_runs"]:
         workspace.warn(Topic.CONVERGENCE, "Not converged: its emulator had too few runs.")
     response = code.response
     assert isinstance(response, Emulated)
-    draws = solution.points.reshape(-1, solution.points.shape[-1])[:, -len(best) :]
+    draws = solution.draws_in(problem.theta_space)
     if response.patch.scores(theta_of(problem, draws))[1].mean() > _TOLERABLE_DOUBT:
         message = "Not converged: without the held-out rows, θ leaves the runs of its emulator."
         workspace.warn(Topic.CONVERGENCE, message)

@@ -80,9 +80,8 @@ def _top(linear: Linear, rng: np.random.Generator) -> Top:
 def _with_groups_searched(top: Top) -> Top:
     linear = top.linear
     log = linear.log
-    theta = linear.assembly.reference.theta
     try:
-        optima = group_optima(log, linear.assembly, theta, reserve=log.runs_left // 2)
+        optima = group_optima(log, linear.assembly, reserve=log.runs_left // 2)
     except BudgetSpentError:
         return top._replace(is_reached=False)
     return top._replace(group_optima=len(optima))

@@ -104,6 +104,11 @@ def faults(log: RunLog, found: EnsembleFindings, is_top_reached: bool) -> Iterat
         )
     elif not is_top_reached:
         yield f"Not converged: the search for the best fit was cut short. {wanted}"
+    elif is_bent and log.problem.layout.has_population:
+        yield (
+            "Not converged: an ensemble cannot follow the funnel that a population's sd makes. "
+            "Give the groups a plain prior, or give inference.max_runs room for an exact route."
+        )
     elif is_bent:
         yield (
             "Not converged: the code is too far from linear for an ensemble, so the posterior is "
@@ -121,7 +126,7 @@ def faults(log: RunLog, found: EnsembleFindings, is_top_reached: bool) -> Iterat
             "Not converged: the unknowns of the noise and the discrepancy could not be drawn apart "
             "from θ, as an ensemble needs. Fix some of them, or narrow their priors."
         )
-    if found["other_modes"]:
+    if found["other_modes"] and not is_bent:  # along a bend, scouts also end far from the mode
         yield (
             "Not converged: the posterior has more than one mode, and an ensemble follows only "
             "one. Narrow the priors to one of them."

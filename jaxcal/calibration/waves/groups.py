@@ -24,8 +24,8 @@ _BREADTH = Breadth(0, 0, 32, 6, "each trial is a run")
 _DIFFERENCE = 0.02  # in normal scores: long enough for outputs that are printed to four digits
 
 
-def group_optima(log: RunLog, assembly: Assembly, theta: Values, reserve: int = 0) -> list[Values]:
-    """For each further optimum of a group, the values in which it differs from `theta`.
+def group_optima(log: RunLog, assembly: Assembly, reserve: int = 0) -> list[Values]:
+    """For each further optimum of a group, the values in which it differs from the best fit.
 
     Raises BudgetSpentError if the search would leave fewer runs than the `reserve`.
     """
@@ -46,7 +46,7 @@ def group_optima(log: RunLog, assembly: Assembly, theta: Values, reserve: int = 
         misfit=Misfit(log.space, outputs, residuals_of(problem.on_rows(searched))),
         precision=Precision(step=_DIFFERENCE),
     )
-    return other_optima(by_runs, theta, log.workspace)
+    return other_optima(by_runs, assembly.reference.theta, log.workspace)
 
 
 def combined(theta: Values, optima: list[Values], most: int) -> list[Values] | None:

@@ -21,10 +21,11 @@ from jaxcal.inference import tempering
 from jaxcal.inference.mode import Mode, distinct
 from jaxcal.inference.target import Goal, Target
 from jaxcal.model.codes.stand_in import Members, StandIn, observation_numbers
+from jaxcal.model.space import Space
 from jaxcal.plan import Plan
 from jaxcal.posterior import Posterior, Precision
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.search.assembly import Assembly, assembled_about, misfit_of
+from jaxcal.search.assembly import Assembly, assembled_about, in_group_coordinates, misfit_of
 from jaxcal.search.least_squares import descend
 
 _ROUND_RUNS = 3  # a parameter
@@ -61,7 +62,7 @@ class Rounds:
         self._gradient: Floats | None = None
         self._best = 0
         self._at_guess: StandIn | None = None
-        self._typical: Floats = np.zeros(0)  # a point of that, whose hyperparameters are held
+        self._hyper: Floats = np.zeros(0)  # at which quick rounds hold the hyperparameters
 
     def _random(self) -> np.random.Generator:
         return self.problem.random(f"wave {len(self.log.purposes)}")
@@ -114,7 +115,7 @@ class Rounds:
         misfit = misfit_of(self.problem, self.plan, self.local.code, Workspace())
         return descend(misfit, starts, STEP, tolerance=1e-3)
 
-    def _assembly(self, workspace: Workspace) -> Assembly:
+    def assembly(self, workspace: Workspace) -> Assembly:
         assert self.local is not None
         code = self.local.code
         starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
@@ -128,26 +129,26 @@ class Rounds:
     def solve(self) -> Solution:
         """The whole posterior under the present emulator, with its own warnings and notes."""
         workspace = self.log.workspace.draft()
-        assembly = self._assembly(workspace)
+        assembly = in_group_coordinates(self.assembly(workspace), workspace)
         solution = solved(assembly, modes_of(assembly, workspace, self._at_guess))
-        self._posterior = solution.found.posterior
-        flat = solution.points.reshape(-1, solution.points.shape[-1])
-        shared = self._posterior.target.shared
-        mode = solution.found.modes[0].point
-        self._typical = np.append(np.median(flat[:, :shared], axis=0), mode[shared:])
+        posterior = solution.found.posterior
+        theta = self.log.space
+        self._posterior = posterior.in_space(
+            Space(posterior.space.unknowns, theta.ties, theta.region)
+        )
+        self._hyper = np.median(solution.points, axis=(0, 1))[: posterior.target.shared]
         return solution
 
     def _conditional(self) -> tuple[Target, list[Mode]]:
         assert self.local is not None
         if self._posterior is None:
             workspace = self.log.workspace.draft()
-            found = modes_of(self._assembly(workspace), workspace, self._at_guess)
+            found = modes_of(self.assembly(workspace), workspace, self._at_guess)
             self._posterior = found.posterior
-            self._typical = found.modes[0].point
-        shared = self._posterior.target.shared
+            self._hyper = found.modes[0].point[: found.posterior.target.shared]
         starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
         self.fits = distinct(self.descents(starts)) or self.fits
-        point = np.append(self._typical[:shared], self.fits[0].point)
+        point = np.append(self._hyper, self.fits[0].point)
         target, self._gradient = self.local.conditional(self._posterior, point)
         return target, self.fits
 
@@ -185,14 +186,13 @@ class Rounds:
         hot = tempering.Population.from_prior(target, modes, size, rng)
         hot.temper(tempering.FLAT_POWER, Goal(0, 0))
         hot.settle(1)
-        hyper = self._typical[: self._posterior.target.shared]
 
         def with_hyper(thetas: Floats) -> Floats:
-            return np.hstack([np.tile(hyper, (len(thetas), 1)), thetas])
+            return np.hstack([np.tile(self._hyper, (len(thetas), 1)), thetas])
 
         tails = with_hyper(hot.with_flat_prior().settle(3).points)
         if solution:
-            return solution.points.reshape(-1, solution.points.shape[-1]), tails
+            return solution.draws_in(self._posterior.space), tails
         hot.temper(1.0, Goal(0, 0))
         thetas = hot.settle(2).points
         fails = self.local.response.fails(theta_of(self.problem, thetas))

@@ -10,6 +10,7 @@ from jaxcal.arrays import Floats, Indices
 from jaxcal.calibration.waves.climb import Climb, Optimum
 from jaxcal.calibration.waves.credibility import could_be_noise, share_left
 from jaxcal.calibration.waves.log import RunLog
+from jaxcal.emulation.design import across_priors
 from jaxcal.inference.mode import APART
 from jaxcal.search.assembly import ABSORBED_A_ROW
 from jaxcal.simulators.tally import BudgetSpentError
@@ -17,7 +18,6 @@ from jaxcal.simulators.tally import BudgetSpentError
 # A parameter. Nothing here depends on the budget, so that a larger one uses every earlier run.
 _DESIGN_RUNS = 5
 _LEAST_DESIGN, _MOST_DESIGN = 16, 60
-_TAIL = 0.005  # of each prior, at either end, which a design leaves out
 _FIRST_LINE, _LONGEST_LINE = 0.01, 0.05  # along which scatter is measured, in prior widths
 _NEGLIGIBLE_SCATTER = 0.003  # in log-density
 # Of the priors: the share that may still lead to a fit that no climb has found, when the best one
@@ -60,7 +60,7 @@ class Search:
         log = self.log
         count = int(np.clip(_DESIGN_RUNS * self.size, _LEAST_DESIGN, _MOST_DESIGN))
         unit = qmc.LatinHypercube(self.size, rng=self._rng).random(count)
-        points = log.space.at_probabilities(_TAIL + (1 - 2 * _TAIL) * unit)
+        points = across_priors(log.space, unit)
         try:
             log.run(log.space.redrawn_inside(points, self._rng), "design")
         except BudgetSpentError:
