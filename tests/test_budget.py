@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxcal
+from jaxcal.runtime.executors import dask_cluster
 from jaxcal.spending import Demand, spending_for
 from tests import cases
 
@@ -191,3 +192,21 @@ def test_the_example_says_its_cost_and_keeps_to_it(cli):
     table = fit.summary().loc[truth.index]
     assert (abs(table["mean"] - truth) < 3 * table["sd"]).all()
     assert {"theta", "misfit", "check"} <= fit.figures().keys()
+
+
+@pytest.mark.slow
+def test_waves_on_dask_make_the_same_runs_as_local_ones(tmp_path):
+    from distributed import LocalCluster
+
+    local = jaxcal.run(config_in(tmp_path, max_runs=150))
+    made = calls_in(tmp_path)
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=1, **options) as cluster:
+        with dask_cluster(cluster.scheduler_address) as executor:
+            remote = jaxcal.run(config_in(tmp_path, max_runs=150), executor=executor)
+        tasks = sum(
+            prefix.state_counts["memory"] for prefix in cluster.scheduler.task_prefixes.values()
+        )
+    assert sorted(calls_in(tmp_path)[len(made) :]) == sorted(made)
+    assert remote.converged and tasks >= remote.info["waves"]["runs"]
+    np.testing.assert_array_equal(remote.draws["a"], local.draws["a"])
