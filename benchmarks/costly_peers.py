@@ -5,6 +5,7 @@ smoother is also told the size of the noise.
 """
 
 from collections.abc import Iterator
+from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+import jaxcal
 from benchmarks import costly
 from benchmarks import costly_problems as problems
 from jaxcal.calibration.waves.linear import points_at
@@ -23,15 +25,20 @@ from jaxcal.runtime.workspace import Workspace
 _SHARES = (0.25, 0.5, 1.0)  # of each problem's budget
 _ASSIMILATIONS = 4
 _MOST_FOR_PYVBMC = 20  # unknowns, as its authors advise
-_EMCEE_CALLS = (10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+_BALL = 1e-3  # in prior widths
+_EMCEE_CALLS = (3 * 10**3, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
 
 Curve = Iterator[tuple[int, pd.DataFrame]]
 
 
-def _posterior(name: str) -> Posterior:
+@cache
+def _best_fit(name: str) -> jaxcal.Result:
     inference = {"method": "map", "run_seconds": 0}
-    fit = costly.quietly(**problems.PROBLEMS[name](jnp), inference=inference)
-    return fit._fit.posterior(Workspace())
+    return costly.quietly(**problems.PROBLEMS[name](jnp), inference=inference)
+
+
+def _posterior(name: str) -> Posterior:
+    return _best_fit(name)._fit.posterior(Workspace())
 
 
 def _moments(space: Any, points: np.ndarray) -> pd.DataFrame:
@@ -40,17 +47,19 @@ def _moments(space: Any, points: np.ndarray) -> pd.DataFrame:
 
 
 def _emcee(name: str, posterior: Posterior, seed: int) -> Curve:
-    """From the best tenth of some draws from the priors. Each chain's first half is dropped."""
+    """From a small ball about the mode, as its authors advise. The search for that mode is free.
+    Each chain's first half is dropped."""
     import emcee
 
     target = posterior.target
     walkers = max(32, 2 * target.dimension + 2)
-    drawn = target.sample_prior(np.random.default_rng(seed), 10 * walkers)
-    state = emcee.State(drawn[np.argsort(-target.log_density(drawn))[:walkers]])
+    mode = posterior.space.points(_best_fit(name).summary()["mean"].to_dict())
+    ball = _BALL * np.random.default_rng(seed).standard_normal((walkers, target.dimension))
+    state = emcee.State(mode + ball)
     state.random_state = np.random.RandomState(seed).get_state()
     sampler = emcee.EnsembleSampler(walkers, target.dimension, target.log_density, vectorize=True)
     for calls in _EMCEE_CALLS:
-        state = sampler.run_mcmc(state, (calls - len(drawn)) // walkers - sampler.iteration)
+        state = sampler.run_mcmc(state, calls // walkers - sampler.iteration)
         chain = sampler.get_chain(flat=True, discard=sampler.iteration // 2)
         yield calls, _moments(posterior.space, chain[:: 1 + len(chain) // 50_000])
 
