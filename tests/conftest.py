@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import sys
@@ -26,6 +27,7 @@ def quick_to_compile():
 
 def pytest_configure(config):
     """The suite's time is mostly compilation, so its processes share one cache."""
+    gc.set_threshold(200_000)  # as the command line does: tracing makes many objects
     if "PYTEST_XDIST_WORKER" not in os.environ:
         cache = tempfile.mkdtemp()
         config.add_cleanup(lambda: shutil.rmtree(cache, ignore_errors=True))

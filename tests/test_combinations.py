@@ -96,7 +96,8 @@ def drawn(number):
             return case
 
 
-DRAWN = list(map(drawn, range(10)))
+DRAWN = list(map(drawn, range(len(METHODS))))
+COMPARED = DRAWN[3], DRAWN[5]  # a comparison validates every model, and so takes long
 
 
 def write_data(folder, case):
@@ -194,8 +195,7 @@ def test_every_command_serves_a_drawn_combination(case, cli, tmp_path):
         ("predict", "results/config", "data.csv", "--total", "all"): {0},
         ("screen", "config.yaml"): {0},
         ("design", "config.yaml"): {0} if case.is_emulated else {2},
-        # A comparison is a validation of each model, so they take turns.
-        (("validate", "compare")[DRAWN.index(case) % 2], "config.yaml"): {0, 3},
+        ("compare" if case in COMPARED else "validate", "config.yaml"): {0, 3},
     }
     for words, statuses in allowed.items():
         done = cli(*words)

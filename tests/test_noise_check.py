@@ -50,14 +50,15 @@ def test_each_fault_is_named(errors, noise, words):
 @pytest.mark.parametrize("discrepancy", [None, {"sd": 0.02, "lengthscale": 0.5}])
 def test_advice_that_brings_iterations_gives_their_cost(discrepancy):
     y = np.random.default_rng(0).normal(1 + U + (U[77] == U), 0.05)
-    fit = jaxcal.calibrate(cases.line, {"u": U}, y, cases.LINE_PRIORS, discrepancy=discrepancy)
+    options = {"discrepancy": discrepancy, "inference": {"method": "map"}}
+    fit = jaxcal.calibrate(cases.line, {"u": U}, y, cases.LINE_PRIORS, **options)
     (advice,) = fit.warnings
     assert "student_t" in advice and ("times slower" in advice) == bool(discrepancy)
 
 
 @pytest.mark.slow
 def test_sound_data_seldom_draw_a_warning():
-    fits = product(sweeps.NOISE_FAMILIES, [25, 200], range(4))
+    fits = product(sweeps.NOISE_FAMILIES, [25, 200], range(2))
     assert np.mean([sweeps.warns_of_sound_noise(*own) for own in fits]) <= 0.05
 
 

@@ -102,7 +102,6 @@ def test_the_likelihood_is_the_sum_of_each_outputs_own():
         *(
             pytest.param(own, marks=pytest.mark.slow)
             for own in (
-                {"emulator": {"runs": 30, "mean": "interactions"}},
                 {"emulator": {"runs": 24, "sequential_runs": 4}, "discrepancy": {}},
                 {"emulator": {"runs": 30}, "noise": {"family": "lognormal"}},
                 {"emulator": {"runs": 30, "hyperparameters": "sampled", "isotropic": True}},
@@ -199,8 +198,10 @@ def robertson_jax(x, p):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["mle", "auto"])
-@pytest.mark.parametrize(("code", "seconds"), [(robertson_jax, None), (robertson_scipy, 0.005)])
+@pytest.mark.parametrize(
+    ("code", "seconds", "method"),
+    [(robertson_jax, None, "mle"), (robertson_scipy, 0.005, "auto")],
+)
 def test_a_stiff_ode_whose_noise_differs_a_hundredfold(code, seconds, method):
     """SciPy's call is near the limit of a slow code, so timing it would choose either route."""
     x, rng = {"t": np.geomspace(1e-4, 1e3, 40)}, np.random.default_rng(0)

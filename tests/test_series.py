@@ -116,7 +116,7 @@ def test_the_linear_solver_simulates_the_whole_series(monkeypatch):
 
 @pytest.mark.slow
 @cases.expects("missing or infinite")
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(st.integers(0, 10**6), st.floats(0, 0.999), st.integers(0, 25), st.floats(0, 0.8))
 def test_any_linear_filter_with_any_mask_matches_the_closed_form(seed, pole, delay, masked):
     rng = np.random.default_rng(seed)

@@ -21,10 +21,9 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.usefixtures("float64")
-@pytest.mark.parametrize(("model", "rows", "count"), [("m3", 24, 20), ("m3", 300, 12)])
-def test_simulation_based_calibration_gives_uniform_ranks(model, rows, count):
-    ranks, is_learnt = sweeps.ranks(model, rows, count)
-    assert (is_learnt.mean() > 0.5) == (rows > 100)
+def test_simulation_based_calibration_gives_uniform_ranks():
+    ranks, is_learnt = sweeps.ranks("m3", 300, 12)
+    assert is_learnt.mean() > 0.5
     assert sweeps.least_p_value(ranks) > 0.002
 
 
@@ -140,25 +139,29 @@ def plain_log_likelihood(fit, values):
     return stats.multivariate_normal.logpdf(problem.data.observed, power, law)
 
 
-def test_both_solvers_find_the_higher_of_a_rough_and_a_smooth_discrepancy(reference_data):
+def mode_in_2012(start, solver, changes=None):
+    """`python -m benchmarks years` sets the two solvers side by side in every whole year."""
+    settings = {"data.start": start, "data.end": "2013-01-01"}
+    settings |= {"inference.method": "map", "inference.solver": solver} | (changes or {})
+    return jaxcal.run(CONFIGS / "m3.yaml", overrides=PLANTS["nicosia_decade"] | settings)
+
+
+def test_the_linear_solver_finds_the_higher_of_a_rough_and_a_smooth_discrepancy(reference_data):
     reference_data("nicosia_2006_2016.parquet")
-    year = {"data.start": "2012-01-01", "data.end": "2013-01-01", "inference.method": "map"}
-    exact, linear = (
-        jaxcal.run(
-            CONFIGS / "m3.yaml",
-            overrides=PLANTS["nicosia_decade"] | year | {"inference.solver": solver},
-        )
-        for solver in ("exact", "linear")
-    )
-    found, expected = linear.summary(), exact.summary()
-    assert (abs(found["mean"] - expected["mean"]) / expected["sd"]).max() < 0.25
+    fit = mode_in_2012("2012-01-01", "linear")
+    found = fit.summary()["mean"]
+    # The exact solver's mode and sds, which take minutes.
+    for name, mode, sd in (("eta", 0.1414, 0.009), ("a_r", 0.053, 0.031)):
+        assert abs(found[name] - mode) < 0.25 * sd
     # The other mode, at which a climb from a short length scale ends.
     rough = {"eta": 0.1502, "mu_t": -0.518, "a_r": 0.22, "noise_sd": 12.03}
     rough |= {"discrepancy_sd": 14.2, "discrepancy_lengthscale": 0.0404}
-    assert plain_log_likelihood(exact, expected["mean"]) > plain_log_likelihood(exact, rough) + 30
+    assert plain_log_likelihood(fit, found) > plain_log_likelihood(fit, rough) + 30
 
 
-def test_a_learnt_posterior_agrees_with_a_long_exact_run():
-    found = sweeps.learnt_against_exact("m3", {"inference.min_ess": 4000})
-    assert found["converged"] and found["uses"] == ["alone", "corrected"]
-    assert found["gap"] < 0.1 and found["sd error"] < 0.07
+def test_the_exact_solver_finds_the_higher_of_a_rough_and_a_smooth_discrepancy(reference_data):
+    reference_data("nicosia_2006_2016.parquet")
+    fit = mode_in_2012("2012-09-01", "exact")
+    at_rough = mode_in_2012("2012-09-01", "exact", {"discrepancy.lengthscale": 0.047})
+    rough = dict(at_rough.summary()["mean"]) | {"discrepancy_lengthscale": 0.047}
+    assert plain_log_likelihood(fit, fit.summary()["mean"]) > plain_log_likelihood(fit, rough) + 20

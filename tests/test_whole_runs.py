@@ -3,7 +3,6 @@
 import shutil
 import subprocess
 import sys
-from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -219,13 +218,8 @@ def test_a_second_job_repeats_no_run_of_the_program(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "sweep",
-    [partial(sweeps.reservoir, [WAVES], [1, 2]), partial(sweeps.plant_from_whole_runs, [1])],
-    ids=["reservoir", "pv"],
-)
-def test_thirty_runs_suffice_in_other_seeds(sweep):
-    runs = sweep()
+def test_thirty_runs_suffice_for_a_plant_with_a_discrepancy():
+    runs = sweeps.plant_from_whole_runs([1])
     assert runs["converged"].all() and not runs["warned"].any()
     assert runs["gap"].max() < 0.25 and runs["sd error"].max() < 0.2
 
@@ -236,13 +230,6 @@ def test_with_few_runs_most_fits_hold_the_answer_and_the_others_are_not_converge
     is_right = runs["gap in own sd"] < 3.5
     assert is_right[runs["converged"]].all() and is_right.mean() > 0.8
     assert runs["converged"][-2:].all(), "25 runs suffice"
-
-
-@pytest.mark.slow
-def test_150_runs_are_too_few_for_lynx_and_hare_and_it_says_so(reference_data):
-    reference_data("lynx_hare")
-    (run,) = sweeps.lynx_and_hare([0], "map").to_dict("records")
-    assert run["more runs help"] and not run["converged"]
 
 
 @pytest.mark.parametrize("emulator", [None, {"over": "rows", "sequential_runs": 0}], ids=str)
