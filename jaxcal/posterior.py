@@ -73,15 +73,17 @@ class Posterior:
         shares = plan.is_costly and not plan.is_slow
         self.likelihood = Likelihood(model, shares=shares, effort=workspace.effort)
 
+    def _of(self, model: Model, space: Space) -> "Posterior":
+        return Posterior(self.problem, self.plan, model, space, self.workspace, self.precision)
+
     def in_space(self, space: Space) -> "Posterior":
-        return Posterior(self.problem, self.plan, self.model, space, self.workspace, self.precision)
+        return self._of(self.model, space)
 
     def fixing(self, values: Mapping[str, float]) -> "Posterior":
         return self.in_space(self.space.fixing(values))
 
     def with_code(self, code: Code) -> "Posterior":
-        model = self.model.with_code(code)
-        return Posterior(self.problem, self.plan, model, self.space, self.workspace, self.precision)
+        return self._of(self.model.with_code(code), self.space)
 
     def normal_at(self, point: Floats) -> "Posterior":
         """With the pseudo-observations of this `point` kept, for θ near it."""
@@ -90,7 +92,7 @@ class Posterior:
         parameters = self.arguments(self.space.values(point[None]))
         hyper, argument = jax.tree.map(lambda column: column[0], parameters)
         model = jax.device_get(_normal_at(self.likelihood.model, hyper, argument))
-        return Posterior(self.problem, self.plan, model, self.space, self.workspace, self.precision)
+        return self._of(model, self.space)
 
     def outputs(self, thetas: Columns) -> Floats:
         model = self.model

@@ -87,6 +87,15 @@ def test_an_ensemble_owns_up_to_one_groups_second_mode():
     assert calibrated(*sensors(30, 0, 1), PLAIN, np, inference={"max_runs": 800}).converged
 
 
+@pytest.mark.slow
+def test_waves_of_runs_own_up_to_more_modes_than_they_can_follow():
+    inference = {"max_runs": 100, "method": "map"}
+    with pytest.warns(jaxcal.JaxcalWarning) as caught:
+        fit = calibrated(*sensors(4, 4, 1), PLAIN, np, inference=inference)
+    assert any("combine into more modes" in str(warning.message) for warning in caught)
+    assert not fit.converged
+
+
 def test_the_optima_of_groups_combine_unless_they_are_too_many():
     theta = {"p": 0, "q": 0, "shared": 5}
     optima = [{"p": 1}, {"q": 1}, {"p": 2}]

@@ -151,8 +151,16 @@ def test_the_linear_solver_finds_the_higher_of_a_rough_and_a_smooth_discrepancy(
     fit = mode_in_2012("2012-01-01", "linear")
     found = fit.summary()["mean"]
     # The exact solver's mode and sds, which take minutes.
-    for name, mode, sd in (("eta", 0.1414, 0.009), ("a_r", 0.053, 0.031)):
-        assert abs(found[name] - mode) < 0.25 * sd
+    exact = {
+        "eta": (0.1414, 0.009),
+        "mu_t": (-0.4325, 0.0879),
+        "a_r": (0.053, 0.031),
+        "noise_sd": (14.2064, 0.1752),
+        "discrepancy_sd": (116.09, 15.24),
+        "discrepancy_lengthscale": (0.2996, 0.0133),
+    }
+    for name, (mode, sd) in exact.items():
+        assert abs(found[name] - mode) < 0.25 * sd, name
     # The other mode, at which a climb from a short length scale ends.
     rough = {"eta": 0.1502, "mu_t": -0.518, "a_r": 0.22, "noise_sd": 12.03}
     rough |= {"discrepancy_sd": 14.2, "discrepancy_lengthscale": 0.0404}

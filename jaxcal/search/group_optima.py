@@ -5,6 +5,8 @@ an observation depends on one group alone, so one call of the code tries a value
 Values are given by their scores: the standard normals that their priors map them to.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import sparse
 from scipy.spatial.distance import cdist
@@ -22,24 +24,41 @@ from jaxcal.inference.mode import (
     Quadratic,
     climb,
 )
-from jaxcal.plan import SEARCH_ROWS, Breadth
+from jaxcal.model.problem import Problem
+from jaxcal.plan import SEARCH_ROWS
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import ABSORBED_A_ROW, Assembly
+from jaxcal.search.groups import Values
+from jaxcal.search.misfit import Misfit
 
 _TRIAL_WIDTH = 1.5  # times the prior's, so that its tails are tried too
 _FARTHEST_SCORE = 6.0  # beyond it a prior's quantiles lose their digits
+
+
+class Trials(NamedTuple):
+    """How values are tried."""
+
+    misfit: Misfit  # on the searched rows
+    step: float  # of differences
+    points: int  # for each parameter
+    starts: int  # of those points are climbed from
+
+    @classmethod
+    def as_planned(cls, assembly: Assembly) -> "Trials":
+        breadth = assembly.plan.search
+        step = max(assembly.precision.step, 1e-6)
+        return cls(assembly.misfit, step, breadth.group_points, breadth.group_starts)
 
 
 class _Groups(Objective):
     """Those of one `column`. Arrays of scores have the axes trial × group × parameter, and there is
     a climb for each start in each group."""
 
-    def __init__(self, assembly: Assembly, column: str, theta: dict[str, float]) -> None:
-        problem = assembly.problem
-        misfit = assembly.misfit
+    def __init__(self, problem: Problem, trials: Trials, column: str, theta: Values) -> None:
+        misfit = trials.misfit
         self._misfit = misfit
         self._theta = theta
-        self._step = max(assembly.precision.step, 1e-6)
+        self._step = trials.step
         self._priors = problem.theta_space.priors
         self.blocks = [block for block in problem.layout.grouped if block.by == column]
         inputs = problem.data.inputs.iloc[problem.data.rows[problem.data.spread_out(SEARCH_ROWS)]]
@@ -112,15 +131,15 @@ class _Groups(Objective):
         products = np.array([[(a * b @ self._members)[places] for b in slopes] for a in slopes])
         return Quadratic(-np.column_stack(pulls) - points, np.moveaxis(products, -1, 0) + identity)
 
-    def starts(self, breadth: Breadth, rng: np.random.Generator) -> Floats:
+    def starts(self, points: int, most: int, rng: np.random.Generator) -> Floats:
         """The present values, then the trials that fit better than their nearest neighbours."""
         size = len(self.blocks)
-        unit = qmc.Halton(size, rng=rng).random(breadth.group_points * size)
+        unit = qmc.Halton(size, rng=rng).random(points * size)
         trials = _TRIAL_WIDTH * ndtri(unit.clip(1e-6, 1 - 1e-6))
         heights = self._log_densities(np.repeat(trials[:, None], len(self.sizes), axis=1))
         neighbours = np.argsort(cdist(trials, trials), axis=1)[:, 1 : 2 * size + 2]
         is_peak = heights >= heights[neighbours].max(axis=1)
-        count = min(is_peak.sum(axis=0).max(), breadth.group_starts)
+        count = min(is_peak.sum(axis=0).max(), most)
         best = np.argsort(np.where(is_peak, -heights, np.inf), axis=0)[:count]
         is_start = np.take_along_axis(is_peak, best, axis=0)[..., None]
         return np.vstack([self.present[None], np.where(is_start, trials[best], self.present)])
@@ -139,16 +158,15 @@ def _distinct_starts(optima: list[Mode], margin: float) -> list[int]:
 
 
 def other_optima(
-    assembly: Assembly, theta: dict[str, float], workspace: Workspace
-) -> list[dict[str, float]]:
+    assembly: Assembly, trials: Trials, theta: Values, workspace: Workspace
+) -> list[Values]:
     """For each further optimum of a group, the values in which it differs from `theta`."""
     problem = assembly.problem
-    breadth = assembly.plan.search
     found = []
     for column in dict.fromkeys(str(block.by) for block in problem.layout.grouped):
         with np.errstate(all="ignore"):
-            groups = _Groups(assembly, column, theta)
-            starts = groups.starts(breadth, problem.random("group optima"))
+            groups = _Groups(problem, trials, column, theta)
+            starts = groups.starts(trials.points, trials.starts, problem.random("group optima"))
             climbs = climb(groups, starts.reshape(-1, starts.shape[-1]), TOLERANCE)
         values = groups.values(climbs.points.reshape(starts.shape))
         optima = climbs.modes()
@@ -158,7 +176,7 @@ def other_optima(
             others = _distinct_starts(its_optima, absorbed - np.log(NEGLIGIBLE_MASS))
             names = [block.elements[group] for block in groups.blocks]
             found += [{name: float(values[name][start]) for name in names} for start in others]
-            if len(others) >= breadth.group_starts - 1:
+            if len(others) >= trials.starts - 1:
                 workspace.warn(
                     Topic.CONVERGENCE,
                     f"Not converged: {shortlist(names)} has more modes than could be counted. "

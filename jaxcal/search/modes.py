@@ -16,7 +16,7 @@ from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search import refinement
 from jaxcal.search.assembly import Assembly
-from jaxcal.search.group_optima import other_optima
+from jaxcal.search.group_optima import Trials, other_optima
 
 # The quantiles of their priors that searches start from. A small, rough δ and a large, smooth one
 # are often both modes, and the height at a start says nothing of which is the better.
@@ -80,8 +80,8 @@ def _with_group_modes(posterior: Posterior, assembly: Assembly, modes: list[Mode
         return posterior.climb(space.points(space.values(best.point) | changes), best.covariance)
 
     for rounds_left in reversed(range(_GROUP_ROUNDS)):
-        theta = posterior.separate(space.values(best.point))[1]
-        optima = other_optima(assembly, jax.tree.map(float, theta), posterior.workspace)
+        theta = jax.tree.map(float, posterior.separate(space.values(best.point))[1])
+        optima = other_optima(assembly, Trials.as_planned(assembly), theta, posterior.workspace)
         found = list(map(climb_from, optima))
         improvements: dict[str, float] = {}
         for number in np.argsort([mode.log_density for mode in found], kind="stable"):

@@ -1,7 +1,6 @@
 """The code's posterior as an ensemble, for more parameters than an emulator can learn."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from jaxcal.calibration.solution import Solution
 from jaxcal.calibration.waves import ensemble_verdict
 from jaxcal.calibration.waves.groups import group_optima
 from jaxcal.calibration.waves.hyperparameters import drawn_hyperparameters
-from jaxcal.calibration.waves.linear import Linear, points_at, random_directions
+from jaxcal.calibration.waves.linear import Linear, Top, points_at, random_directions
 from jaxcal.calibration.waves.local import theta_of
 from jaxcal.calibration.waves.log import RunLog
 from jaxcal.calibration.waves.members import Ensemble, Projection
@@ -37,13 +36,6 @@ _SETTLED = 1.0  # in log-density: a Jacobian that gains less shows that the mode
 _MEMBER_RUNS = (1.2, 5.0)  # that the budget is planned for; between these, as many as a scout took
 _MOST_MEMBERS = 600  # give an sd to 3 %, which is closer than the method itself can be trusted
 _SCOUTS_SHARE = 0.1  # of the runs that the mode leaves
-
-
-class Top(NamedTuple):
-    linear: Linear
-    is_reached: bool
-    directions: int  # of its Jacobian
-    group_optima: int = 0  # other values that fit one group about as well
 
 
 def _design(log: RunLog, rng: np.random.Generator) -> tuple[Floats, Indices]:
@@ -156,10 +148,7 @@ def calibrate_by_ensemble(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
         ensemble.settle("members", log.runs_left)
     asked = len(ensemble.members)
     ensemble.drop_unplaced()
-    findings = ensemble_verdict.findings_of(
-        ensemble, scouts, top.directions, asked, hypers.effective
-    )
-    findings["other_modes"] += top.group_optima
+    findings = ensemble_verdict.findings_of(ensemble, scouts, top, asked, hypers.effective)
     log.workspace.notes.append(ensemble_verdict.meaning(findings))
     log.workspace.warn(Topic.CONVERGENCE, *ensemble_verdict.faults(log, findings, top.is_reached))
     solution, code = _solution(top.linear, plan, ensemble.runs, ensemble.hypers)

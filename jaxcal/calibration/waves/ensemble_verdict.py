@@ -5,7 +5,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from jaxcal.calibration.waves.linear import Linear
+from jaxcal.calibration.waves.linear import Linear, Top
 from jaxcal.calibration.waves.log import RunLog
 from jaxcal.calibration.waves.members import Ensemble
 from jaxcal.calibration.waves.verdict import in_calls, more_runs
@@ -57,7 +57,7 @@ def _keeps_apart(linear: Linear) -> bool:
 
 
 def findings_of(
-    ensemble: Ensemble, scouts: Ensemble, directions: int, asked: int, hyper_draws: float
+    ensemble: Ensemble, scouts: Ensemble, top: Top, asked: int, hyper_draws: float
 ) -> EnsembleFindings:
     projection = ensemble.projection
     linear = projection.linear
@@ -69,7 +69,7 @@ def findings_of(
     return EnsembleFindings(
         members=len(scores),
         lost_members=asked - len(scores),
-        directions=directions,
+        directions=top.directions,
         parameters=scores.shape[1],
         misfit=float(np.median(ensemble.misfits())),
         expected_misfit=len(linear.outputs),
@@ -77,7 +77,7 @@ def findings_of(
         nonlinearity=float(np.median(ensemble.bends())),
         shift=float((abs((scores - answers).mean(axis=0)) / (scores.std(axis=0) + 1e-300)).max()),
         hyperparameter_draws=min(hyper_draws, len(scores)) * _keeps_apart(linear),
-        other_modes=_other_modes(scouts),
+        other_modes=_other_modes(scouts) + top.group_optima,
     )
 
 

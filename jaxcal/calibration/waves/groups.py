@@ -4,7 +4,6 @@ Climbs and scouts cannot find these, since they would have to get every other gr
 """
 
 from collections import defaultdict
-from dataclasses import replace
 from itertools import product
 from math import prod
 
@@ -12,15 +11,13 @@ import numpy as np
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.calibration.waves.log import RunLog
-from jaxcal.plan import SEARCH_ROWS, Breadth
-from jaxcal.posterior import Precision
+from jaxcal.plan import SEARCH_ROWS
 from jaxcal.search.assembly import Assembly
-from jaxcal.search.group_optima import other_optima
+from jaxcal.search.group_optima import Trials, other_optima
+from jaxcal.search.groups import Values
 from jaxcal.search.misfit import Misfit, residuals_of
 
-Values = dict[str, float]
-
-_BREADTH = Breadth(0, 0, 32, 6, "each trial is a run")
+_POINTS, _STARTS = 32, 6  # far fewer than for a quick code, since each trial is a run
 _DIFFERENCE = 0.02  # in normal scores: long enough for outputs that are printed to four digits
 
 
@@ -40,13 +37,9 @@ def group_optima(log: RunLog, assembly: Assembly, reserve: int = 0) -> list[Valu
         made.update(zip(new, runs.tolist(), strict=True))
         return log.outputs_of([made[point] for point in points])[:, searched]
 
-    by_runs = replace(
-        assembly,
-        plan=replace(assembly.plan, search=_BREADTH),
-        misfit=Misfit(log.space, outputs, residuals_of(problem.on_rows(searched))),
-        precision=Precision(step=_DIFFERENCE),
-    )
-    return other_optima(by_runs, assembly.reference.theta, log.workspace)
+    misfit = Misfit(log.space, outputs, residuals_of(problem.on_rows(searched)))
+    trials = Trials(misfit, _DIFFERENCE, _POINTS, _STARTS)
+    return other_optima(assembly, trials, assembly.reference.theta, log.workspace)
 
 
 def combined(theta: Values, optima: list[Values], most: int) -> list[Values] | None:

@@ -256,3 +256,12 @@ class Linear:
         pull = given.gradient - along
         seen = pull @ np.linalg.solve(given.curvature + np.eye(len(pull)), pull)
         return float(seen + self.scores @ self.scores - along @ along) / 2
+
+
+class Top(NamedTuple):
+    """Where the search for the best fit ended."""
+
+    linear: Linear
+    is_reached: bool
+    directions: int  # of its Jacobian
+    group_optima: int = 0  # other values that fit one group about as well
