@@ -89,7 +89,7 @@ def test_an_ensemble_owns_up_to_one_groups_second_mode():
 
 @pytest.mark.slow
 def test_waves_of_runs_own_up_to_more_modes_than_they_can_follow():
-    inference = {"max_runs": 100, "method": "map"}
+    inference = {"max_runs": 130, "method": "map"}
     with pytest.warns(jaxcal.JaxcalWarning) as caught:
         fit = calibrated(*sensors(4, 4, 1), PLAIN, np, inference=inference)
     assert any("combine into more modes" in str(warning.message) for warning in caught)

@@ -130,11 +130,16 @@ def has_too_few_runs(emulation: FittedRuns, posterior: Posterior, shares: Shares
     count = len(emulation.runs.theta)
     if shares.removable <= _tolerable_share(emulation, posterior.problem):
         return False
+    mend = "Add runs near the answer with `jaxcal design`, or narrow the priors."
+    if posterior.problem.simulator.has_code:
+        mend = (
+            "Raise emulator.sequential_runs. Or leave out the emulator, and give model m1 or m3 a "
+            "budget with inference.max_runs, which spends its runs near the answer."
+        )
     posterior.workspace.warn(
         Topic.CONVERGENCE,
         f"Not converged: {count} runs are too few. The emulator's error outweighs that of the "
-        "data, so even these wide intervals may miss. Add runs near the answer, with "
-        "emulator.sequential_runs or `jaxcal design`, or narrow the priors.",
+        f"data, so even these wide intervals may miss. {mend}",
     )
     return True
 

@@ -12,14 +12,13 @@ from scipy.spatial.distance import cdist
 
 from jaxcal.arrays import Floats
 from jaxcal.emulation.design import CANDIDATES_A_RUN, Design, across_priors, within_constraints
+from jaxcal.emulation.plausible import Plausible
 from jaxcal.emulation.shares import linearised, products_at, variance_shares
 from jaxcal.emulation.whole_runs import FitOptions, FittedRuns, WholeRuns, fitted
 from jaxcal.errors import Topic
 from jaxcal.gp.designs import maximin_hypercube
-from jaxcal.inference import tempering
 from jaxcal.inference.curvature import find_mode
 from jaxcal.inference.mode import distinct
-from jaxcal.inference.target import Goal
 from jaxcal.model.codes.run_emulator import RunEmulator
 from jaxcal.model.problem import Problem
 from jaxcal.posterior import Posterior
@@ -100,19 +99,17 @@ def next_wave(problem: Problem, emulation: FittedRuns, count: int) -> tuple[Floa
     near_best_run = find_mode(target.log_density, starts[target.log_density(starts).argmax()])
     peaks = distinct([*(mode.given(len(hyper)) for mode in modes), near_best_run])
 
-    population = tempering.Population.from_prior(target, peaks, tempering.PARTICLES // 2, rng)
-    population.temper(tempering.FLAT_POWER, Goal(0, 0))
-    wide = population.settle(2).points
-    population.temper(1.0, Goal(0, 0))
-    core = population.settle(2).points
-    share = max(variance_shares(posterior, hyper, cloud).emulator.max() for cloud in (wide, core))
+    plausible = Plausible(target, peaks, rng)
+    tails = plausible.tails
+    bulk = plausible.bulk()
+    share = max(variance_shares(posterior, hyper, cloud).emulator.max() for cloud in (tails, bulk))
 
     best = _surest_best(posterior, hyper, starts)
     spread = _WIDTH**2 * linearised(posterior, hyper, best[None]).exact[0]
     candidates = CANDIDATES_A_RUN * count
     near = rng.multivariate_normal(best, spread, candidates, method="eigh", check_valid="ignore")
-    near = np.where(space.is_inside(near)[:, None], near, np.resize(core, near.shape))
-    points = _spread_out(known, best, [near, wide, near, rng.choice(core, candidates)], count)
+    near = np.where(space.is_inside(near)[:, None], near, np.resize(bulk, near.shape))
+    points = _spread_out(known, best, [near, tails, near, rng.choice(bulk, candidates)], count)
     return space.free_values(points), float(share)
 
 

@@ -17,9 +17,9 @@ from jaxcal.calibration.waves.climb import Optimum
 from jaxcal.calibration.waves.failures import no_wall
 from jaxcal.calibration.waves.local import Local, theta_of
 from jaxcal.calibration.waves.search import Search
-from jaxcal.inference import tempering
+from jaxcal.emulation.plausible import Plausible
 from jaxcal.inference.mode import Mode, distinct
-from jaxcal.inference.target import Goal, Target
+from jaxcal.inference.target import Target
 from jaxcal.model.codes.stand_in import Members, StandIn, observation_numbers
 from jaxcal.model.space import Space
 from jaxcal.plan import Plan
@@ -182,19 +182,15 @@ class Rounds:
         assert self.local is not None
         target, modes = self._conditional()
         assert self._posterior is not None
-        size = tempering.PARTICLES // (1 if target.dimension > tempering.MOST_DIMENSIONS else 2)
-        hot = tempering.Population.from_prior(target, modes, size, rng)
-        hot.temper(tempering.FLAT_POWER, Goal(0, 0))
-        hot.settle(1)
+        plausible = Plausible(target, modes, rng)
 
         def with_hyper(thetas: Floats) -> Floats:
             return np.hstack([np.tile(self._hyper, (len(thetas), 1)), thetas])
 
-        tails = with_hyper(hot.with_flat_prior().settle(3).points)
+        tails = with_hyper(plausible.tails)
         if solution:
             return solution.draws_in(self._posterior.space), tails
-        hot.temper(1.0, Goal(0, 0))
-        thetas = hot.settle(2).points
+        thetas = plausible.bulk()
         fails = self.local.response.fails(theta_of(self.problem, thetas))
         return with_hyper(thetas if fails.all() else thetas[~fails]), tails
 
