@@ -1,10 +1,11 @@
 """Error against runs, beside PyVBMC, emcee and an ensemble smoother.
 
 The peers get jaxcal's own log-posterior, in coordinates where the prior has unit width. The
-smoother is also told the size of the noise.
+smoother is also told the size of the noise. PyVBMC takes hours, so each peer's errors are kept in
+the output folder, and a suite that is started again goes on from them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -26,9 +27,10 @@ _SHARES = (0.25, 0.5, 1.0)  # of each problem's budget
 _ASSIMILATIONS = 4
 _MOST_FOR_PYVBMC = 20  # unknowns, as its authors advise
 _BALL = 1e-3  # in prior widths
-_EMCEE_CALLS = (3 * 10**3, 10**4, 3 * 10**4, 10**5, 3 * 10**5, 10**6)
+_EMCEE_CALLS = (3000, 10_000, 30_000, 100_000, 300_000)  # over a hundred times any budget
 
 Curve = Iterator[tuple[int, pd.DataFrame]]
+Peer = Callable[[str, Posterior, int], Curve]
 
 
 @cache
@@ -37,6 +39,7 @@ def _best_fit(name: str) -> jaxcal.Result:
     return costly.quietly(**problems.PROBLEMS[name](jnp), inference=inference)
 
 
+@cache
 def _posterior(name: str) -> Posterior:
     return _best_fit(name)._fit.posterior(Workspace())
 
@@ -69,8 +72,6 @@ def _pyvbmc(name: str, posterior: Posterior, seed: int) -> Curve:
     from pyvbmc import VBMC
 
     target = posterior.target
-    if target.dimension > _MOST_FOR_PYVBMC:
-        return
 
     def log_density(point: np.ndarray) -> float:
         return float(max(target.log_density(np.atleast_2d(point))[0], -1e9))
@@ -107,23 +108,36 @@ def _es_mda(name: str, posterior: Posterior, seed: int) -> Curve:
         yield runs, _moments(space, points_at(space, scores))
 
 
-def _rows(name: str, seeds: range) -> Iterator[dict[str, Any]]:
+def _peers(name: str) -> dict[str, Peer]:
+    peers: dict[str, Peer] = {"ES-MDA": _es_mda}
+    if find_spec("emcee"):
+        peers["emcee"] = _emcee
+    if find_spec("pyvbmc") and _posterior(name).target.dimension <= _MOST_FOR_PYVBMC:
+        peers["PyVBMC"] = _pyvbmc
+    return peers
+
+
+def _errors_of_peer(name: str, method: str, seed: int, folder: Path) -> pd.DataFrame:
+    path = folder / "costly_peers" / f"{name}_{method}_{seed}.csv"
+    if not path.exists():
+        curve = _peers(name)[method](name, _posterior(name), seed)
+        expected = costly.reference(name)
+        rows = [{"calls": calls} | costly.errors(moments, expected) for calls, moments in curve]
+        print(name, method, seed, rows, flush=True)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame(rows).to_csv(path, index=False)
+    return pd.read_csv(path)
+
+
+def _errors(name: str, seed: int, folder: Path) -> pd.DataFrame:
+    """A row for each step of each method."""
     goal = costly.GOALS[name]
-    posterior = _posterior(name)
-    peers = {"ES-MDA": _es_mda}
-    peers |= {"emcee": _emcee} if find_spec("emcee") else {}
-    peers |= {"PyVBMC": _pyvbmc} if find_spec("pyvbmc") else {}
-    for seed in seeds:
-        for share in _SHARES:
-            found = costly.outcome(name, int(share * goal.runs), seed)
-            row = {key: found[key] for key in ("calls", "mean", "sd", "right")}
-            yield {"problem": name, "method": "jaxcal", "step": share, **row}
-        for method, curve in peers.items():
-            for step, (calls, moments) in enumerate(curve(name, posterior, seed)):
-                row = {"calls": calls} | costly.errors(moments, costly.reference(name))
-                row["right"] = row["mean"] <= goal.mean and row["sd"] <= goal.sd
-                print(name, method, seed, row, flush=True)
-                yield {"problem": name, "method": method, "step": step, **row}
+    ours = [costly.outcome(name, int(share * goal.runs), seed) for share in _SHARES]
+    curves = {"jaxcal": pd.DataFrame(ours)[["calls", "mean", "sd"]]}
+    curves |= {method: _errors_of_peer(name, method, seed, folder) for method in _peers(name)}
+    table = pd.concat(curves, names=["method", "step"]).reset_index()
+    is_right = (table["mean"] <= goal.mean) & (table["sd"] <= goal.sd)
+    return table.assign(problem=name, right=is_right)
 
 
 def _plot(table: pd.DataFrame, path: Path) -> None:
@@ -143,7 +157,8 @@ def _plot(table: pd.DataFrame, path: Path) -> None:
 def measure(quick: bool, device: str, folder: Path) -> dict[str, pd.DataFrame]:
     """Medians over the seeds, and the share of them that are right."""
     names = ["house"] if quick else list(filter(costly.is_at_hand, costly.GOALS))
-    rows = pd.DataFrame([row for name in names for row in _rows(name, range(1 if quick else 3))])
+    seeds = range(1 if quick else 3)
+    rows = pd.concat([_errors(name, seed, folder) for name in names for seed in seeds])
     how = {"calls": "median", "mean": "median", "sd": "median", "right": "mean"}
     table = rows.groupby(["problem", "method", "step"], sort=False).agg(how).reset_index()
     _plot(table, folder / "error_against_runs.png")
