@@ -145,6 +145,7 @@ def test_a_spent_budget_says_what_it_needs_and_a_larger_one_repeats_no_run(tmp_p
         short = jaxcal.run(config_in(tmp_path, max_runs=45), output=tmp_path / "out")
     assert any("budget of 45 runs was spent" in str(warning.message) for warning in said)
     assert not jaxcal.load(tmp_path / "out").converged and len(calls_in(tmp_path)) == 45
+    assert short.info["accuracy"] == "approximate"
     budget = 45 + short.info["waves"]["more_runs"]
     whole = jaxcal.run(config_in(tmp_path, max_runs=budget), output=tmp_path / "out")
     calls = calls_in(tmp_path)

@@ -93,13 +93,15 @@ def _of_outputs(
     ]
 
 
-def _accuracy(spending: Spending, estimates: Estimates) -> str:
+def _accuracy(spending: Spending, estimates: Estimates, is_converged: bool) -> str:
     """Of the posterior, as that of the code itself."""
     if spending.name in ("emulator", "ensemble"):
         return "approximate"
     surrogate = estimates.get("surrogate")
     is_learnt = surrogate is not None and surrogate["use"] == "alone"
-    return "checked" if spending.name == "checked" or is_learnt else "exact"
+    if spending.name == "checked" or is_learnt:
+        return "checked" if is_converged else "approximate"
+    return "exact"
 
 
 def _summary(
@@ -110,11 +112,12 @@ def _summary(
     data = problem.data
     solvers = [output["solver"] for output in outputs]
     emulators = [output["emulator"] for output in outputs if output["emulator"]]
+    is_converged = not workspace.count(Topic.CONVERGENCE)
     summary: Summary = {
         "jaxcal_version": __version__,
         "model": problem.model_name,
-        "converged": not workspace.count(Topic.CONVERGENCE),
-        "accuracy": _accuracy(found.posterior.plan.spending, estimates),
+        "converged": is_converged,
+        "accuracy": _accuracy(found.posterior.plan.spending, estimates, is_converged),
         **estimates,
         "device": compute.devices()[0].platform,
         "seed": problem.seed,
