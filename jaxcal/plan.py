@@ -29,6 +29,7 @@ _COSTLY_ROWS = {
     "a few runs": 100,  # they join each factorisation
     "iterations": 1,  # each θ takes some ten factorisations of its own
 }
+_BRIEF_SHARE = 0.05  # of the usual draws: ample if chains mix, and a poor emulator can stop them
 _BYTES_A_DRAW = 200  # of one unknown: the chain, its thinning, and the copies that diagnostics make
 
 
@@ -75,11 +76,14 @@ class Plan:
     solvers: dict[str, Choice]  # for each output: `exact` or `linear`
     search: Breadth
     routes: tuple[Choice, ...]  # each is tried in turn, until one passes its checks
+    most_draws: int
 
-    def with_one_try(self) -> "Plan":
-        """Up to the first route that never gives up, for an answer that is doubtful anyway."""
+    def brief(self, inference: Inference) -> "Plan":
+        """For an answer that is doubtful anyway: up to the first route that never gives up, and
+        with fewer draws unless the user has set them."""
         last = next(n for n, route in enumerate(self.routes) if route.name not in TENTATIVE)
-        return replace(self, routes=self.routes[: last + 1])
+        most_draws = inference.max_draws or int(_BRIEF_SHARE * self.most_draws)
+        return replace(self, routes=self.routes[: last + 1], most_draws=most_draws)
 
     def described(self) -> dict[str, Any]:
         """As `summary.json` holds it."""
@@ -170,7 +174,8 @@ def plan_for(
     cost = sum(_cost(output, sizes.emulator, solvers[output.name]) for output in sizes.outputs)
     is_costly = is_slow or cost > 1
     routes = _routes(sizes, is_slow, is_costly, inference.method)
-    return Plan(spending, is_slow, is_costly, solvers, _breadth(sizes, is_slow), tuple(routes))
+    search = _breadth(sizes, is_slow)
+    return Plan(spending, is_slow, is_costly, solvers, search, tuple(routes), inference.draw_budget)
 
 
 def _output_sizes(output: OutputProblem) -> OutputSizes:

@@ -107,3 +107,13 @@ def test_a_repeated_job_keeps_its_route_though_the_machine_is_now_slow(tmp_path,
     np.testing.assert_array_equal(again.draws["a"], first.draws["a"])
     assert (summary["route"], elsewhere.info["route"]) == ("tempered", "learnt")
     assert jaxcal.load(output)._fit.problem.run_seconds == 1e-5
+
+
+def test_a_brief_plan_has_one_sure_route_and_fewer_draws_unless_the_user_set_them():
+    def brief(**keys):
+        inference = jaxcal.Inference(**keys)
+        return plan_for(SMALL._replace(outputs=DENSE), 0, inference).brief(inference)
+
+    assert [route.name for route in brief().routes] == ["learnt", "tempered"]
+    assert brief().most_draws == 2000
+    assert brief(max_draws=50_000).most_draws == 50_000

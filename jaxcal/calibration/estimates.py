@@ -56,7 +56,7 @@ def sampled(found: Found) -> tuple[Floats, Estimates]:
     workspace = posterior.workspace
     goal = Goal(
         settings.min_ess,
-        settings.draw_budget,
+        posterior.plan.most_draws,
         workspace.progress.update,
         posterior.space.free_values,
         settings.warmup,

@@ -93,7 +93,7 @@ def _add_group_fits(search: Search, rounds: Rounds) -> None:
     """By a climb from each combination of the groups' other optima."""
     log = search.log
     rounds.refit()
-    assembly = rounds.assembly(Workspace())
+    assembly = rounds.assembly(rounds.plan, Workspace())
     starts = combined(assembly.reference.theta, group_optima(log, assembly), MOST_FITS - 1)
     if starts is None:
         log.workspace.warn(Topic.CONVERGENCE, verdict.GROUP_MODES)
@@ -139,9 +139,8 @@ def calibrate_by_emulator(log: RunLog, plan: Plan) -> tuple[Solution, WaveEmulat
             workspace.warn(Topic.CONVERGENCE, why)
             search.keep_unfinished()
             rounds.fits = rounds.fits or [search.best.mode]
-            rounds.plan = plan.with_one_try()
             rounds.refit()
-            solution = rounds.solve()
+            solution = rounds.solve(rounds.brief_plan)
     workspace.adopt(solution.found.posterior.workspace)
     local = rounds.local
     assert local is not None

@@ -40,7 +40,7 @@ STEP = 1e-5  # of differences of the emulator, in prior widths
 class Round(NamedTuple):
     wave: int
     check: Check
-    is_whole: bool  # it sampled the hyperparameters too
+    is_whole: bool  # it sampled the hyperparameters too, and at full length
     runs: Indices
     errors: Floats  # the code's log-density less the emulator's, about their usual gap
     depths: Floats  # of the emulator's log-density, below its top
@@ -52,6 +52,7 @@ class Rounds:
         self.log = search.log
         self.problem = search.log.problem
         self.plan = plan
+        self.brief_plan = plan.brief(self.problem.inference)
         self.done: list[Round] = []
         self.local: Local | None = None
         self.fits: list[Mode] = []  # by least squares, of the emulator
@@ -115,21 +116,19 @@ class Rounds:
         misfit = misfit_of(self.problem, self.plan, self.local.code, Workspace())
         return descend(misfit, starts, STEP, tolerance=1e-3)
 
-    def assembly(self, workspace: Workspace) -> Assembly:
+    def assembly(self, plan: Plan, workspace: Workspace) -> Assembly:
         assert self.local is not None
         code = self.local.code
         starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
         self.fits = self.descents(starts) or self.fits
-        misfit = misfit_of(self.problem, self.plan, code, workspace)
+        misfit = misfit_of(self.problem, plan, code, workspace)
         precision = Precision(step=STEP)
-        return assembled_about(
-            self.problem, self.plan, code, misfit, self.fits, precision, workspace
-        )
+        return assembled_about(self.problem, plan, code, misfit, self.fits, precision, workspace)
 
-    def solve(self) -> Solution:
+    def solve(self, plan: Plan) -> Solution:
         """The whole posterior under the present emulator, with its own warnings and notes."""
         workspace = self.log.workspace.draft()
-        assembly = in_group_coordinates(self.assembly(workspace), workspace)
+        assembly = in_group_coordinates(self.assembly(plan, workspace), workspace)
         solution = solved(assembly, modes_of(assembly, workspace, self._at_guess))
         posterior = solution.found.posterior
         theta = self.log.space
@@ -143,7 +142,7 @@ class Rounds:
         assert self.local is not None
         if self._posterior is None:
             workspace = self.log.workspace.draft()
-            found = modes_of(self.assembly(workspace), workspace, self._at_guess)
+            found = modes_of(self.assembly(self.plan, workspace), workspace, self._at_guess)
             self._posterior = found.posterior
             self._hyper = found.modes[0].point[: found.posterior.target.shared]
         starts = np.array([self.log.points[self._best], *(fit.point for fit in self.fits)])
@@ -204,9 +203,10 @@ class Rounds:
         chosen = np.append(ends, rng.choice(len(tails), count - len(ends), replace=False))
         return np.unique(tails[chosen], axis=0)
 
-    def _round(self, is_whole: bool) -> Solution | None:
+    def _round(self, plan: Plan | None) -> Solution | None:
+        """It samples the whole posterior by the `plan`; with none, it is a quick round."""
         local = self.refit()
-        solution = self.solve() if is_whole else None
+        solution = self.solve(plan) if plan else None
         rng = self._random()
         draws, tails = self._draws(solution, rng)
         assert self._posterior is not None
@@ -229,19 +229,21 @@ class Rounds:
         check = check.blurred(local.blur)
         level = np.median(np.nan_to_num(errors[:count], posinf=0, neginf=0))
         wave = len(self.log.purposes) - 1
-        self.done.append(Round(wave, check, is_whole, runs, errors - level, depths))
+        self.done.append(Round(wave, check, plan is self.plan, runs, errors - level, depths))
         return solution
 
     def until_checked(self) -> Solution:
         """Raises BudgetSpentError if the runs end first."""
         quick_rounds = 0
-        is_whole = False
+        plan = None
         while True:
-            solution = self._round(is_whole)
-            excess = self.done[-1].check.excess
-            if solution and excess <= 1:
+            solution = self._round(plan)
+            last = self.done[-1]
+            if solution and last.is_whole and last.check.holds:
                 return solution
-            if is_whole and excess < _NEARLY:
-                self._size = int(_GROWTH * self._size)
-            quick_rounds = 0 if is_whole else quick_rounds + 1
-            is_whole = excess < _NEARLY or quick_rounds == _MOST_QUICK
+            quick_rounds = 0 if plan else quick_rounds + 1
+            if last.check.excess < _NEARLY:
+                plan = self.plan
+                self._size = int(_GROWTH * self._size) if last.is_whole else self._size
+            else:
+                plan = self.brief_plan if quick_rounds == _MOST_QUICK else None
