@@ -148,7 +148,8 @@ def _plot(table: pd.DataFrame, path: Path) -> None:
         for method, own in rows.groupby("method", sort=False):
             panel.loglog(own["calls"], own["mean"], "o-", color=colours[method], label=method)
         panel.axhline(costly.GOALS[name].mean, color=canvas.INK, linewidth=0.6)
-        canvas.label(panel, "calls of the code", "worst error of a mean, in sd", name)
+        panel.set_ylim(table["mean"].min() / 2, 2 * table["mean"].max())
+        canvas.label(panel, f"calls of {name}", "worst error of a mean, in sd")
         canvas.legend(panel)
     path.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(path)
