@@ -17,12 +17,14 @@ from jaxcal.datasets.places import with_places
 from jaxcal.datasets.posing import pose
 from jaxcal.datasets.specification import Specification, label_columns_for
 from jaxcal.errors import InputError, Topic
+from jaxcal.questions.quantities import Quantity
 from jaxcal.result import Findings, Result
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.base import Settings, first_fault
 from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_constraints, as_parameter
+from jaxcal.settings.questions import as_quantities
 from jaxcal.simulators.base import Simulator
 from jaxcal.store import netcdf
 from jaxcal.store.own_family import FamilyAccess
@@ -54,11 +56,11 @@ def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:
     return parameters
 
 
-def _constraints(given: Any) -> tuple[Any, ...]:
+def _checked(key: str, check: Callable[[Any], Any], given: Any) -> Any:
     try:
-        return () if given is None else as_constraints(given)
+        return check(() if given is None else given)
     except ValueError as error:
-        raise InputError(f"constraints: {error}") from None
+        raise InputError(f"{key}: {error}") from None
 
 
 def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
@@ -78,6 +80,7 @@ def calibrate(
     priors: Mapping[str, Any],
     *,
     constraints: Sequence[str | Callable[[Any], Any]] = (),
+    quantities: Mapping[str, Quantity] | None = None,
     discrepancy: Discrepancy | Mapping[str, Any] | None = None,
     emulator: Emulator | Mapping[str, Any] | None = None,
     noise: Noise | Mapping[str, Any] | None = None,
@@ -114,6 +117,8 @@ def calibrate(
             lognormal prior gives a value to each place, and near ones are alike.
         constraints: Conditions that cut the prior, such as `"slow < fast"`, or functions of `theta`
             that return True or False. The simulator is never called outside them.
+        quantities: Numbers to give for the calibration's own rows, as `Result.quantities` takes
+            them. They then stand in `info` and at the top of the report.
         discrepancy: `Discrepancy()`, or a mapping of its keys, adds the code's structural error
             to the model (M3, or with an emulator M4).
         emulator: `Emulator()`, or a mapping of its keys, replaces a slow code by a Gaussian
@@ -164,7 +169,8 @@ def calibrate(
             stand_in,
             _settings(Inference, inference),
             int(seed),
-            _constraints(constraints),
+            _checked("constraints", as_constraints, constraints),
+            _checked("quantities", as_quantities, quantities),
         )
         field = field_of(simulator, table, specification, labels, rows, key)
         problem = pose(specification, field, workspace)[0]
@@ -173,7 +179,7 @@ def calibrate(
                 "are simulated, but not fitted" if problem.simulator.is_series else "were dropped"
             )
             workspace.warn(Topic.DATA, f"{missing} rows with a missing or infinite value {fate}.")
-        result = Result._of(problem, workspace, device)
+        result = Result._of(problem, workspace, device, specification.quantities)
         if any(flags.values()):
             result._reading = {"censored": {name: own for name, own in flags.items() if own}}
         workspace.finish()
@@ -226,12 +232,14 @@ def plot(answer: pd.DataFrame | Mapping[str, Any]) -> "Figure":
     """Draw an answer as a Matplotlib figure.
 
     Args:
-        answer: What `predict`, `totals`, `validate`, `compare` or `screen` returned.
+        answer: What `predict`, `totals`, `worth`, `validate`, `compare` or `screen` returned.
     """
-    from jaxcal.report import forecasts
+    from jaxcal.report import forecasts, worth
 
     if isinstance(answer, Findings):
         return answer._figure()
-    if not isinstance(answer, pd.DataFrame) or "q05" not in answer:
-        raise InputError("plot draws what predict, totals, validate, compare or screen returned.")
+    if isinstance(answer, pd.DataFrame) and "variance_reduction" in answer:
+        return worth.worth(answer)
+    if not isinstance(answer, pd.DataFrame) or "q05" not in answer or "mc_error" in answer:
+        raise InputError("plot draws what predict, totals, worth, validate, compare or screen returned.")
     return forecasts.totals(answer) if "period" in answer else forecasts.predictions(answer)

@@ -85,12 +85,15 @@ class OutputFit:
         summary = self.whole.summary
         return summary["outputs"][self.problem.name] if "outputs" in summary else summary
 
-    def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
-        """Over so many `draws`. Each costs a factorisation, so by default large fits use fewer."""
+    def chosen(self, draws: int | None) -> Indices:
+        """So many `draws`. Each costs a factorisation, so by default large fits use fewer."""
         affordable = int(np.clip(2e7 / len(self.data.observed) ** 2, 64, 256))
         count = draws or (256 if self.output.is_diagonal else affordable)
         flat = [values.ravel() for values in self.output.select(self.whole.draws).values()]
-        return self.predictor_at(representative(np.column_stack(flat), count), workspace)
+        return representative(np.column_stack(flat), count)
+
+    def predictor(self, draws: int | None, workspace: Workspace) -> Predictor:
+        return self.predictor_at(self.chosen(draws), workspace)
 
     def predictor_at(self, chosen: Indices, workspace: Workspace) -> Predictor:
         """Over the `chosen` draws of all chains end to end."""

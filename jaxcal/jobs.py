@@ -94,7 +94,7 @@ def run(
     """
     settings = load_config(config, overrides)
     with _job(settings, output, device, executor, progress, "draws.sqlite") as job:
-        result = Result._of(job.problem(settings), job.workspace, device)
+        result = Result._of(job.problem(settings), job.workspace, device, settings.quantities)
         result._reading = remembered_reading(settings)
         if output is not None:
             with job.workspace.progress.stage("report"):

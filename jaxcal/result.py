@@ -14,8 +14,10 @@ import pandas as pd
 
 from jaxcal.analysis.emulated import emulated
 from jaxcal.analysis.folds import Folds, make_folds
+from jaxcal.analysis.scenario import is_costly
 from jaxcal.analysis.screening import screen
 from jaxcal.analysis.validation import cross_validate
+from jaxcal.asking import SAMPLED_PATHS, Asker
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.checks import prior_band, residuals
 from jaxcal.checks.assessment import assess_fit
@@ -25,6 +27,8 @@ from jaxcal.fit import Fit
 from jaxcal.forecasting import Request, by_output, forecaster
 from jaxcal.io import files
 from jaxcal.model.problem import Problem
+from jaxcal.questions import configured
+from jaxcal.questions.quantities import Quantity
 from jaxcal.report.labels import parameter_table, with_unit
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.journal import Journal
@@ -34,6 +38,7 @@ from jaxcal.store import netcdf
 from jaxcal.store.replicates import Groups, arviz_groups
 
 if TYPE_CHECKING:
+    import xarray as xr
     from matplotlib.figure import Figure
 
 
@@ -62,6 +67,14 @@ def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
     return Findings(scores, "validation", table)
 
 
+def _changes(
+    plant: Mapping[str, Any] | None, simulator: Mapping[str, Any] | None
+) -> Mapping[str, Any] | None:
+    if plant and simulator:
+        raise InputError("plant and simulator both change the simulator's keys. Give only one.")
+    return plant or simulator
+
+
 class Result:
     """A finished calibration, made by `calibrate`, `run` or `load`."""
 
@@ -85,12 +98,18 @@ class Result:
         return self._known
 
     @classmethod
-    def _of(cls, problem: Problem, workspace: Workspace, device: str) -> "Result":
+    def _of(
+        cls, problem: Problem, workspace: Workspace, device: str, quantities: Mapping[str, Quantity]
+    ) -> "Result":
         fit = calibrate(problem, workspace)
         result, summary = cls(fit, device), fit.summary
         result._work = workspace.folder
         with workspace.progress.stage("residuals"):
             result._fitted = assess_fit(fit, workspace)
+        if quantities:
+            with workspace.progress.stage("quantities"):
+                summary["quantities"] = configured.answered(fit, quantities, workspace)
+            summary["simulator_calls"] = problem.simulator.calls.made
         summary["format_version"], summary["warnings"] = netcdf.FORMAT_VERSION, workspace.warnings
         summary["notes"] = list(dict.fromkeys(workspace.notes))
         fit.summary["seconds"] = dict(workspace.progress.seconds)
@@ -130,6 +149,8 @@ class Result:
         draws: int | None = None,
         history: bool | None = None,
         output: str | None = None,
+        simulator: Mapping[str, Any] | None = None,
+        max_runs: int | None = None,
     ) -> pd.DataFrame:
         """Predict a new measurement at each row, with its `mean`, `sd` and quantiles.
 
@@ -144,9 +165,12 @@ class Result:
                 afresh from the first new row. With neither it starts afresh, and warns.
             output: Under an emulator of whole runs, an output that the code gives but that was
                 never measured, to predict in place of the measured ones.
+            simulator: As for `sample`. For a PV plant, it is the same as `plant`.
+            max_runs: As for `sample`.
         """
+        request = Request(_changes(plant, simulator), draws, history, max_runs, output=output)
         with working(self._device) as workspace:
-            return self._forecast(x, Request(plant, draws, history, output=output), workspace)(None)
+            return self._forecast(x, request, workspace)(None)
 
     def totals(
         self,
@@ -158,6 +182,8 @@ class Result:
         observed: bool = True,
         history: bool | None = None,
         years: int | Sequence[int] | None = None,
+        simulator: Mapping[str, Any] | None = None,
+        max_runs: int | None = None,
     ) -> pd.DataFrame:
         """Predict sums over periods, with P50, P90 and P99, from the rows' joint distribution.
 
@@ -170,22 +196,139 @@ class Result:
             history: As for `predict`.
             years: Repeat one year of `x` in these calendar years, or in so many of them after the
                 calibration. Totals by year then end with a line `lifetime`.
+            simulator: As for `predict`.
+            max_runs: As for `sample`.
         """
+        changes = _changes(plant, simulator)
+        request = Request(changes, draws, history, max_runs, observed=observed, years=years)
         with working(self._device) as workspace:
-            return self._forecast(
-                x, Request(plant, draws, history, observed, years=years), workspace
-            )(period)
+            return self._forecast(x, request, workspace)(period)
+
+    def sample(
+        self,
+        x: Any,
+        draws: int = SAMPLED_PATHS,
+        *,
+        noise: bool = False,
+        simulator: Mapping[str, Any] | None = None,
+        history: bool | None = None,
+        max_runs: int | None = None,
+        executor: Executor | None = None,
+    ) -> "xr.Dataset":
+        """Draw whole paths of the real system: the code and its discrepancy, at all rows jointly.
+
+        Calls with the same `draws` and `max_runs` use the same parameters and the same discrepancy
+        in each path, so one scenario's paths can be subtracted from another's.
+
+        Args:
+            x: The new inputs, as for `predict`.
+            draws: How many paths.
+            noise: Whether to add the errors of measurements, with any drift.
+            simulator: Keys of the simulator to change for this question, such as a program's
+                `template`, a `function`, or a PV plant's `tilt`.
+            history: As for `predict`.
+            max_runs: The most calls of the code that each scenario may take. By default a costly
+                code is run at 50 values of θ, which several paths then share.
+            executor: Where runs go. The default is a local process for each core.
+
+        Returns:
+            A variable for each output, `draw` by `row`. Its coordinates are the parameters of each
+            draw, and the inputs, labels and UTC time of each row.
+        """
+        with working(self._device, executor) as workspace:
+            asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
+            return asker.sample(x, noise)
+
+    def quantities(
+        self,
+        x: Any,
+        quantities: Mapping[str, Quantity] | None = None,
+        *,
+        simulator: Mapping[str, Any] | None = None,
+        baseline: Any = None,
+        draws: int | None = None,
+        history: bool | None = None,
+        max_runs: int | None = None,
+        executor: Executor | None = None,
+    ) -> pd.DataFrame:
+        """Give the distribution of numbers that are made of a path, its inputs and the parameters.
+
+        Args:
+            x: The new inputs, as for `predict`.
+            quantities: By name, expressions such as `"max(flow)"` or `"max(flow) > 50"`. A function
+                may stand for one: it takes a mapping from the same names to one path's values. The
+                default is those that the calibration was given.
+            simulator: As for `sample`.
+            baseline: Other inputs, or the same, for the simulator as it was calibrated. Each
+                quantity is then its value at `x` less its value there, path by path.
+            draws: How many paths. The default is 2,000, or fewer for over 10,000 rows.
+            history: As for `predict`.
+            max_runs: As for `sample`.
+            executor: As for `sample`.
+
+        Returns:
+            A row for each name, with its `mean`, `sd`, `q05`, `q50`, `q95`, and the Monte Carlo
+            error of its mean, `mc_error`. The mean of a comparison is its probability.
+        """
+        with working(self._device, executor) as workspace:
+            asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
+            return asker.quantities(x, quantities, baseline)
+
+    def worth(
+        self,
+        candidates: Any,
+        x: Any,
+        quantity: Quantity,
+        *,
+        best: int = 3,
+        simulator: Mapping[str, Any] | None = None,
+        draws: int | None = None,
+        history: bool | None = None,
+        max_runs: int | None = None,
+        executor: Executor | None = None,
+    ) -> pd.DataFrame:
+        """Tell how much one more measurement would narrow a quantity, and pick the best few.
+
+        Args:
+            candidates: The inputs of the measurements that could be made, as `predict` takes them.
+                With several outputs each is tried at every row, unless a column `output` says which.
+            x: The inputs that the quantity is about.
+            quantity: An expression or a function, as for `quantities`, or the name of one that the
+                calibration was given.
+            best: How many candidates to pick together.
+            simulator: As for `sample`. It holds for the quantity alone: the candidates are
+                measurements of the system as it is.
+            draws: How many paths. The default is 4,000.
+            history: As for `predict`.
+            max_runs: As for `sample`. The candidates count as a second scenario.
+            executor: As for `sample`.
+
+        Returns:
+            The candidates, with `variance_reduction`: the share of the quantity's variance that one
+            measurement there is expected to remove. `pick` numbers the best few, and `together` is
+            the share that each of those removes with the picks before it.
+        """
+        with working(self._device, executor) as workspace:
+            asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
+            return asker.worth(candidates, x, quantity, best)
+
+    def _asker(self, request: Request, workspace: Workspace) -> Asker:
+        return Asker(self._keeping_runs(workspace), self._reading, request, workspace)
 
     def _forecast(
         self, x: Any, request: Request, workspace: Workspace
     ) -> Callable[[str | None], pd.DataFrame]:
+        return forecaster(self._keeping_runs(workspace), self._reading, x, request, workspace)
+
+    def _keeping_runs(self, workspace: Workspace) -> Fit:
+        """The fit, once the `workspace` stores any costly runs where later questions find them."""
         fit = self._fit
-        if fit.emulation and fit.emulation.calls_code:
+        if (is_costly(fit) or (fit.emulation and fit.emulation.calls_code)) and workspace.runs.memory is None:
             is_kept = self._work and os.access(self._work.parent, os.W_OK)
             workspace.runs = Journal(
                 self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs
             )
-        return forecaster(fit, self._reading, x, request, workspace)
+        return fit
 
     def emulate(self, thetas: Any) -> tuple[pd.DataFrame, pd.DataFrame]:
         """What the emulator says that the code would give, with no noise and no discrepancy.

@@ -47,6 +47,17 @@ class ResidualSummary(TypedDict):
     rows: int
 
 
+class QuantitySummary(TypedDict):
+    expression: str | None  # None if it is a function
+    is_probability: bool
+    mean: float
+    sd: float
+    q05: float
+    q50: float
+    q95: float
+    mc_error: float
+
+
 class CostSummary(TypedDict):
     run_seconds: float | None  # of one call of the code; under an emulator only if declared
     declared: bool
@@ -82,6 +93,7 @@ class Summary(Estimates, OutputSummary):
     accuracy: NotRequired[str]  # `exact`, `checked` or `approximate`; not in formats 1 and 2
     simulator_calls: NotRequired[int]  # nor is this
     waves: NotRequired[dict[str, Any]]  # only if the code's own posterior came from waves of runs
+    quantities: NotRequired[dict[str, QuantitySummary]]  # only if any were asked for
     format_version: NotRequired[int]
     jaxcal_version: str
     model: str

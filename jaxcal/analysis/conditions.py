@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from jaxcal.analysis.forecast import needed_columns
+from jaxcal.analysis.situation import needed_columns
 from jaxcal.arrays import Floats
 from jaxcal.data import UNREAD, visible
 from jaxcal.fit import Fit

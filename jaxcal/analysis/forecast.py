@@ -1,23 +1,26 @@
-"""Predictions at new rows."""
+"""Predictions of one output at new rows."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcal.analysis import history as past
 from jaxcal.analysis import new_groups
 from jaxcal.analysis.ceiling import Ceiling
-from jaxcal.arrays import Floats
-from jaxcal.data import has_time, labels_of
+from jaxcal.analysis.scenario import is_costly
+from jaxcal.analysis.situation import Situation
+from jaxcal.arrays import Floats, Indices, length
+from jaxcal.data import has_time, labels_of, sides_of
 from jaxcal.emulation.base import NewRows
-from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.fit import Fit, OutputFit
+from jaxcal.emulation.new_rows import require_proven
+from jaxcal.errors import InputError
+from jaxcal.fit import OutputFit
+from jaxcal.model.codes.again import RunAgain
+from jaxcal.model.codes.direct import direct_code
 from jaxcal.model.layout import Layout
 from jaxcal.model.mixture import NormalMixture
+from jaxcal.model.predictor import Predictor
 from jaxcal.model.rows import Prepared
-from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
 
 QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
@@ -25,14 +28,45 @@ _RANGE_MARGIN = 0.03
 _MANY_ROWS = 20_000
 
 
-@dataclass(frozen=True)
-class NewData:
-    table: pd.DataFrame  # inputs may be missing
-    observed: Floats | None = None
-    step_seconds: float | None = None
-    simulator: Simulator | None = None  # if these rows need another than the fit's
-    warm_up: pd.DataFrame | None = None  # earlier rows, for a series code to run through
-    sides: Floats | None = None  # of the observations, if any is censored
+def usual_draws(situation: Situation, fit: OutputFit) -> int | None:
+    """To average a prediction over, if these rows want another number than the fit's own."""
+    is_diagonal = fit.output.is_diagonal
+    if len(situation.live) > _MANY_ROWS and (situation.simulator.is_series or not is_diagonal):
+        return 32
+    if is_diagonal and new_groups.has_new_groups(fit.whole.problem.layout, situation.new.table):
+        return new_groups.DRAWS
+    return None
+
+
+class Forecast:
+    """One output in a situation, over the `chosen` posterior draws. If it is to `compare`, it
+    takes any measurements of that output from the new rows."""
+
+    def __init__(
+        self, fit: OutputFit, situation: Situation, chosen: Indices, compare: bool = False
+    ) -> None:
+        self.fit = fit
+        self.situation = situation
+        self.problem = fit.whole.problem
+        self.new = situation.new
+        self.known = situation.known
+        self.live = situation.live
+        self.simulator = situation.simulator
+        self.size = situation.scenario.size
+        self.workspace = situation.workspace
+        self.warn = situation.warn
+        self.observed: Floats | None = None
+        self.sides: Floats | None = None  # of the observations, if any is censored
+        table, name = self.new.table, fit.data.name
+        if compare and name in table:
+            self.observed = table[name].to_numpy()
+            if sides_of(name) in table:
+                self.sides = np.sign(table[sides_of(name)].fillna(0).to_numpy())
+        predictor = fit.predictor_at(chosen, self.workspace)
+        predictor = replace(predictor, simulator=self.simulator, calibrated=fit.simulator)
+        layout, self.predictor = new_groups.with_new_groups(self.problem, predictor, table)
+        if len(self.live):
+            self._prepare(layout)
 
     @property
     def uncensored(self) -> Floats | None:
@@ -41,109 +75,46 @@ class NewData:
             return self.observed
         return np.where(self.sides == 0, self.observed, np.nan)
 
+    @property
+    def output_numbers(self) -> Indices | None:
+        """For each live row, if the simulator has several outputs."""
+        problem = self.fit.problem
+        return np.full(len(self.live), problem.number) if problem.suffix else None
 
-def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
-    terms = [term for output in fit.model.outputs for term in output.terms]
-    named = [name for term in terms for name in term.variables]
-    named += [name for output in fit.problem.outputs for name in output.family.columns]
-    own = fit.problem.simulator.inputs
-    extra = [name for name in named if name in fit.data.inputs and name not in own]
-    return list(dict.fromkeys([*simulator.inputs, *extra]))
+    def _running_the_code(self, layout: Layout) -> Predictor:
+        predictor, fit = self.predictor, self.fit.whole
+        is_new_code = self.situation.scenario.is_new_code
+        if is_costly(fit):
+            self.workspace.planned_runs = length(predictor.theta)
+            self.workspace.notes.append(
+                f"These inputs take the code's runs at {length(predictor.theta)} values of θ from "
+                "the posterior."
+            )
+        known = fit.emulation and fit.emulation.known_run(self.problem, predictor.reference)
+        if known and not is_new_code:
+            require_proven(known, self.problem, self.workspace)
+        if not (fit.emulation or is_new_code):
+            return predictor.with_code(direct_code(self.problem, layout))
+        direct = direct_code(replace(self.problem, simulator=self.simulator), layout)
+        return predictor.with_code(RunAgain.of(direct, predictor.output.code, predictor.output.rows))
 
-
-class Forecast:
-    """For one output: new rows sorted into the missing, the idle and the live, and a predictor."""
-
-    def __init__(
-        self,
-        fit: OutputFit,
-        new: NewData,
-        changes: dict[str, float] | None,
-        draws: int | None,
-        history: bool | None,
-        workspace: Workspace,
-    ) -> None:
-        self.fit = fit
-        self.problem = fit.whole.problem
-        self.new = new
-        self.workspace = workspace
-        self.simulator = new.simulator or fit.simulator
-        self.needed = needed_columns(fit.whole, self.simulator)
-        self.size = 1.0
-        if changes:
-            workspace.notes.append(self.simulator.domain.note_on_moving)
-            self.simulator, self.size = self.simulator.domain.moved(changes)
-        self._check(new.table)
-        self._sort_rows(new.table)
-        predictor = fit.predictor(draws or self._usual_draws(), workspace)
-        predictor = replace(predictor, simulator=self.simulator)
-        if emulation := fit.whole.emulation:
-            code = emulation.code_for_new_rows(self.problem, predictor.output.code)
-            predictor = predictor.with_code(code)
-        layout, self.predictor = new_groups.with_new_groups(self.problem, predictor, new.table)
-        if len(self.live):
-            self._prepare(layout, history, is_elsewhere=bool(changes))
-        self._warn_of_the_fit()
-
-    def _sort_rows(self, table: pd.DataFrame) -> None:
-        """`known` marks the rows that get a prediction, and `live` those that are not idle."""
-        domain = self.simulator.domain
-        self.known = np.isfinite(table[self.needed].to_numpy(float)).all(axis=1)
-        for column in (*self.problem.layout.columns, *self.simulator.labels):
-            self.known &= table[labels_of(column)].notna().to_numpy()
-        order = np.argsort(table.index, kind="stable") if has_time(table) else np.arange(len(table))
-        whole = order[self.known[order]]
-        if not len(whole):
-            raise InputError("No row of the new data has all the inputs. Check its columns.")
-        self.live = whole[domain.is_active(self.simulator.prepare(table.iloc[whole]))]
-        if has_time(table) and not self.known.all():
-            self.known[~self.known] = domain.is_idle(table.index[~self.known])
-
-    def _usual_draws(self) -> int | None:
-        if (emulation := self.fit.whole.emulation) and emulation.usual_draws:
-            return emulation.usual_draws
-        is_diagonal = self.fit.output.is_diagonal
-        if len(self.live) > _MANY_ROWS and (self.simulator.is_series or not is_diagonal):
-            return 32
-        if is_diagonal and new_groups.has_new_groups(self.problem.layout, self.new.table):
-            return new_groups.DRAWS
-        return None
-
-    def _prepare(self, layout: Layout, history: bool | None, is_elsewhere: bool) -> None:
-        fit, simulator = self.fit, self.simulator
-        inputs = self._with_known_sd(self.new.table.iloc[self.live])
-        if simulator.is_series:
-            inputs = past.joined(self.problem, inputs, self.new.warm_up, history, self.workspace)
-            layout.require_whole_series(inputs, "as its calibration found")
-        wanted = np.arange(len(inputs) - len(self.live), len(inputs))
-        outputs = np.full(len(wanted), fit.problem.number) if fit.problem.suffix else None
-        prepared = Prepared.of(simulator, inputs, wanted, outputs, layout)
-        self._wanted = NewRows(fit.problem, fit.whole.draws, self.predictor, inputs, wanted)
-        if fit.whole.emulation:
+    def _prepare(self, layout: Layout) -> None:
+        fit, simulator, situation = self.fit, self.simulator, self.situation
+        inputs = self._with_known_sd(situation.inputs)
+        prepared = Prepared.of(simulator, inputs, situation.wanted, self.output_numbers, layout)
+        self._wanted = NewRows(
+            fit.problem, fit.whole.draws, self.predictor, inputs, situation.wanted
+        )
+        if fit.whole.emulation and not situation.needs_runs(fit):
             self.predictor = fit.whole.emulation.covering(self._wanted)
+        else:
+            self.predictor = self._running_the_code(layout)
         self.rows = self.predictor.rows(prepared)
-        for term in fit.output.terms if is_elsewhere else ():
+        for term in fit.output.terms if situation.scenario.is_elsewhere else ():
             self.rows.sites[term.name] = term.elsewhere(self.rows.sites[term.name])
         limits = prepared.ceilings(self.predictor.theta)
         self.ceiling = Ceiling(np.minimum(limits, simulator.domain.highest_output))
         self._warn_outside_range(prepared)
-
-    def warn(self, message: str) -> None:
-        self.workspace.warn(Topic.PREDICTION, message)
-
-    def _check(self, table: pd.DataFrame) -> None:
-        absent = [name for name in self.needed if name not in table]
-        for column in self.problem.layout.columns:
-            if labels_of(column) not in table:
-                raise InputError(
-                    f"The new data has no column '{column}' to tell its groups. For a group that "
-                    "was not calibrated, give any new label."
-                )
-        absent += [name for name in self.simulator.labels if labels_of(name) not in table]
-        if absent:
-            raise InputError(f"The new data has no column {shortlist(map(repr, absent))}.")
-        if (self.fit.output.markov or self.simulator.domain.needs_time) and not has_time(table):
-            raise InputError("This model needs time stamps, in a column 'time' or the index.")
 
     def _with_known_sd(self, table: pd.DataFrame) -> pd.DataFrame:
         if self.fit.problem.noise.covariance is not None:
@@ -155,13 +126,13 @@ class Forecast:
             return table
         known = table.reindex(columns=[column])[column].abs()
         typical = float((self.fit.data.table[column] ** 2).mean() ** 0.5)
-        if not (known > 0).all():
+        if not (known.iloc[self.situation.wanted] > 0).all():
             self.warn(f"Rows without '{column}' use the calibration's typical sd, {typical:.4g}.")
-        return table.assign(**{column: known.where(known > 0, typical)})
+        return table.assign(**{column: known.where(known > 0, typical).to_numpy()})
 
     def _warn_outside_range(self, prepared: Prepared) -> None:
         calibrated, old, new = self.fit.data.inputs, self.fit.simulator, prepared.table
-        shared = [name for name in self.needed if name in calibrated]
+        shared = [name for name in self.situation.needed if name in calibrated]
         pairs = {name: (calibrated[name], new[name]) for name in shared}
         if old.inputs != self.simulator.inputs:
             self.warn(
@@ -178,30 +149,6 @@ class Forecast:
                     f"{name} is outside the calibrated range, {low:.4g} to {high:.4g}, in "
                     f"{outside} of {len(values)} rows. The model extrapolates there."
                 )
-
-    def _warn_of_the_fit(self) -> None:
-        if not self.fit.whole.summary["converged"]:
-            self.warn("The calibration did not converge, so these intervals are doubtful.")
-        for drift in self.fit.output.markov[:1]:
-            if drift.lacks_labels(self.new.table):
-                self.warn(
-                    "Each series has a drift of its own, but the new data does not say which "
-                    "series its rows are of. They are predicted as one new series. Add the column "
-                    "that labelled the calibration's."
-                )
-        if self.simulator.is_series and "rows" not in self.fit.whole.summary:
-            self.warn(
-                "This is a series code, but its calibration took its rows to be independent. If "
-                "any rows were dropped, θ is wrong. Calibrate again."
-            )
-        own, new = self.fit.data.step_seconds, self.new.step_seconds
-        if self.simulator.domain.needs_time and own and new and not 0.6 < new / own < 1.6:
-            self.warn(
-                f"These rows are {new:g} s apart, but the noise was learnt on rows {own:g} s "
-                "apart. Average one to the other's step (data.average)."
-            )
-        if missing := int((~self.known).sum()):
-            self.warn(f"{missing} rows have a missing input and are left without a prediction.")
 
     def _placed(self, predictions: pd.DataFrame) -> pd.DataFrame:
         """With the columns that tell which row is which: an axis, a key, or a stamp's group."""
@@ -236,12 +183,14 @@ class Forecast:
             self.workspace.progress.update(done / len(self.live), f"{done} rows")
         values = np.maximum(values, self.simulator.domain.lowest_output)
         table = self._placed(pd.DataFrame(values, index=self.new.table.index, columns=names))
-        measured = {"observed": self.new.observed, "censored": self.new.sides}
+        measured = {"observed": self.observed, "censored": self.sides}
         return table.assign(**{name: own for name, own in measured.items() if own is not None})
 
     def of_other_output(self, output: str) -> pd.DataFrame:
         """The code's own value of an `output` that was never measured, and so has no noise."""
         assert self.fit.whole.emulation is not None
+        if self.situation.scenario.is_new_code:
+            raise InputError("A scenario cannot change the simulator for an output not measured.")
         mixture = NormalMixture.of(*self.fit.whole.emulation.unmeasured(self._wanted, output))
         columns = [mixture.mean(), mixture.sd(), *map(mixture.quantile, QUANTILES.values())]
         values = np.full((len(self.known), len(columns)), np.nan)

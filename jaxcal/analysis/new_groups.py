@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from jaxcal.arrays import Columns, Floats, length
 from jaxcal.errors import InputError, Topic, shortlist
-from jaxcal.model.codes.direct import DirectCode
 from jaxcal.model.layout import Block, Layout
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import Problem
@@ -40,7 +39,7 @@ def with_new_groups(
         dict(predictor.theta),
         dict(predictor.reference),
     )
-    if layout == old or not isinstance(code := predictor.output.code, DirectCode):
+    if layout == old:
         return old, predictor
     for before, block in zip(old.blocks, layout.blocks, strict=True):
         for name in block.elements[len(before.elements) :]:
@@ -58,5 +57,4 @@ def with_new_groups(
                 predictor.workspace.warn(Topic.PREDICTION, message)
             else:
                 predictor.workspace.notes.append(f"{story} the population.")
-    predictor = predictor.with_code(replace(code, layout=layout))
     return layout, replace(predictor, theta=theta, reference=reference)

@@ -76,7 +76,7 @@ def _completeness(forecast: Forecast, periods: pd.Index, owner: Indices, counted
 
 def _counted(forecast: Forecast, owner: Indices) -> Mask:
     """In a period with measurements, only measured rows: so both totals cover the same rows."""
-    observed, counted = forecast.new.uncensored, forecast.known.copy()
+    observed, counted = forecast.uncensored, forecast.known.copy()
     if observed is not None:
         unmeasured = forecast.live[np.isnan(observed[forecast.live])]
         measured = np.setdiff1d(forecast.live, unmeasured)
@@ -169,8 +169,8 @@ def totals(forecast: Forecast, period: str, is_lifetime: bool = False) -> pd.Dat
         for name in ("mean", *QUANTILES, *EXCEEDANCE):
             table[name] = np.minimum(table[name], most)
     table.insert(0, "period", periods.astype(str))
-    if new.uncensored is not None:
-        measured = pd.Series(np.where(counted, new.uncensored, np.nan))
+    if forecast.uncensored is not None:
+        measured = pd.Series(np.where(counted, forecast.uncensored, np.nan))
         unmatched = np.bincount(
             owner[live], counted[live] & measured.isna().to_numpy()[live], len(periods)
         )

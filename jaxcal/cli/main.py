@@ -45,6 +45,25 @@ Set = Annotated[
 ]
 Device = Annotated[str, typer.Option(help="auto, cpu, gpu, or gpu:0.", callback=_keep_off_the_gpu)]
 Quiet = Annotated[bool, typer.Option("--quiet", "-q", help="Show no progress.")]
+Stored = Annotated[Path, typer.Argument(help="The folder that `run` wrote.")]
+NewRows = Annotated[list[Path], typer.Argument(help="Tables, or TMY3, EPW or PVGIS files.")]
+OutputOrResult = Annotated[
+    Path | None, typer.Option("--output", "-o", help="Where to write. Default: RESULT.")
+]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--set", metavar="KEY=VALUE", help="data.* to read the files; simulator.* for a scenario."
+    ),
+]
+Draws = Annotated[int | None, typer.Option(min=1, help="How many posterior draws to use.")]
+MaxRuns = Annotated[
+    int | None, typer.Option(min=1, help="The most calls of the code for each scenario.")
+]
+History = Annotated[
+    bool | None, typer.Option(help="For a series code: run on from the calibration's rows, or not.")
+]
+Trust = Annotated[bool, typer.Option(help="Whether the result's stored code may run.")]
 
 
 def _show_version(asked: bool) -> None:
@@ -91,30 +110,25 @@ def run(
 
 @app.command()
 def predict(
-    result: Annotated[Path, typer.Argument(help="The folder that `run` wrote.")],
-    data: Annotated[list[Path], typer.Argument(help="Tables, or TMY3, EPW or PVGIS files.")],
+    result: Stored,
+    data: NewRows,
     total: Annotated[
         str | None, typer.Option(metavar="day|month|year|all", help="Also sum by period.")
     ] = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", help="Where to write. Default: RESULT.")
-    ] = None,
-    sets: Annotated[
+    quantity: Annotated[
         list[str] | None,
-        typer.Option(
-            "--set",
-            metavar="KEY=VALUE",
-            help="data.* to read the files; simulator.* for another plant.",
-        ),
+        typer.Option(metavar="NAME=EXPRESSION", help='Also give this, as in "peak=max(flow)".'),
     ] = None,
+    baseline: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Give each quantity less its value at these inputs."),
+    ] = None,
+    output: OutputOrResult = None,
+    sets: Changes = None,
     observed: Annotated[bool, typer.Option(help="Compare with the measurements in DATA.")] = True,
-    draws: Annotated[
-        int | None, typer.Option(min=1, help="Posterior draws to average over.")
-    ] = None,
-    history: Annotated[
-        bool | None,
-        typer.Option(help="For a series code: run on from the calibration's rows, or not."),
-    ] = None,
+    draws: Draws = None,
+    max_runs: MaxRuns = None,
+    history: History = None,
     unmeasured: Annotated[
         str | None, typer.Option(metavar="NAME", help="Predict this other output of whole runs.")
     ] = None,
@@ -122,29 +136,42 @@ def predict(
         str | None,
         typer.Option(metavar="N|FIRST-LAST", help="Repeat one year of DATA over future years."),
     ] = None,
-    trust: Annotated[bool, typer.Option(help="Whether the result's stored code may run.")] = True,
+    trust: Trust = True,
     device: Device = "auto",
     quiet: Quiet = False,
 ) -> None:
-    """Predict at new inputs, and total the predictions."""
+    """Predict at new inputs, with totals and other quantities."""
     overrides = parse_overrides(sets or [])
-    from jaxcal.cli.predict import predict_files
+    from jaxcal.cli.questions import Options, predict_files
 
-    predict_files(
-        result,
-        data,
-        total,
-        output,
-        overrides,
-        observed,
-        draws,
-        history,
-        unmeasured,
-        years,
-        trust,
-        device,
-        not quiet,
-    )
+    options = Options(result, output, overrides, draws, history, max_runs, trust, device, not quiet)
+    predict_files(options, data, total, observed, unmeasured, years, quantity or [], baseline)
+
+
+@app.command()
+def worth(
+    result: Stored,
+    candidates: Annotated[Path, typer.Argument(help="The measurements that could be made.")],
+    data: NewRows,
+    quantity: Annotated[
+        str, typer.Option(metavar="EXPRESSION", help="What is to be narrowed, at the rows of DATA.")
+    ],
+    best: Annotated[int, typer.Option(min=0, help="How many candidates to pick together.")] = 3,
+    output: OutputOrResult = None,
+    sets: Changes = None,
+    draws: Draws = None,
+    max_runs: MaxRuns = None,
+    history: History = None,
+    trust: Trust = True,
+    device: Device = "auto",
+    quiet: Quiet = False,
+) -> None:
+    """Tell which further measurements would narrow a quantity most."""
+    overrides = parse_overrides(sets or [])
+    from jaxcal.cli.questions import Options, worth_of_files
+
+    options = Options(result, output, overrides, draws, history, max_runs, trust, device, not quiet)
+    worth_of_files(options, candidates, data, quantity, best)
 
 
 @app.command()

@@ -10,10 +10,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from jaxcal.report.labels import number, parameter_table, rows_sentence, with_unit
+from jaxcal.report.labels import number, parameter_table, quantity_table, rows_sentence, with_unit
 from jaxcal.result import Result
 
 _MOST_LINES = 40
+_MOST_CANDIDATES = 10
 
 
 def say(message: str) -> None:
@@ -47,6 +48,8 @@ def run(result: Result) -> None:
         print(f"Emulator: {emulator['runs']} runs{waves}, leave-one-out Q² {emulator['q2']:.4f}.")
     print(f"Calls of the simulator: {info['simulator_calls']:,}. Accuracy: {info['accuracy']}.")
     show(parameter_table(result._fit), "parameter")
+    if answers := info.get("quantities"):
+        show(quantity_table(answers), "quantity")
     for own in info.get("outputs", {"": info}).values():
         subject = f" of {own['observed']['name']}" if "outputs" in info else ""
         size = number(own["residuals"]["rmse"])
@@ -120,6 +123,20 @@ def screen(findings: dict[str, Any]) -> None:
 
 def design(points: pd.DataFrame) -> None:
     show(points.dropna(axis=1, how="all"), "run")
+
+
+def quantities(table: pd.DataFrame, is_change: bool) -> None:
+    chances = table.attrs["probabilities"]
+    answers = {name: dict(row, is_probability=name in chances) for name, row in table.iterrows()}
+    show(quantity_table(answers), "change from the baseline" if is_change else "quantity")
+
+
+def worth(table: pd.DataFrame) -> None:
+    quantity, sd = table.attrs["quantity"], number(table.attrs["sd"], 3)
+    print(f"The sd of {quantity} is now {sd}. These candidates remove most of its variance:")
+    best = table.sort_values(["pick", "variance_reduction"], ascending=[True, False])
+    shown = best.head(max(_MOST_CANDIDATES, table["pick"].count()))
+    show(shown.astype({"pick": float}), "candidate", 3)
 
 
 def forecast(table: pd.DataFrame) -> None:

@@ -127,8 +127,9 @@ def as_yaml(config: Config) -> str:
     tree["data"]["quality"] = config.data.quality.model_dump()
     if len(config.data.observed) == 1:
         tree["data"]["observed"] = config.data.observed[0]
-    if not config.constraints:
-        del tree["constraints"]
+    for key in ("constraints", "quantities"):
+        if not tree[key]:
+            del tree[key]
     if config.simulator.kind != "pv":
         del tree["data"]["quality"]
     for section, models in (("emulator", ("m2", "m4")), ("discrepancy", ("m3", "m4"))):

@@ -10,6 +10,7 @@ from jaxcal.settings.data import Data
 from jaxcal.settings.errors import Discrepancy, Noise, Output
 from jaxcal.settings.model import Emulator, Inference, Validation
 from jaxcal.settings.priors import Parameter, as_constraints
+from jaxcal.settings.questions import as_quantities
 from jaxcal.settings.simulators import CODES
 
 
@@ -34,6 +35,7 @@ class Config(Settings):
     simulator: Annotated[Any, BeforeValidator(_of_its_kind)]
     parameters: dict[str, Parameter] = Field(min_length=1)
     constraints: Annotated[tuple[Any, ...], BeforeValidator(as_constraints)] = ()
+    quantities: Annotated[dict[str, Any], BeforeValidator(as_quantities)] = {}
     emulator: Emulator = Field(default_factory=Emulator)
     discrepancy: Discrepancy = Field(default_factory=Discrepancy)
     noise: Noise = Field(default_factory=Noise)

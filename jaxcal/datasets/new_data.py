@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from jaxcal.analysis.forecast import needed_columns
+from jaxcal.analysis.situation import needed_columns
 from jaxcal.data import has_time, label_columns, sides_of, wanted_labels
 from jaxcal.datasets.field import unread_columns
 from jaxcal.datasets.resampling import average, keep_dates

@@ -18,6 +18,7 @@ from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
 from jaxcal.plan import is_sure_of_waves, require_memory
+from jaxcal.questions import configured
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.errors import Noise
 from jaxcal.simulators.clocks import advice_for_restart
@@ -187,7 +188,7 @@ def pose(
     """
     data, table = field.complete_rows()
     workspace.warn(Topic.DATA, *table.warnings)
-    parameters, errors, emulator, inference, seed, constraints = specification
+    parameters, errors, emulator, inference, seed, constraints, quantities = specification
     problem = Problem(
         field.simulator,
         data,
@@ -199,6 +200,7 @@ def pose(
         given_constraints=constraints,
     )
     with naming():
+        configured.check(problem, quantities)
         problem = with_suggestions(_within_budget(_examined(problem, field, workspace), workspace))
     workspace.notes += _censoring_notes(problem)
     return problem, table.account

@@ -1,11 +1,13 @@
 """All that a config or a call of the library says of a problem, but for its code and its data."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxcal.data import wanted_labels
 from jaxcal.model.constraints import Constraint
 from jaxcal.model.families import family_named
 from jaxcal.model.layout import group_columns
+from jaxcal.questions.quantities import Quantity
 from jaxcal.settings.errors import Errors
 from jaxcal.settings.model import Emulator, Inference
 
@@ -17,6 +19,7 @@ class Specification(NamedTuple):
     inference: Inference
     seed: int
     constraints: tuple[Constraint, ...] = ()
+    quantities: Mapping[str, Quantity] = {}
 
     @property
     def observed(self) -> tuple[str, ...]:

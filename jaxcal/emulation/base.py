@@ -7,7 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Indices
+from jaxcal.arrays import Columns, Floats, Indices, Mask
 from jaxcal.errors import InputError
 from jaxcal.inference.mode import Mode
 from jaxcal.model.codes.base import Code
@@ -16,6 +16,7 @@ from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.simulators.base import Simulator
 from jaxcal.summary import EmulatorSummary
 
 POOR_Q2 = 0.9
@@ -39,7 +40,6 @@ class Emulation(ABC):
     all that there is to know of the code, at any row."""
 
     over: ClassVar[str]  # the value of `emulator.over` that it serves, or `waves` under M1 and M3
-    usual_draws: ClassVar[int | None] = None  # of a prediction, if each one costs a run
     calls_code: ClassVar[bool] = False  # again, for some predictions
 
     @property
@@ -81,8 +81,9 @@ class Emulation(ABC):
         """If its code does not reach so far: some θ from the priors, and their latent outputs."""
         return None
 
-    def code_for_new_rows(self, problem: Problem, code: Code) -> Code:
-        return code
+    def gives(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Mask:
+        """For each row of `inputs`, whether it can stand for the code at every draw."""
+        return np.ones(len(inputs), bool)
 
     def covering(self, new: NewRows) -> Predictor:
         """A predictor whose code also gives the `new` rows."""

@@ -6,17 +6,17 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Indices
+from jaxcal.arrays import Columns, Floats, Indices, Mask
 from jaxcal.emulation.base import Emulation, NewRows
-from jaxcal.emulation.new_rows import observed_twins, require_proven
+from jaxcal.emulation.new_rows import observed_twins
 from jaxcal.errors import InputError
-from jaxcal.model.codes.base import Code
-from jaxcal.model.codes.direct import host_code
-from jaxcal.model.codes.stand_in import Emulated, RunAgain, StandIn
+from jaxcal.model.codes.stand_in import Emulated, StandIn
 from jaxcal.model.known_run import KnownRun
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.simulators.base import Simulator
 
 
 class Record(NamedTuple):
@@ -44,7 +44,6 @@ class WaveEmulation(Emulation):
 
     over = "waves"
     calls_code = True
-    usual_draws = 50  # each is a run, and these give an sd to a tenth
 
     @property
     def code(self) -> StandIn:
@@ -105,28 +104,23 @@ class WaveEmulation(Emulation):
         ]
         return KnownRun(theta | record.best_theta, np.hstack(values))
 
-    def code_for_new_rows(self, problem: Problem, code: Code) -> Code:
-        host = host_code(problem)
-        return RunAgain(host.layout, host.scales, host.constraints, self.stand_in)
+    def _observed(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Indices:
+        """For each row of `inputs`, the number of the observation that was made there, or −1."""
+        layout = output.whole.layout
 
-    def _observed(self, new: NewRows) -> Indices:
-        """For each row of the inputs, the number of the observation that was made there, or −1."""
-        problem = new.problem.whole
-        twins = observed_twins(problem.simulator.places(problem.data.inputs), new)
-        numbers = np.asarray(self.stand_in.numbers)[new.problem.number, twins]
+        def places(of: Simulator, table: pd.DataFrame) -> Columns:
+            groups = {f"group of {name}": 1.0 * own for name, own in layout.groups(table).items()}
+            return of.places(table) | groups
+
+        calibrated = places(output.whole.simulator, output.whole.data.inputs)
+        twins = observed_twins(output, calibrated, places(simulator, inputs))
+        numbers = np.asarray(self.stand_in.numbers)[output.number, twins]
         return np.where(twins >= 0, numbers, -1)
 
+    def gives(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Mask:
+        return self._observed(output, simulator, inputs) >= 0
+
     def covering(self, new: NewRows) -> Predictor:
-        """The code is run at each draw, unless all the rows were observed."""
-        problem = new.problem.whole
-        predictor = new.predictor
-        if not problem.layout.grouped and ((numbers := self._observed(new))[new.rows] >= 0).all():
-            every_output = np.tile(numbers, (len(problem.data.names), 1))
-            return predictor.with_code(replace(self.stand_in, numbers=every_output))
-        require_proven(self.known_run(problem, predictor.reference), new)
-        draws = len(next(iter(predictor.theta.values())))
-        predictor.workspace.planned_runs = draws
-        predictor.workspace.notes.append(
-            f"These inputs take the code's runs at {draws} values of θ from the posterior."
-        )
-        return predictor
+        numbers = self._observed(new.problem, new.predictor.simulator, new.inputs)
+        every_output = np.tile(numbers, (len(new.problem.whole.data.names), 1))
+        return new.predictor.with_code(replace(self.stand_in, numbers=every_output))

@@ -21,9 +21,10 @@ from jaxcal.gp.surface import Surface
 from jaxcal.model.codes.run_emulator import RunEmulator, Truncation
 from jaxcal.model.known_run import KnownRun
 from jaxcal.model.predictor import Predictor, representative
-from jaxcal.model.problem import Problem
+from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.model.rows import Axes
 from jaxcal.runtime.journal import digest
+from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.run_tables import RunTable, outputs_of, read_each
 from jaxcal.simulators.snapshot import unusable
 
@@ -42,9 +43,8 @@ class _Runs(NamedTuple):
         return reduced, fit.surface
 
 
-def require_proven(known: KnownRun, new: NewRows) -> None:
+def require_proven(known: KnownRun, problem: Problem, workspace: Workspace) -> None:
     """Before stored source makes whole runs, it must give one of the calibration's again."""
-    problem = new.problem.whole
     if not problem.simulator.is_unproven:
         return
 
@@ -54,7 +54,7 @@ def require_proven(known: KnownRun, new: NewRows) -> None:
         return []
 
     key = digest("proven", problem.simulator.identity(), known.values)
-    new.predictor.workspace.runs.remember(key, proof)
+    workspace.runs.remember(key, proof)
 
 
 def _new_runs(new: NewRows) -> tuple[Axes, Floats, list[RunTable]]:
@@ -68,7 +68,6 @@ def _new_runs(new: NewRows) -> tuple[Axes, Floats, list[RunTable]]:
     replayed = workspace.runs.replayed
     tables = new.predictor.simulator.run_whole(new.inputs, thetas, workspace)
     if made := len(theta) - (workspace.runs.replayed - replayed):
-        workspace.effort.new_runs += made
         workspace.notes.append(
             f"The code was run at {made} values of θ from the posterior, for these inputs."
         )
@@ -92,7 +91,8 @@ def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     places = taken(simulator.places(new.inputs), new.rows)
     values = read_each(tables, places, name)
     if len(_rare(values)) and not simulator.gives_tables:
-        require_proven(fitted.known_run(new.problem.whole, new.predictor.reference), new)
+        problem, predictor = new.problem.whole, new.predictor
+        require_proven(fitted.known_run(problem, predictor.reference), problem, predictor.workspace)
         axes, theta, tables = _new_runs(new)
         values = read_each(tables, places, name)
     if len(absent := _rare(values)):
@@ -116,12 +116,12 @@ def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     return _Runs(axes, theta[gave], values[gave], int(distances.argmin()))
 
 
-def observed_twins(places: Columns, new: NewRows) -> Indices:
-    """For each row of the `new` inputs, the row of the calibration's that was observed at the same
-    place, or −1. `places` are those of the calibration's inputs."""
-    observed_rows = new.problem.data.rows
+def observed_twins(output: OutputProblem, places: Columns, new_places: Columns) -> Indices:
+    """For each of the `new_places`, the row of the calibration's inputs at which the `output` was
+    observed in the same place, or −1. `places` are those of the calibration's inputs."""
+    observed_rows = output.data.rows
     old = pd.MultiIndex.from_arrays(list(taken(places, observed_rows).values()))
-    wanted = pd.MultiIndex.from_arrays(list(new.predictor.simulator.places(new.inputs).values()))
+    wanted = pd.MultiIndex.from_arrays(list(new_places.values()))
     is_first = ~old.duplicated()
     found = old[is_first].get_indexer(wanted)
     return np.where(found >= 0, observed_rows[is_first][found], -1)
@@ -129,7 +129,8 @@ def observed_twins(places: Columns, new: NewRows) -> Indices:
 
 def _calibrated_loadings(fitted: FittedRuns, new: NewRows) -> Floats:
     """For each row of the inputs that was observed, its loadings; NaN for the others."""
-    twins = observed_twins(fitted.runs.places, new)
+    places = new.predictor.simulator.places(new.inputs)
+    twins = observed_twins(new.problem, fitted.runs.places, places)
     return np.where(twins[:, None] >= 0, fitted.loadings[new.problem.number][twins], np.nan)
 
 

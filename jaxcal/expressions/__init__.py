@@ -1,1 +1,1 @@
-"""The small language of constraints. Nothing in it is ever run as Python."""
+"""The small language of constraints and quantities. Nothing in it is ever run as Python."""

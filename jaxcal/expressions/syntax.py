@@ -48,6 +48,10 @@ class Expression(NamedTuple):
     text: str
     root: Node
 
+    @property
+    def is_condition(self) -> bool:
+        return self.root.kind == "operator" and self.root.text in (*COMPARISONS, *_WORDS)
+
     def fault(self, position: int, cause: str) -> InputError:
         return _fault(self.text, position, cause)
 

@@ -129,6 +129,22 @@ def whiten(
     return white, variance, Filter(process.take(slice(-1, None)), spread, means)
 
 
+def simulated(process: Process, normals: Array) -> Array:
+    """Row × draw, for rows in any order. `normals` are row × state × draw; spare states are unused."""
+    order = process.order()
+    process = process.take(order)
+    decay = jnp.asarray(process.decay()).at[0].set(0.0)
+    shocks = jnp.sqrt(1 - decay**2)[..., None] * normals[:, : decay.shape[1]]
+
+    def step(states: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        states = row[0][:, None] * states + row[1]
+        return states, states
+
+    start: Array = jnp.zeros(shocks.shape[1:])
+    states = lax.scan(step, start, (decay, shocks))[1]
+    return (process.loading[..., None] * states).sum(axis=1)[jnp.argsort(order)]
+
+
 def _sort_keys(first: Process, second: Process) -> tuple[Array, Array]:
     """For the rows of each, numbers that rise in the filter's order."""
     if first.series is None or second.series is None:

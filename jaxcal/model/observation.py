@@ -92,6 +92,17 @@ class Observation:
         shapes = np.reshape(self.family.shape(hyper), (-1, 1))
         return self.family.mixture.of(latent, variances, shapes).blurred(blur)
 
+    def draw(
+        self,
+        latent: Floats,
+        variances: Floats,
+        hyper: Values,
+        inputs: Floats | None,
+        rng: np.random.Generator,
+    ) -> Floats:
+        """One new measurement of each of the `latent` values."""
+        return self.predictive(latent, np.zeros(()), variances, hyper, inputs).draw(rng)
+
     def expected(self, latent: Floats, values: Values) -> Floats:
         """Draw × row: the value that measurements scatter about. `values` holds each draw's θ."""
         return self.scale.to_data(latent)

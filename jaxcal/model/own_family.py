@@ -143,11 +143,17 @@ def _means(family: OwnFamily, inputs: Array, latent: Array, values: Values) -> t
 
 @partial(jit, static_argnums=(0, 5))
 def _sample(
-    family: OwnFamily, inputs: Array, latent: Array, sds: Array, values: Values, count: int
+    family: OwnFamily,
+    inputs: Array,
+    latent: Array,
+    sds: Array,
+    values: Values,
+    count: int,
+    seed: int,
 ) -> tuple[Array, Array]:
     """Value × draw × row, and each draw's mean. NaN where no latent value that was tried has a
     distribution."""
-    latent_key, noise_key = jax.random.split(jax.random.key(0))
+    latent_key, noise_key = jax.random.split(jax.random.key(seed))
     shape = (count, *latent.shape)
 
     def is_defined(outputs: Array, theta: Values) -> Array:
@@ -203,19 +209,34 @@ class OwnObservation(Observation):
     def each_alone(self, variances: Array, hyper: Values) -> Normals:
         return Normals(self.suggested, self.widths**2)
 
-    def predictive(
-        self, latent: Floats, blur: Floats, variances: Floats, hyper: Values, inputs: Floats | None
-    ) -> Mixture:
-        theta = self._by_draw(hyper)
-        count = -(-int(np.clip(_DRAWS_IN_ALL / latent.shape[1], *_DRAWS_A_ROW)) // len(latent))
-        sample, means = jax.device_get(
-            _sample(self.family, inputs, latent, blur**0.5, theta, count)
-        )
+    def _sampled(
+        self, latent: Floats, blur: Floats, hyper: Values, inputs: Floats | None, count: int, seed: int
+    ) -> tuple[Floats, Floats]:
+        found = _sample(self.family, inputs, latent, blur**0.5, self._by_draw(hyper), count, seed)
+        sample, means = jax.device_get(found)
         if np.isnan(sample[:, np.isfinite(latent)]).any():
             raise InputError(
                 "noise.family: its distribution is not defined at the simulator's output for some "
                 "rows. Check their inputs, or make the family take any output, as a logit does."
             )
+        return sample, means
+
+    def draw(
+        self,
+        latent: Floats,
+        variances: Floats,
+        hyper: Values,
+        inputs: Floats | None,
+        rng: np.random.Generator,
+    ) -> Floats:
+        return self._sampled(latent, np.zeros(()), hyper, inputs, 1, int(rng.integers(2**31)))[0][0]
+
+    def predictive(
+        self, latent: Floats, blur: Floats, variances: Floats, hyper: Values, inputs: Floats | None
+    ) -> Mixture:
+        theta = self._by_draw(hyper)
+        count = -(-int(np.clip(_DRAWS_IN_ALL / latent.shape[1], *_DRAWS_A_ROW)) // len(latent))
+        sample, means = self._sampled(latent, blur, hyper, inputs, count, 0)
         slopes = np.asarray(_means(self.family, inputs, latent, theta)[1])
         return Sampled(latent, np.broadcast_to(blur, latent.shape), slopes, sample, means)
 

@@ -29,6 +29,14 @@ def _check_size(problem: Problem) -> None:
         )
 
 
+def simulator_parameters(problem: Problem) -> list[str]:
+    """Those that the simulator must take: a vector's each apart, and none of a family's own."""
+    blocks = problem.layout.blocks
+    names = [name for own in blocks for name in ([own.name] if own.by else own.elements)]
+    of_families = {name for output in problem.outputs for name in output.family.parameters}
+    return [name for name in names if problem.simulator.takes(name) or name not in of_families]
+
+
 def _check_parameters(problem: Problem) -> None:
     layout, settings = problem.layout, problem.inference
     populations = [name for block in layout.blocks for name in block.population]
@@ -42,10 +50,9 @@ def _check_parameters(problem: Problem) -> None:
         problem.constraints.check()
     except InputError as error:
         raise InputError(f"constraints: {error}") from None
-    names = [name for own in layout.blocks for name in ([own.name] if own.by else own.elements)]
     of_families = {name for output in problem.outputs for name in output.family.parameters}
     simulator = problem.simulator
-    simulator.check_parameters([n for n in names if simulator.takes(n) or n not in of_families])
+    simulator.check_parameters(simulator_parameters(problem))
     if not simulator.has_code and (unknowns := of_families - problem.theta_space.fixed.keys()):
         raise InputError(
             f"noise.family reads {shortlist(sorted(unknowns))}, but with a table of runs every "

@@ -95,14 +95,20 @@ class Predictor:
     hyper: Columns
     theta: Columns
     workspace: Workspace
+    calibrated: Simulator | None = None  # that gives the observed rows, if `simulator` does not
 
     def with_code(self, code: Code) -> "Predictor":
         return replace(self, output=replace(self.output, code=code))
 
-    def rows(self, prepared: Prepared) -> Rows:
+    def at_reference(self, rows: Rows) -> Floats:
+        """The code's latent outputs at the least-squares θ."""
         code = self.output.code.without_drawn_errors() or self.output.code
         thetas = {name: np.array([value]) for name, value in self.reference.items()}
-        latent = code.means(self.simulator, code.rows(prepared), thetas, self.workspace)[0]
+        return code.means(self.simulator, rows, thetas, self.workspace)[0]
+
+    def rows(self, prepared: Prepared) -> Rows:
+        code = self.output.code
+        latent = self.at_reference(code.rows(prepared))
         level = Level.of(prepared, self.output.observation.scale, self.reference, latent)
         return rows_for(self.output.errors, code, self.output.observation.family, prepared, level)
 
@@ -180,7 +186,7 @@ class Predictor:
         terms = [term for term in output.terms if term.name in sums]
         padded = {term.name: term.padded(sums[term.name], size + -size % batch) for term in terms}
         on_device, padded = jax.device_put((output, padded))
-        values = (self.hyper, self._arguments)
+        values = (self.hyper, self.arguments)
 
         def one(draw: int) -> Prediction:
             hyper, argument = jax.tree.map(lambda column: column[draw], values)
@@ -195,6 +201,7 @@ class Predictor:
         return found.mean, found.variances
 
     @cached_property
-    def _arguments(self) -> Columns:
-        output = self.output
-        return output.code.arguments(self.simulator, output.rows, self.theta, self.workspace)
+    def arguments(self) -> Columns:
+        """What compiled functions are given of each draw, for the observed rows."""
+        output, simulator = self.output, self.calibrated or self.simulator
+        return output.code.arguments(simulator, output.rows, self.theta, self.workspace)

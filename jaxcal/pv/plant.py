@@ -64,6 +64,7 @@ class Plant(Domain[PVModel]):
     columns = ("ghi", "dhi", "dni", "poa_global", "temp_air", "temp_module")
     terms = (limit.PlateauNoise,)
     captions = _CAPTIONS
+    can_move = True
     note_on_moving = (
         "Another plant: θ, the discrepancy and the size of the noise are carried over, scaled by "
         "size. The present soiling and drift are not. Differences in modules, mounting, shading "

@@ -1,6 +1,8 @@
 """Numbers, units and sentences that the page, the terminal and a notebook share."""
 
 import math
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -89,6 +91,20 @@ def full_table(fit: Fit) -> pd.DataFrame:
         rows[name] |= {"5 %": number(row["q05"]), "95 %": number(row["q95"])}
         if row["ess_bulk"] is not None:
             rows[name] |= {"ESS": f"{row['ess_bulk']:.0f}", "R-hat": f"{row['r_hat']:.3f}"}
+    return pd.DataFrame.from_dict(rows, orient="index")
+
+
+def quantity_table(answers: Mapping[str, Any]) -> pd.DataFrame:
+    """Of quantities as a summary holds them. A probability has no interval."""
+    rows = {}
+    for name, row in answers.items():
+        spread = {"sd": number(row["sd"], 2), "5 %": number(row["q05"]), "95 %": number(row["q95"])}
+        rows[name] = {"mean": number(row["mean"]), **spread}
+        error = number(row["mc_error"], 2)
+        if row["is_probability"]:
+            rows[name] = {"mean": f"{100 * row['mean']:.1f} %", **dict.fromkeys(spread, "")}
+            error = f"{100 * (row['mc_error'] or math.nan):.1f} %"
+        rows[name]["Monte Carlo error"] = error
     return pd.DataFrame.from_dict(rows, orient="index")
 
 

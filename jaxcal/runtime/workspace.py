@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from jaxcal.errors import JaxcalWarning, Topic
@@ -22,7 +22,7 @@ class Effort:
     likelihoods: int = 0
     factorisations: int = 0
     device_calls: int = 0
-    new_runs: int = 0  # of the code, for a prediction
+    new_runs: int = 0  # of a slow code, that were not found among the stored ones
 
 
 @dataclass
@@ -64,6 +64,12 @@ class Workspace:
     def draft(self) -> "Workspace":
         """For work that may be done over. Its warnings and notes count only if it is adopted."""
         return Workspace(progress=self.progress, effort=self.effort)
+
+    def aside(self) -> "Workspace":
+        """For work that shares this job's runs, but whose warnings and notes are not the user's."""
+        aside = replace(self, topics={}, notes=[])
+        aside.runs = self.runs
+        return aside
 
     def adopt(self, draft: "Workspace") -> None:
         """What is said to it from now on is said to this one."""

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -73,6 +73,8 @@ class Simulator(ABC):
     outputs: tuple[str, ...] = ()  # their names, if the code tells them apart
     path: str  # how the code is called, in words
     has_code = True
+    is_program = False  # so that each call starts a process
+    changeable: ClassVar[tuple[str, ...]] = ()  # the keys that a scenario may change
     gives_tables = False  # one run writes all that it can, and takes no inputs
     labels: tuple[str, ...] = ()  # the columns of text by which rows find their lines in those
     axes: tuple[str, ...] = ()  # the columns of numbers that do the same
@@ -197,6 +199,10 @@ class Simulator(ABC):
     def stand_in(self, function: Function) -> "Simulator | None":
         """A simulator that calls the user's `function` in place of this one's code, if one can."""
         return None
+
+    def changed(self, changes: Mapping[str, Any]) -> "Simulator":
+        """With other values for some of its `changeable` keys."""
+        return self
 
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         """If a stored result will not be able to run this code on the rows of `table` for good."""

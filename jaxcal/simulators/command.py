@@ -1,6 +1,7 @@
 """An external program as the simulator: one process, in a folder of its own, for each run."""
 
 import contextlib
+import copy
 import os
 import re
 import shutil
@@ -8,7 +9,7 @@ import signal
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -17,12 +18,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pydantic import ValidationError
 
 from jaxcal.arrays import Columns, Floats
 from jaxcal.errors import InputError, suggestion
 from jaxcal.io.numbers import from_word
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.base import first_fault
 from jaxcal.settings.simulators import CommandCode
 from jaxcal.simulators.base import Context, Function, Point, Restoring, Simulator, flattened
 from jaxcal.simulators.calling import on_rows
@@ -57,7 +60,10 @@ class CommandSimulator(Simulator):
     outputs: tuple[str, ...] = ()
 
     path = "an external program, one process for each run"
+    is_program = True
+    changeable = ("command", "template", "folder", "output_file", "pattern", "timeout", "max_failures")
     _refusal = ""
+    _calibrated_template = ""  # the name under which the program looks for its filled template
 
     def __post_init__(self) -> None:
         self.folder, self.outputs = str(Path(self.folder).resolve()), tuple(self.outputs)
@@ -86,6 +92,31 @@ class CommandSimulator(Simulator):
         code = FunctionSimulator(function, self.inputs, outputs=self.outputs)
         code.known_as, code.behaviour = self.identity(), self.behaviour
         return code
+
+    def changed(self, changes: Mapping[str, Any]) -> Simulator:
+        """A file is looked for in the simulator's folder, and then in the present one."""
+        changes = {k: os.fspath(v) if isinstance(v, os.PathLike) else v for k, v in changes.items()}
+        given = {"kind": "command", "command": list(self.command), "inputs": ("any",)}
+        try:
+            settings = CommandCode.model_validate(given | changes)
+        except ValidationError as error:
+            raise InputError("simulator.{}: {}".format(*first_fault(error))) from None
+        if settings.pattern and self.gives_tables:
+            raise InputError("simulator.pattern does not apply to a program that writes a table.")
+        code = copy.copy(self)
+        code.count_afresh()
+        vars(code).update({key: getattr(settings, key) for key in changes})
+        code.folder = str(Path(self.folder, code.folder).resolve())
+        if code.template and not code._file(code.template) and Path(code.template).is_file():
+            code.template = str(Path(code.template).resolve())
+        if code.template and Path(code.template).name not in code.command:
+            code._calibrated_template = self._filled_name
+        return code
+
+    @property
+    def _filled_name(self) -> str:
+        """Of the template, in a run's folder. A scenario's takes the place of the calibration's."""
+        return self._calibrated_template or Path(self.template or "").name
 
     def _require_runnable(self) -> None:
         if self._refusal:
@@ -116,7 +147,7 @@ class CommandSimulator(Simulator):
 
     def _arguments(self) -> list[str]:
         """The command with its files made absolute, but for those that each run has of its own."""
-        own = (self.template and Path(self.template).name, self.output_file)
+        own = (self._filled_name, self.output_file)
         return [part if part in own else str(self._file(part) or part) for part in self.command]
 
     def takes(self, name: str) -> bool:
@@ -207,7 +238,7 @@ class CommandSimulator(Simulator):
         folder = Path(tempfile.mkdtemp(prefix=f"{key[:12]}-", dir=root))
         if self.template is not None:
             filled = _fill(self._template_text(), point).encode("utf-8", "surrogateescape")
-            (folder / Path(self.template).name).write_bytes(filled)
+            (folder / self._filled_name).write_bytes(filled)
         outcome = self._execute(point, folder) or read(folder)
         if isinstance(outcome, str):
             errors = _tail(folder / "stderr.txt") or "(none)"

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, Indices, Mask, length
-from jaxcal.errors import InputError
 from jaxcal.io.table import Table
 from jaxcal.settings.data import Quality
 
@@ -28,6 +27,7 @@ class Domain(Generic[Code]):
     lowest_output, highest_output = -np.inf, np.inf  # the second holds for predictions alone
     # Tails that raise the residuals' sd by less than this factor get a note, not a warning.
     usual_tails = 0.0
+    can_move = False  # to another site or size
     note_on_moving = ""  # what a prediction for another system leaves out
     columns: tuple[str, ...] = ()  # among which the simulator may choose its inputs
 
@@ -112,9 +112,7 @@ class Domain(Generic[Code]):
 
     def moved(self, changes: Mapping[str, float]) -> tuple[Code, float]:
         """The same kind of system with `changes`, and the factor by which its output scales."""
-        raise InputError(
-            "plant: this simulator cannot be moved to another site or size. Leave it out."
-        )
+        raise NotImplementedError
 
     def read_standard(
         self, path: Path, number: int, changes: Mapping[str, float], minutes: float

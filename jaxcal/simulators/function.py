@@ -2,7 +2,7 @@
 
 import copy
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcal.errors import InputError
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.simulators import PythonCode
 from jaxcal.simulators import calling, snapshot
@@ -25,6 +26,8 @@ _KNOWN_ROWS = 50  # by whose outputs a stored function is known again
 
 class FunctionSimulator(CalledFunction):
     """`source` is what a stored result keeps of the function. It is found if it is not given."""
+
+    changeable = ("function",)
 
     def __init__(
         self,
@@ -177,6 +180,26 @@ class FunctionSimulator(CalledFunction):
         code._program, code._is_restored, code.is_unproven = None, False, False
         code._storage_warning = None
         return code
+
+    def changed(self, changes: Mapping[str, Any]) -> "FunctionSimulator":
+        function, source = changes["function"], None
+        if isinstance(function, str) and ":" in function:
+            file, _, name = function.rpartition(":")
+            function, source = snapshot.from_file(Path(file), name, "simulator.function")
+        if not callable(function):
+            raise InputError(
+                "simulator.function: give a function f(x, theta), or its file and name as in "
+                f"code.py:f, not {function!r:.60}."
+            )
+        return FunctionSimulator(
+            function,
+            self.inputs,
+            source,
+            outputs=self.outputs,
+            rows="series" if self.is_series else "auto",
+            uses_time=self.uses_time,
+            passed=self.passed,
+        )
 
     def _is_unchanged(self, table: pd.DataFrame) -> bool:
         assert self.fingerprint is not None

@@ -47,6 +47,7 @@ def run_each(
     pending = [(point, key) for key, point in distinct.items() if key not in outputs]
     tally.spend(calls_a_run * (len(pending) + len(outputs.keys() - tally.counted_runs)))
     tally.counted_runs.update(distinct)
+    workspace.effort.new_runs += len(pending)
     failures: dict[int, str] = {}
     most_failures = max_failures * max(len(distinct), workspace.planned_runs)
     with closing(each_finished(executor, task, pending)) as finished:

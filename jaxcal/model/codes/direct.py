@@ -1,6 +1,7 @@
 """The code itself: compiled into the likelihood, or called from the host."""
 
 from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -96,8 +97,9 @@ def host_code(problem: Problem) -> HostCode:
     return HostCode(problem.layout, scales, problem.constraints)
 
 
-def direct_code(problem: Problem) -> Code:
-    host = host_code(problem)
+def direct_code(problem: Problem, layout: Layout | None = None) -> DirectCode:
+    """With another `layout` than the problem's, if new rows bring new groups."""
+    host = replace(host_code(problem), layout=layout or problem.layout)
     if (traced := problem.simulator.traced) is None:
         return host
     return CompiledCode(host.layout, host.scales, host.constraints, traced)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxcal.arrays import Array, Columns, Floats, Values, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.codes.base import Code, rho
 from jaxcal.model.layout import Layout
 from jaxcal.model.priors import Prior, lognormal
@@ -24,7 +25,7 @@ _MOST_INDUCING = 128  # among the field's rows; an emulator is smooth, so more w
 
 
 @pytree
-class RowEmulator(Code, base.LowRankTerm):
+class RowEmulator(Code, base.SmoothTerm):
     fitted: GaussianEmulator
     axes: Axes
     parameters: Axes
@@ -46,6 +47,10 @@ class RowEmulator(Code, base.LowRankTerm):
     @property
     def variables(self) -> tuple[str, ...]:
         return self.axes.names
+
+    @property
+    def kernel(self) -> str:  # type: ignore[override]
+        return self.fitted.kernel
 
     @property
     def _lengthscales(self) -> tuple[str, ...]:
@@ -134,6 +139,15 @@ class RowEmulator(Code, base.LowRankTerm):
             return Features(sd * jnp.hstack([carried, process.input_basis(x)]), sd**2 * missed)
 
         return features
+
+    def paths(
+        self, hyper: Values, inducing: Array, weights: Array, prior: Cosines
+    ) -> Callable[[Array], Array]:
+        process = self.process(hyper)
+        of_points, of_trend = jnp.split(weights, [len(inducing)])
+        unit = base.unit_paths(self.kernel, inducing, process.x_lengthscales, of_points, prior)
+        sd = rho(hyper) * jnp.sqrt(process.variance)
+        return lambda x: sd * (unit(x) + process.input_basis(x) @ of_trend)
 
     def weights(self, hyper: Values, theta: Values, inducing: Array, moments: Array) -> Weights:
         """Given the runs."""

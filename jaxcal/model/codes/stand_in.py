@@ -12,7 +12,6 @@ from jaxcal.arrays import Array, Columns, Floats, Indices, Values, namespace, py
 from jaxcal.data import Data
 from jaxcal.gp.patch import Patch
 from jaxcal.model.codes.base import Code
-from jaxcal.model.codes.direct import HostCode
 from jaxcal.model.layout import Layout
 from jaxcal.model.rows import Prepared, Rows, Sites
 from jaxcal.runtime.workspace import Workspace
@@ -116,15 +115,3 @@ class StandIn(Code):
 
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         return arguments["outputs"][:, rows.sites[_SITES].points[:, 0]]
-
-
-@pytree
-class RunAgain(HostCode):
-    """For a prediction: the code itself gives the new rows, and its stand-in the observed ones."""
-
-    stand_in: StandIn
-
-    def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
-    ) -> Columns:
-        return {"outputs": self.stand_in.means(simulator, rows, thetas, work)}

@@ -31,6 +31,8 @@ from jaxcal.model.solvers.dense import Dense
 from jaxcal.model.terms.base import Features, Weights
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
+MISSED_GOAL = 0.005  # the share of the white noise's variance that inducing points may miss
+
 _CHUNK = 2048
 _SHORT_RECORD, _LONG_RECORD = 10_000, 200_000
 _MOST_PADDING = 8  # of the table of moments: with more, one step a row is as quick
@@ -193,7 +195,7 @@ class LowRank(Solver):
         points = jnp.column_stack([code.arguments[name] for name in names])
         return map_skipping_repeats(at, points) + emulator.own_log_density(hyper)
 
-    def _weights_given(
+    def weights_given(
         self, field: LatentField, hyper: Values, theta: Values, data: Array
     ) -> tuple[Array, Array]:
         """The weights' mean given the `data`, and a root of their covariance."""
@@ -222,7 +224,7 @@ class LowRank(Solver):
         """Each source's part of a sum is its loadings times the weights, plus errors of its own."""
         basis = Basis(field, hyper, self.inducing)
         data = field.residuals(hyper, code.outputs)[:, None]
-        weights, spread = self._weights_given(field, hyper, code.arguments, data)
+        weights, spread = self.weights_given(field, hyper, code.arguments, data)
         own = {"noise": field.white_variance(hyper, sums).sum(axis=1)}
         count, features, at = len(own["noise"]), basis.of_each(sums), 0
         mean: Array = jnp.zeros(count)
@@ -256,7 +258,7 @@ class LowRank(Solver):
             return Dense().delete(field, hyper, code, folds, real)
         basis = Basis(field, hyper, self.inducing)
         data = field.residuals(hyper, code.outputs)
-        weights, spread = self._weights_given(field, hyper, code.arguments, data[:, None])
+        weights, spread = self.weights_given(field, hyper, code.arguments, data[:, None])
 
         def block(index: Array) -> tuple[Array, Array]:
             sites = take(field.rows.sites, index)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
+from jax.scipy.linalg import solve_triangular
 from scipy.linalg import orth
 
 from jaxcal.arrays import Array, Floats, Indices, Values, pad_rows, spread_indices
@@ -15,6 +16,7 @@ from jaxcal.gp import markov
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.designs import farthest_points, merge_neighbours
 from jaxcal.gp.kernels import correlation
+from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.priors import Prior
 from jaxcal.model.problem import OutputProblem
 from jaxcal.model.rows import Level, Prepared, Sites
@@ -218,6 +220,34 @@ class LowRankTerm(Term):
     def merged(self, sites: Sites) -> Sites:
         points, weights = map(np.asarray, sites)
         return Sites(*merge_neighbours(points, weights, EXACT_SUM_ROWS))
+
+
+class SmoothTerm(LowRankTerm):
+    """A function of some variables, which therefore has values at new rows too."""
+
+    kernel: str
+
+    @abstractmethod
+    def paths(
+        self, hyper: Values, inducing: Array, weights: Array, prior: Cosines
+    ) -> Callable[[Array], Array]:
+        """From points to point × path. Each path is the features times a column of `weights`, and
+        what the features miss of one of the `prior` draws."""
+
+
+def unit_paths(
+    kernel: str, inducing: Array, lengthscales: Array, weights: Array, prior: Cosines
+) -> Callable[[Array], Array]:
+    """The same for a process of unit variance, without forming its features."""
+    factor = Factor.of(add_diagonal(correlation(kernel, inducing, inducing, lengthscales), JITTER))
+    white = weights - factor.whiten(prior.at(inducing / lengthscales))
+    coefficients = solve_triangular(factor.lower, white, lower=True, trans="T")
+
+    def paths(x: Array) -> Array:
+        carried = correlation(kernel, x, inducing, lengthscales) @ coefficients
+        return carried + prior.at(x / lengthscales)
+
+    return paths
 
 
 def unit_features(kernel: str, inducing: Array, lengthscales: Array) -> Callable[[Array], Features]:

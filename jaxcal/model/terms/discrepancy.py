@@ -10,6 +10,7 @@ from jaxcal.arrays import Array, UnitBox, Values, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal
 from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.gp.kernels import correlation
+from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.priors import Prior, half_normal, lognormal
 from jaxcal.model.problem import OutputProblem
 from jaxcal.model.rows import Axes, Level, Prepared, Sites
@@ -29,7 +30,7 @@ def _settings_and_inputs(problem: OutputProblem) -> tuple[errors.Discrepancy, tu
 
 
 @pytree
-class Discrepancy(base.LowRankTerm, base.ErrorTerm):
+class Discrepancy(base.SmoothTerm, base.ErrorTerm):
     kernel: str = static()
     lengthscales: tuple[str, ...] = static()
     axes: Axes
@@ -114,6 +115,13 @@ class Discrepancy(base.LowRankTerm, base.ErrorTerm):
 
     def weights(self, hyper: Values, theta: Values, inducing: Array, moments: Array) -> Weights:
         return Weights(jnp.zeros(len(moments)), None)
+
+    def paths(
+        self, hyper: Values, inducing: Array, weights: Array, prior: Cosines
+    ) -> Callable[[Array], Array]:
+        of_points, of_trend = jnp.split(weights, [len(inducing)])
+        unit = base.unit_paths(self.kernel, inducing, self._scales(hyper), of_points, prior)
+        return lambda x: hyper["discrepancy_sd"] * unit(x) + self._trend(x) @ of_trend
 
 
 @pytree
