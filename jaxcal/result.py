@@ -389,7 +389,7 @@ class Result:
         from jaxcal.report.page import figures
 
         with working(self._device):
-            return figures(self._fit, [own.table for own in self._fitted], self._prior_bands)
+            return figures(self._fit, self._fitted, self._prior_bands)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
         """Write `posterior.nc` and `summary.json`, and return the folder.

@@ -42,9 +42,15 @@ class EmulatorSummary(TypedDict, total=False):
 class ResidualSummary(TypedDict):
     rmse: float
     code_rmse: float
+    nse: NotRequired[float | None]  # of the code, over all rows; not in formats 1 and 2
     autocorrelation: float | None
     correlated: bool
     rows: int
+
+
+class PairSummary(TypedDict):
+    parameters: list[str]
+    correlation: float
 
 
 class QuantitySummary(TypedDict):
@@ -94,6 +100,7 @@ class Summary(Estimates, OutputSummary):
     simulator_calls: NotRequired[int]  # nor is this
     waves: NotRequired[dict[str, Any]]  # only if the code's own posterior came from waves of runs
     quantities: NotRequired[dict[str, QuantitySummary]]  # only if any were asked for
+    confounded: NotRequired[list[PairSummary]]  # not in formats 1 and 2
     format_version: NotRequired[int]
     jaxcal_version: str
     model: str

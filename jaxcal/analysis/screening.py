@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from jaxcal.checks.confounding import CONFOUNDED
 from jaxcal.arrays import Columns, Floats
 from jaxcal.checks.prior_band import prior_total
 from jaxcal.cost import with_cost
@@ -25,7 +26,6 @@ _GRID = 8
 _SOBOL_POINTS = 1024
 _KEPT_VARIANCE = 0.9999
 INFLUENTIAL = 0.02  # of the largest μ*
-CONFOUNDED = 0.9
 
 # From prior probabilities (point × parameter) to outputs (point × row).
 AtProbabilities = Callable[[Floats], Floats]

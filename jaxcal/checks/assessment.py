@@ -2,9 +2,10 @@
 
 from typing import Any, cast
 
+from jaxcal.checks.confounding import confounded_pairs
 from jaxcal.checks.noise import check_noise
 from jaxcal.checks.prior_band import prior_total_of
-from jaxcal.checks.residuals import Fitted, describe_residuals, fitted_rows
+from jaxcal.checks.residuals import Fitted, describe_residuals, fitted_rows, nash_sutcliffe
 from jaxcal.checks.short_search import worse_than_noise
 from jaxcal.errors import Topic
 from jaxcal.fit import Fit, OutputFit, Reporting
@@ -39,6 +40,7 @@ def assess_fit(fit: Fit, workspace: Workspace) -> list[Fitted]:
         fitted = fitted_rows(output, workspace)
         found.append(fitted)
         output.summary["residuals"] = describe_residuals(fitted.table, output.data)
+        output.summary["residuals"]["nse"] = nash_sutcliffe(fitted.record)
         output.summary["prior_total"] = prior_total_of(output, workspace)
         if "waves" in fit.summary and fit.summary["converged"]:
             workspace.warn(Topic.CONVERGENCE, *worse_than_noise(output, fitted))
@@ -50,6 +52,7 @@ def assess_fit(fit: Fit, workspace: Workspace) -> list[Fitted]:
     if isinstance(domain := fit.problem.simulator.domain, Reporting):
         cast(dict[str, Any], fit.summary).update(domain.findings(fit))
         workspace.notes += domain.sentences(fit.summary)
+    fit.summary["confounded"] = confounded_pairs(fit)
     fit.summary["simulator_calls"] = fit.problem.simulator.calls.made
     fit.summary["converged"] = not workspace.count(Topic.CONVERGENCE)
     return found

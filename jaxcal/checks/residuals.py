@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Floats, Indices
+from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.data import Data, devices, epoch_seconds, has_time
 from jaxcal.fit import OutputFit
 from jaxcal.model.mixture import Mixture
@@ -32,6 +32,7 @@ class Fitted(NamedTuple):
     """Of one output, at the rows that are shown."""
 
     table: pd.DataFrame  # `code` is ρ f alone, `smooth` adds δ, and the band is for a measurement.
+    record: pd.DataFrame  # `observed`, `censored` and `code`, at every row
     measured: Mixture
     # Draw × row: residuals that are standard normal if the noise follows its model. There are
     # none under a known covariance.
@@ -65,6 +66,31 @@ def _scores(
     return np.where(is_spared, random("held").standard_normal(scores.shape), scores)
 
 
+def _attained(
+    fit: OutputFit, predictor: Predictor, index: Indices, drawn: Floats
+) -> tuple[Floats, bool]:
+    """The calibrated code, from its `drawn` values; and whether that had to be its best run."""
+    if emulation := fit.whole.emulation:
+        return emulation.attainable_fit(fit.problem, predictor, index, drawn)
+    return drawn.mean(axis=0), False
+
+
+def _typical(predictor: Predictor) -> Columns:
+    return {name: np.median(values, keepdims=True) for name, values in predictor.hyper.items()}
+
+
+def _whole_record(fit: OutputFit, predictor: Predictor) -> pd.DataFrame:
+    observation = fit.output.observation
+    drawn = np.hstack(list(predictor.code(fit.output.rows)))
+    code = _attained(fit, predictor, np.arange(len(observation)), drawn)[0]
+    columns = {
+        "observed": observation.measured,
+        "censored": observation.sides,
+        "code": observation.expected(code[None], _typical(predictor))[0],
+    }
+    return pd.DataFrame(columns, index=fit.data.table.index)
+
+
 def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
     output = fit.output
     index = shown_rows(len(fit.data.observed))
@@ -80,13 +106,10 @@ def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
             )
     measured = predictor.predictive(rows, means, variances + noise)
 
-    code = drawn_code.mean(axis=0)
-    is_best_run = False
-    if emulation := fit.whole.emulation:
-        code, is_best_run = emulation.attainable_fit(fit.problem, predictor, index, drawn_code)
+    code, is_best_run = _attained(fit, predictor, index, drawn_code)
     observation = output.observation.take(index)
     smooth = means.mean(axis=0) if fit.problem.discrepancy else code
-    typical = {name: np.median(values, keepdims=True) for name, values in predictor.hyper.items()}
+    typical = _typical(predictor)
     columns = {
         "observed": observation.measured,
         "censored": observation.sides,
@@ -98,7 +121,9 @@ def fitted_rows(fit: OutputFit, workspace: Workspace) -> Fitted:
         "q95": measured.quantile(0.95),
     }
     table = pd.DataFrame(columns, index=fit.data.table.index[index])
-    return Fitted(table, measured, _scores(fit, predictor, index, means, variances), is_best_run)
+    record = table if len(index) == len(fit.data.observed) else _whole_record(fit, predictor)
+    scores = _scores(fit, predictor, index, means, variances)
+    return Fitted(table, record, measured, scores, is_best_run)
 
 
 def neighbours_in_time(data: Data) -> tuple[Indices, Indices]:
@@ -118,6 +143,12 @@ def misses_of(fitted: pd.DataFrame, column: str) -> Floats:
     """The observations less this `column`. One beyond the limit of a censored row is no miss."""
     misses = (fitted["observed"] - fitted[column]).to_numpy()
     return one_sided(misses, fitted["censored"].to_numpy())
+
+
+def nash_sutcliffe(record: pd.DataFrame) -> float | None:
+    """The share of the measurements' variance that the code explains, if they have any."""
+    variance = record["observed"].to_numpy().var()
+    return float(1 - np.mean(misses_of(record, "code") ** 2) / variance) if variance else None
 
 
 def describe_residuals(fitted: pd.DataFrame, data: Data) -> ResidualSummary:

@@ -56,8 +56,7 @@ def fleet(summary: Mapping[str, Any]) -> Figure:
     panel.scatter(middle, shown.index, 16, colours)
     panel.axvline(0, color=canvas.INK, linewidth=0.6)
     panel.axvline(100 * (LOW - 1), color=canvas.ORANGE, linewidth=0.6, linestyle="--")
-    panel.set_yticks(shown.index, [canvas.literal(name[:30]) for name in shown["device"]])
-    panel.set_ylim(len(shown) - 0.5, -0.5)
+    canvas.name_rows(panel, shown["device"])
     title = f"The lowest {len(shown)} of {len(table)}" if len(shown) < len(table) else ""
     canvas.label(panel, "% from the median of the other devices", "", title)
     return figure

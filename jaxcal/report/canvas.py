@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,17 +16,17 @@ from numpy.typing import ArrayLike, NDArray
 from PIL import Image
 
 from jaxcal.data import has_time
+from jaxcal.report.lettering import inches, literal, wrapped
 
 BLUE, ORANGE, GREY, INK = "#2166ac", "#d6604d", "#999999", "#222222"
 PALETTE = (BLUE, ORANGE, "#1b9e77", "#7570b3", "#e6ab02")
 
 _WIDTH = 9.6
-_MOST_POINTS = 3000
-
-
-def literal(text: object) -> str:
-    """Matplotlib would read text between dollar signs as mathematics."""
-    return str(text).replace("$", r"\$")
+_MOST_POINTS = 5000
+_OVERHANG = 0.35  # inches: a label may be so much longer than its panel
+_WIDEST_NAME = 5.0  # inches, beside a row
+_TALLEST_NAME = 2.5  # inches, below a column
+_CLOSE_UP_DAYS, _CLOSE_UP_STEPS = 6, 100  # whichever is longer
 
 
 def _encoded(pixels: NDArray[np.uint8]) -> bytes:
@@ -63,17 +63,70 @@ def panels(
             hspace=(above + below) / (height - above - below),
         )
     axes = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for panel in axes:
-        panel.spines[["top", "right"]].set_visible(False)
-        panel.tick_params(labelsize=8)
-        panel.locator_params(nbins=5)
-    return figure, axes
+    return figure, list(map(_styled, axes))
 
 
-def label(panel: Axes, x: str = "", y: str = "", title: str = "") -> None:
-    panel.set_xlabel(literal(x), fontsize=9)
-    panel.set_ylabel(literal(y), fontsize=9)
-    panel.set_title(literal(title), fontsize=10, loc="left", y=1.0)
+def _styled(panel: Axes) -> Axes:
+    panel.spines[["top", "right"]].set_visible(False)
+    panel.tick_params(labelsize=8)
+    panel.locator_params(nbins=5)
+    return panel
+
+
+def stacked(heights: Sequence[float]) -> tuple[Figure, list[Axes]]:
+    """Panels of these heights, one above another, each with margins that fit its own labels."""
+    figure = Figure((_WIDTH, sum(heights)), dpi=110, layout="constrained")
+    parts = np.ravel(figure.subfigures(len(heights), height_ratios=heights, squeeze=False))
+    return figure, [_styled(part.add_subplot()) for part in parts]
+
+
+def _fit_margins(panel: Axes) -> None:
+    figure = panel.get_figure(root=True)
+    assert figure is not None
+    if figure.get_layout_engine() is None:
+        figure.set_layout_engine("constrained")
+
+
+def label(panel: Axes, x: str = "", y: str = "", title: str = "", size: float = 9) -> None:
+    """A long one is wrapped, and the margins then make room. Any names of rows must come first."""
+    dots_an_inch = panel.figure.dpi
+    width, height = panel.bbox.width / dots_an_inch, panel.bbox.height / dots_an_inch
+    if panel.yaxis_inverted():
+        names = [inches(name.get_text(), 8) for name in panel.get_yticklabels()]
+        width = max(width - max(names, default=0.0), 1.0)
+
+    def fitted(text: str, room: float, points: float) -> str:
+        if (lines := wrapped(str(text), room + _OVERHANG, points)) != str(text):
+            _fit_margins(panel)
+        return literal(lines)
+
+    panel.set_xlabel(fitted(x, width, size), fontsize=size)
+    panel.set_ylabel(fitted(y, height, size), fontsize=size)
+    panel.set_title(fitted(title, width - _OVERHANG / 2, 10), fontsize=10, loc="left", y=1.0)
+
+
+def name_rows(panel: Axes, names: Iterable[str], rows: ArrayLike | None = None) -> None:
+    """Down the left side: at these `rows`, or at all from zero. Each keeps to one line."""
+    names = list(map(str, names))
+    rows = np.arange(len(names)) if rows is None else np.asarray(rows)
+    widest = max(inches(name, 8) for name in names)
+    panel.set_yticks(rows, list(map(literal, names)), fontsize=8 * min(_WIDEST_NAME / (widest or 1), 1))
+    panel.set_ylim(rows.max() + 0.6, -0.6)
+    _fit_margins(panel)
+
+
+def name_columns(panel: Axes, places: ArrayLike, names: Iterable[str]) -> None:
+    """Along the bottom; upright if they would not fit side by side, and the figure then grows."""
+    names = list(names)
+    room = panel.bbox.width / panel.figure.dpi / (len(names) + 1)
+    is_upright = max(inches(name, 7) for name in names) > 0.9 * room
+    if is_upright:
+        names = [wrapped(name, _TALLEST_NAME, 7) for name in names]
+        figure = panel.get_figure(root=True)
+        assert figure is not None
+        figure.set_figheight(figure.get_figheight() + max(inches(name, 7) for name in names))
+        _fit_margins(panel)
+    panel.set_xticks(places, list(map(literal, names)), fontsize=7, rotation=90 * is_upright)
 
 
 def legend(panel: Axes) -> None:
@@ -129,13 +182,25 @@ def measurements(
             )
 
 
+def _step_seconds(index: pd.Index) -> float:
+    gaps = np.diff(index.unique().sort_values().tz_convert(None)) / np.timedelta64(1, "s")
+    return float(np.median(gaps)) if len(gaps) else 0.0
+
+
+def last_days(table: pd.DataFrame) -> pd.DataFrame:
+    """Few enough rows of a record to tell them apart; or all, if they have no time."""
+    if not has_time(table):
+        return table
+    seconds = max(_CLOSE_UP_DAYS * 86400, _CLOSE_UP_STEPS * _step_seconds(table.index))
+    return table[table.index > table.index.max() - pd.Timedelta(seconds=seconds)]
+
+
 def band(
     panel: Axes,
     table: pd.DataFrame,
     centre: str,
     name: str,
     along: pd.Series | None = None,
-    days: int = 6,
 ) -> str:
     """A 90 % band with the measurements, over time, or else `along` an input if one is given.
 
@@ -145,10 +210,7 @@ def band(
     table = table.dropna(subset=[centre])
     if has_time(table):
         table = table.sort_index()
-        gaps = np.diff(table.index.tz_convert(None)) / np.timedelta64(1, "s")
-        step = np.median(gaps) if len(gaps) else 0
-        span = pd.Timedelta(seconds=max(days * 86400, 100 * step))
-        table = table[table.index > table.index[-1] - span]
+        step = _step_seconds(table.index)
         x: NDArray[Any]
         x, across = clock(panel, table.index), ""
         # A line must not bridge a night or a gap.

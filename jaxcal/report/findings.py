@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
+from jaxcal.report.lettering import literal
 
 _MOST_SCREENED = 16  # the most influential; more labels would overlap
 
@@ -67,7 +68,7 @@ def _scores(results: Mapping[str, Any], output: str, axes: list[Axes]) -> None:
         )
         panel.errorbar(values, rows, xerr=errors, fmt="o", color=canvas.BLUE)
         panel.set_yticks(
-            rows, [canvas.literal(name) if panel is axes[0] else "" for name in results]
+            rows, [literal(name) if panel is axes[0] else "" for name in results]
         )
         panel.set_ylim(len(rows) - 0.5, -0.5)
         canvas.label(panel, title=title)
@@ -82,14 +83,14 @@ def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -
         band = figure.add_subplot(1 + len(priors), 1, row)
         band.spines[["top", "right"]].set_visible(False)
         band.tick_params(labelsize=8)
-        canvas.label(band, canvas.band(band, prior, "q50", "median"), output, "Under the priors")
+        canvas.label(band, canvas.band(band, canvas.last_days(prior), "q50", "median"), output, "Under the priors")
     table, unit = pd.DataFrame(findings["parameters"]).T.head(_MOST_SCREENED), findings["unit"]
     floor = 1e-4 * table["mu_star"].max() or 1.0
     for rank, (name, row) in enumerate(table.iterrows()):
         point = max(row["mu_star"], floor), max(row["sigma"], floor)
         morris.loglog(*point, "o", color=canvas.BLUE if row["influential"] else canvas.GREY)
         morris.annotate(
-            canvas.literal(name),
+            literal(name),
             point,
             xytext=(5, -10 if rank % 2 else 4),
             textcoords="offset points",
@@ -103,7 +104,7 @@ def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -
     rows = np.arange(len(table))
     sobol.barh(rows - 0.2, table["sobol_first"], 0.4, color=canvas.BLUE, label="first order")
     sobol.barh(rows + 0.2, table["sobol_total"], 0.4, color=canvas.ORANGE, label="total")
-    sobol.set_yticks(rows, list(map(canvas.literal, table.index)))
+    sobol.set_yticks(rows, list(map(literal, table.index)))
     sobol.invert_yaxis()
     canvas.label(sobol, "share of the variance", "", "Sobol")
     canvas.legend(sobol)

@@ -1,11 +1,12 @@
 """Figures of the model against its data."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
 from jaxcal.arrays import Columns
-from jaxcal.checks.residuals import shown_rows
+from jaxcal.checks.residuals import Fitted, shown_rows
 from jaxcal.data import has_time, label_columns
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.model.terms import Discrepancy
@@ -13,21 +14,55 @@ from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
 
 _MOST_INPUTS = 8
+_MOST_MEANS = 600
+_CROWDED = 3  # a record of so many close-ups is too dense to read row by row
 
 
 def _output(fit: OutputFit) -> str:
     return with_unit(fit.data.name, fit.data.unit)
 
 
-def predictive_band(fit: OutputFit, fitted: pd.DataFrame, prior: pd.DataFrame) -> Figure:
-    figure, axes = canvas.panels(2, columns=1, height=2.7)
-    data, inputs, along = fit.data, fit.simulator.inputs, None
+def _along(fit: OutputFit) -> pd.Series | None:
+    """What orders rows that have no time, if anything does."""
+    data, inputs = fit.data, fit.simulator.inputs
+    shown = shown_rows(len(data.observed))
     if len(inputs) == 1 and not label_columns(data.inputs):
-        along = data.table[inputs[0]].iloc[shown_rows(len(data.observed))]
-    across = canvas.band(axes[0], prior, "q50", "median", along)
-    canvas.label(axes[0], across, _output(fit), "Before calibration")
-    canvas.band(axes[1], fitted, "smooth", "mean", along)
-    canvas.label(axes[1], across, _output(fit), "After calibration")
+        return data.table[inputs[0]].iloc[shown]
+    return pd.Series(data.rows[shown] + 1, name="row") if fit.simulator.is_series else None
+
+
+def _long_record(panel: Axes, record: pd.DataFrame, name: str) -> None:
+    """As means over whole days, or hours and so on, so that no daily cycle shows as a trend."""
+    wanted = (record.index.max() - record.index.min()) / _MOST_MEANS
+    unit = next((unit for unit in ("D", "h", "min") if wanted > pd.Timedelta(0.2, unit)), "s")
+    period = wanted.ceil(unit) or pd.Timedelta(seconds=1)
+    means = record[["observed", "code"]].resample(period).mean()
+    x = canvas.clock(panel, means.index + period / 2)
+    panel.plot(x, means["code"], color=canvas.BLUE, linewidth=0.8, label="calibrated code")
+    canvas.dots(panel, x, means["observed"], canvas.INK, "measured")
+    length = f"{period / pd.Timedelta(1, unit):g} {'d' if unit == 'D' else unit}"
+    canvas.label(panel, "", name, f"The whole record, as means over {length}")
+    canvas.legend(panel)
+
+
+def predictive_band(fit: OutputFit, fitted: Fitted, prior: pd.DataFrame) -> Figure:
+    """The whole record, and for a long one its last days too."""
+    table = fitted.table
+    close_up = canvas.last_days(table)
+    before = ("Before calibration", prior, "q50", "median")
+    after = ("After calibration", table, "smooth", "mean")
+    bands = [before, after]
+    is_averaged = has_time(table) and len(fitted.record) > len(table)
+    if is_averaged:
+        bands = [(f"{title}: the last days", canvas.last_days(rows), *rest) for title, rows, *rest in bands]  # type: ignore[misc]
+    elif len(table) > _CROWDED * len(close_up):
+        bands.append(("The last days", close_up, "smooth", "mean"))
+    figure, axes = canvas.panels(len(bands) + is_averaged, columns=1, height=2.7)
+    if is_averaged:
+        _long_record(axes[0], fitted.record, _output(fit))
+    for panel, (title, rows, centre, name) in zip(axes[is_averaged:], bands, strict=True):
+        along = None if has_time(rows) else _along(fit)
+        canvas.label(panel, canvas.band(panel, rows, centre, name, along), _output(fit), title)
     for panel in axes:
         panel.set_yscale(fit.problem.family.axis)
     return figure

@@ -8,6 +8,8 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from matplotlib.figure import Figure
 
+from jaxcal.checks.residuals import Fitted
+from jaxcal.data import has_time
 from jaxcal.fit import Fit, OutputFit, Reporting
 from jaxcal.report import fit as against_data
 from jaxcal.report import posterior, runs
@@ -17,6 +19,7 @@ from jaxcal.report.labels import (
     leading,
     number,
     parameter_table,
+    quantity_table,
     rows_sentence,
     unit_of,
 )
@@ -44,8 +47,8 @@ _CAPTIONS = {
     "traces": ("Traces", "The four chains should overlap, with no drift and no long flat stretch."),
     "band": (
         "Data and prediction",
-        "Above, the code under the priors. Below, the band for a measurement. These rows were used "
-        "in the fit; for held-out scores, run validate.",
+        "Before calibration, the band is the code's under the priors. After it, the band is for a "
+        "measurement. These rows were used in the fit; for held-out scores, run validate.",
     ),
     "residuals": (
         "Residuals",
@@ -84,7 +87,7 @@ _CAPTIONS = {
     ),
     "runs": (
         "Runs and data",
-        "The first runs should surround the measurements. A long record shows its last part.",
+        "The first runs should surround the measurements.",
     ),
     "left_out": (
         "Left-out runs",
@@ -96,18 +99,18 @@ _CAPTIONS = {
 
 
 def _of_output(
-    fit: OutputFit, fitted: pd.DataFrame, prior: pd.DataFrame
+    fit: OutputFit, fitted: Fitted, prior: pd.DataFrame
 ) -> Iterator[tuple[str, Figure]]:
     yield "band", against_data.predictive_band(fit, fitted, prior)
-    yield "residuals", against_data.residuals(fit, fitted)
+    yield "residuals", against_data.residuals(fit, fitted.table)
     if fit.problem.discrepancy is not None:
-        yield "discrepancy", against_data.discrepancy(fit, fitted)
+        yield "discrepancy", against_data.discrepancy(fit, fitted.table)
     if emulation := fit.whole.emulation:
         for name, draw in runs.OF_OUTPUT[emulation.over].items():
             yield name, draw(fit, emulation)
 
 
-def figures(fit: Fit, fitted: list[pd.DataFrame], priors: list[pd.DataFrame]) -> dict[str, Figure]:
+def figures(fit: Fit, fitted: list[Fitted], priors: list[pd.DataFrame]) -> dict[str, Figure]:
     """With several outputs, the figures of each carry its name, as in `band[hare]`."""
     drawn = {"posterior": posterior.prior_and_posterior(fit)}
     if isinstance(domain := fit.problem.simulator.domain, Reporting):
@@ -136,6 +139,25 @@ def _verdict(fit: Fit) -> tuple[str, str]:
     return "good", "The calibration converged, with no warnings."
 
 
+def _of_quantities(fit: Fit) -> Iterator[str]:
+    for name, row in fit.summary.get("quantities", {}).items():
+        subject = name if row["expression"] in (name, None) else f"{name}, or {row['expression']},"
+        if row["is_probability"]:
+            yield f"{subject} has a probability of {100 * row['mean']:.1f} %."
+        else:
+            interval = f"{number(row['q05'])} to {number(row['q95'])}"
+            yield f"{subject} is {number(row['mean'])}, with a 90 % interval from {interval}."
+
+
+def _of_pairs(fit: Fit) -> Iterator[str]:
+    for pair in fit.summary.get("confounded", []):
+        first, second = pair["parameters"]
+        yield (
+            f"The data cannot tell {first} from {second} (correlation {pair['correlation']:.2f}): "
+            "a change in one makes up for a change in the other."
+        )
+
+
 def _of_parameters(fit: Fit) -> Iterator[str]:
     table, blocks = fit.summary["parameters"], fit.problem.layout.blocks
     singles = [name for own in blocks for name in (own.population if own.shape else own.elements)]
@@ -162,6 +184,12 @@ def _of_residuals(fit: OutputFit) -> Iterator[str]:
     sentence = f"The calibrated code misses {fit.data.name} by {miss}{unit} (RMSE)"
     corrected = f", and by {number(residuals['rmse'], 3)}{unit} once corrected."
     yield sentence + (corrected if fit.problem.discrepancy or fit.output.varies else ".")
+    is_series = fit.simulator.is_series or fit.simulator.axes or has_time(fit.data.inputs)
+    if is_series and (efficiency := residuals.get("nse")) is not None:
+        yield (
+            f"Its Nash-Sutcliffe efficiency is {efficiency:.3f}, where 1 is a perfect fit and 0 is "
+            "no better than the mean of the measurements."
+        )
     if residuals["correlated"] and not fit.output.markov:
         yield (
             "Its errors persist from one row to the next, which white noise ignores. For totals, "
@@ -193,13 +221,16 @@ def page(fit: Fit, drawn: dict[str, Figure]) -> str:
         model=_MODELS[fit.summary["model"]],
         verdict=_verdict(fit),
         findings=[
+            *_of_quantities(fit),
             *findings,
             *_of_parameters(fit),
+            *_of_pairs(fit),
             *(sentence for output in fit.outputs for sentence in _of_residuals(output)),
         ],
         outputs=[output.summary for output in fit.outputs],
         full_table=None if whole.equals(table) else whole,
         table=table,
+        quantities=quantity_table(fit.summary.get("quantities", {})),
         rows=rows_sentence(fit.summary["data"]),
         number=number,
         figures=list(map(partial(_section, captions), drawn, as_pngs(drawn.values()))),

@@ -9,20 +9,26 @@ from jaxcal.fit import Fit
 from jaxcal.model.layout import Block
 from jaxcal.report import canvas
 from jaxcal.report.labels import leading, unit_of, with_unit
+from jaxcal.report.lettering import inches
 
 _MOST_PAIRED = 6
 _MOST_FORESTS = 12
-_MOST_LABELS = 40  # in a forest plot; more groups are sorted, and only some are named
+_MOST_LABELS = 120  # in a forest plot; of more, only some are named
+_MOST_UNSORTED = 40  # groups
+_SHORT_NAME = 1.0  # inches: three forests with such labels fit side by side
 
 
 def forest(fit: Fit, blocks: list[Block]) -> Figure:
     blocks, table = blocks[:_MOST_FORESTS], pd.DataFrame(fit.summary["parameters"]).T
     longest = min(max(len(own.elements) for own in blocks), _MOST_LABELS)
-    figure, axes = canvas.panels(len(blocks), height=1.3 + 0.17 * longest, fitted=True)
-    for panel, block in zip(axes, blocks, strict=True):
+    labels = [[name.removeprefix(own.name)[1:-1] for name in own.elements] for own in blocks]
+    widest = max(inches(max(own, key=len), 8) for own in labels)
+    columns = max(3 - int(widest / _SHORT_NAME), 1)
+    figure, axes = canvas.panels(len(blocks), columns, 1.3 + 0.15 * longest, fitted=True)
+    for panel, block, names in zip(axes, blocks, labels, strict=True):
         own = table.loc[list(block.elements), ["q05", "q50", "q95"]].astype(float)
-        own.index = [name.removeprefix(block.name)[1:-1][:24] for name in own.index]
-        own = own.sort_values("q50") if block.by and len(own) > _MOST_LABELS else own
+        own.index = names
+        own = own.sort_values("q50") if block.by and len(own) > _MOST_UNSORTED else own
         rows, thin = np.arange(len(own)), min(_MOST_LABELS / len(own), 1.0) ** 0.5
         panel.hlines(rows, own["q05"], own["q95"], color=canvas.BLUE, linewidth=1.5 * thin)
         panel.plot(own["q50"], rows, "o", color=canvas.INK, markersize=3.5 * thin)
@@ -33,8 +39,7 @@ def forest(fit: Fit, blocks: list[Block]) -> Figure:
                 np.exp(centre) if block.is_log else centre, color=canvas.ORANGE, linewidth=1
             )
         named = spread_indices(len(own), _MOST_LABELS)
-        panel.set_yticks(named, list(map(canvas.literal, own.index[named])))
-        panel.set_ylim(len(own) - 0.4, -0.6)
+        canvas.name_rows(panel, own.index[named], named)
         canvas.label(panel, with_unit(block.name, unit_of(fit, block.name)), block.by or "element")
     return figure
 
@@ -78,13 +83,11 @@ def pairs(fit: Fit) -> Figure:
             canvas.dots(panel, flat[across][shown], flat[above][shown])
             panel.locator_params(nbins=3)
             panel.tick_params(labelsize=7)
-            if row == size - 1:
-                panel.set_xlabel(canvas.literal(across), fontsize=8)
-            else:
+            is_lowest, is_first = row == size - 1, column == 0
+            canvas.label(panel, across * is_lowest, above * is_first, size=8)
+            if not is_lowest:
                 panel.set_xticks([])
-            if column == 0:
-                panel.set_ylabel(canvas.literal(above), fontsize=8)
-            else:
+            if not is_first:
                 panel.set_yticks([])
     return figure
 

@@ -18,14 +18,14 @@ from jaxcal.report import canvas
 from jaxcal.report import waves as in_waves
 from jaxcal.report.labels import unit_of, with_unit
 
-_MOST_CURVES, _MOST_POINTS, _MOST_NAMED, _MOST_PARAMETERS = 60, 300, 24, 12
+_MOST_CURVES, _MOST_POINTS, _MOST_NAMED, _MOST_PARAMETERS = 60, 3000, 24, 12
 _WORST_SHOWN = 3
 
 
-def _across(fit: OutputFit, panel: Axes) -> tuple[Indices, np.ndarray, str]:
+def _across(fit: OutputFit, panel: Axes, is_wide: bool = True) -> tuple[Indices, np.ndarray, str]:
     """Which observations to show, in order, and their places along an axis that is set up."""
     data, inputs = fit.data, fit.simulator.inputs
-    shown = np.arange(len(data.rows))[-_MOST_POINTS:]
+    shown = spread_indices(len(data.rows), _MOST_POINTS)
     table, labels = data.inputs.iloc[data.rows], fit.simulator.labels
     is_one_curve = SERIES not in table and len(inputs) == 1 and table[inputs[0]].is_unique
     if has_time(table) and table.index.is_unique:
@@ -33,9 +33,8 @@ def _across(fit: OutputFit, panel: Axes) -> tuple[Indices, np.ndarray, str]:
     if is_one_curve and (table[inputs[0]].is_monotonic_increasing or not fit.simulator.is_series):
         shown = np.argsort(table[inputs[0]].to_numpy())[spread_indices(len(table), _MOST_POINTS)]
         return shown, table[inputs[0]].to_numpy()[shown], inputs[0]
-    if labels and len(table) <= _MOST_NAMED:
-        names = [canvas.literal(name[:9]) for name in table[labels_of(labels[0])]]
-        panel.set_xticks(shown + 1, names, fontsize=7)
+    if labels and len(table) <= _MOST_NAMED and is_wide:
+        canvas.name_columns(panel, shown + 1, table[labels_of(labels[0])])
     return shown, shown + 1, "observation, in the order of the data"
 
 
@@ -100,7 +99,7 @@ def left_out(fit: OutputFit, emulation: WholeEmulation) -> Figure:
     ranked = np.argsort(np.nansum((values - means) ** 2, axis=1))
     examples = {"best": ranked[0], "median": ranked[len(ranked) // 2], "worst": ranked[-1]}
     for panel, (word, run) in zip(axes[2:], examples.items(), strict=True):
-        shown, x, across = _across(fit, panel)
+        shown, x, across = _across(fit, panel, is_wide=False)
         reach, mean = ndtri(0.95) * sds[run, shown], means[run, shown]
         panel.fill_between(x, mean - reach, mean + reach, color=canvas.BLUE, alpha=0.4, linewidth=0)
         panel.plot(x, values[run, shown], color=canvas.INK, linewidth=0.7)
