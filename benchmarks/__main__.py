@@ -35,7 +35,7 @@ Tables = dict[str, pd.DataFrame]
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
     *("whole_runs", "plants", "ageing", "seeds", "years", "ablation"),
-    *("costly", "costly_hard", "costly_peers"),
+    *("costly", "costly_hard", "costly_peers", "questions"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -124,6 +124,7 @@ def main() -> None:
         "ageing": plant_scale.ageing,
         "seeds": partial(_imported_late, "seeds"),
         "ablation": partial(_imported_late, "ablation"),
+        "questions": partial(_imported_late, "questions"),
         "years": scale.years,
         "costly": costly.measure,
         "costly_hard": costly.hard,

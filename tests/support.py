@@ -95,17 +95,20 @@ def arguments(line, column):
 
 
 def outcome(line, column, folder):
-    """Calibrate, store, predict and sum. The errors are in the sds that the fit gives."""
+    """Calibrate, store, predict, sum and draw paths. The errors are in the sds that the fit gives."""
     given = arguments(line, column)
     with sweeps.counting_warnings():
         fit = jaxcal.calibrate(**given)
         loaded = jaxcal.load(fit.save(folder, report=False))
         row, total = loaded.predict(given["x"]).iloc[-1], loaded.totals(given["x"]).iloc[0]
+        paths = loaded.sample(given["x"], 2000, noise=True)["y"].to_numpy()
     a, clean = fit.summary().loc["a"], 10 + 20 * TRUTH * U
     return {
         "converged": fit.converged,
         "error of θ": abs(a["mean"] - TRUTH) / a["sd"],
         "error of a row": abs(row["mean"] - clean[-1]) / row["sd"],
         "error of the total": abs(total["mean"] - clean.sum()) / total["sd"],
+        "paths' mean against the row's": abs(paths[:, -1].mean() - row["mean"]) / row["sd"],
+        "paths' sd against the total's": abs(paths.sum(axis=1).std() / total["sd"] - 1),
         "warnings": fit.warnings,
     }

@@ -1,4 +1,4 @@
-"""The language of constraints, against Python's own arithmetic."""
+"""The language of constraints and quantities, against Python's own arithmetic."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxcal.errors import InputError
+from jaxcal.expressions.along import Axis
 from jaxcal.expressions.evaluation import Evaluator, check_names
 from jaxcal.expressions.syntax import parse
 
@@ -105,3 +106,27 @@ def test_any_text_is_read_or_refused(text):
 def test_faults_name_their_place(text, message):
     with pytest.raises(InputError, match=message):
         holds(text)
+
+
+@given(
+    st.lists(st.tuples(st.integers(0, 30), st.floats(-5, 5)), min_size=2, unique_by=lambda p: p[0]),
+    st.floats(-5, 5),
+)
+def test_functions_along_an_axis_agree_with_a_fine_grid(points, level):
+    places, values = np.array(points, float).T
+    order = np.argsort(places)
+    edges = np.linspace(places.min(), places.max(), 100_001)
+    middles, width = (edges[1:] + edges[:-1]) / 2, edges[1] - edges[0]
+    fine = np.interp(middles, places[order], values[order])
+    axis = Axis(places, [np.arange(len(places))])
+
+    def along(text):
+        expression = parse(text)
+        check_names(expression, ["y"], has_axis=True)
+        return Evaluator(expression, lambda _: values, lambda *_: axis).value(expression.root).item()
+
+    assert along("integral(y)") == pytest.approx(fine.sum() * width, abs=1e-3)
+    lower, upper = ((fine > level + margin).sum() * width for margin in (1e-9, -1e-9))
+    assert lower - 0.01 <= along(f"time_above(y, {level})") <= upper + 0.01
+    assert along(f"at(y, {middles[777]})") == pytest.approx(fine[777], abs=1e-9)
+    assert along("at(y, peak_time(y))") == values.max()

@@ -11,6 +11,7 @@ EXAMPLES = {
     "fleet": "units that share a population",
     "cooling": "an external program",
     "wall": "a program that writes a time series",
+    "sewer": "a program, and a decision about a larger storm",
     "beam": "a table of runs",
 }
 HELP = "; ".join(f"{name}, {what}" for name, what in EXAMPLES.items()) + "."
