@@ -6,6 +6,7 @@ validation: {anchors: warn, omitted_files: warn, unrecognized_links: warn}
 nav:
   - Overview: index.md
   - Tutorial: tutorial.md
+  - From a program to a decision: decision.md
   - Choosing a model and a noise: choosing.md
   - Guides:
       - PV plants: pv.md
@@ -13,6 +14,7 @@ nav:
       - Costly codes: costly-codes.md
       - Expensive programs: whole-runs.md
       - Outputs, noise and groups: outputs-noise-groups.md
+      - Questions to a result: questions.md
       - Library: library.md
       - Troubleshooting: troubleshooting.md
   - Reference:
