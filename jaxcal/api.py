@@ -241,5 +241,7 @@ def plot(answer: pd.DataFrame | Mapping[str, Any]) -> "Figure":
     if isinstance(answer, pd.DataFrame) and "variance_reduction" in answer:
         return worth.worth(answer)
     if not isinstance(answer, pd.DataFrame) or "q05" not in answer or "mc_error" in answer:
-        raise InputError("plot draws what predict, totals, worth, validate, compare or screen returned.")
+        raise InputError(
+            "plot draws what predict, totals, worth, validate, compare or screen returned."
+        )
     return forecasts.totals(answer) if "period" in answer else forecasts.predictions(answer)

@@ -85,7 +85,9 @@ class Asker(NamedTuple):
     def _candidate_rows(self, given: Any, situation: Situation) -> pd.DataFrame:
         table = situation.new.table
         if isinstance(given, pd.DataFrame | Mapping):
-            columns = given if isinstance(given, pd.DataFrame) else {k: np.ravel(given[k]) for k in given}
+            columns = (
+                given if isinstance(given, pd.DataFrame) else {k: np.ravel(given[k]) for k in given}
+            )
             if len(rows := pd.DataFrame(columns)) == len(table):
                 return rows
         rows = visible(table).drop(columns=list(self.fit.data.names), errors="ignore")
@@ -100,7 +102,9 @@ class Asker(NamedTuple):
             numbered = rows.assign(_row=np.arange(len(rows)))
             return by_output(self.fit, [numbered.copy() for _ in names])
         for name in set(rows["output"]) - set(names):
-            raise InputError(f"candidates: there is no output '{name}'. {suggestion(str(name), names)}")
+            raise InputError(
+                f"candidates: there is no output '{name}'. {suggestion(str(name), names)}"
+            )
         return rows.assign(_row=np.arange(len(rows)))
 
     def worth(self, candidates: Any, x: Any, quantity: Any, best: int) -> pd.DataFrame:
@@ -122,7 +126,9 @@ class Asker(NamedTuple):
         ((name, drawn),) = questions.drawn(asked, draws, is_joint=True).items()
         simulated = paths_in(offered, set(outputs), draws, noise=True).outputs
         rows = table.pop("_row").to_numpy()
-        measured = np.column_stack([simulated[own][:, row] for own, row in zip(outputs, rows, strict=True)])
+        measured = np.column_stack(
+            [simulated[own][:, row] for own, row in zip(outputs, rows, strict=True)]
+        )
         usable = np.flatnonzero(offered.known[rows])
         measured = measured[:, usable]
         is_kept = finite(name, drawn, self.workspace) & np.isfinite(measured).all(axis=1)

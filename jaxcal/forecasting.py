@@ -103,7 +103,9 @@ def _chosen(situation: Situation, output: OutputFit, request: Request) -> Indice
     """A costly code is run at the same few draws for every output, and for any quantities."""
     fit = situation.fit
     is_sparing = fit.emulation or situation.scenario.is_new_code or request.shares_runs
-    if request.max_runs is None and not (is_sparing and is_costly(fit) and situation.needs_runs(output)):
+    if request.max_runs is None and not (
+        is_sparing and is_costly(fit) and situation.needs_runs(output)
+    ):
         return output.chosen(request.draws or usual_draws(situation, output))
     if request.draws and request.max_runs is None and not request.shares_runs:
         return standing_for_posterior(fit, request.draws)

@@ -291,7 +291,7 @@ class Result:
 
         Args:
             candidates: The inputs of the measurements that could be made, as `predict` takes them.
-                With several outputs each is tried at every row, unless a column `output` says which.
+                Each output is tried at every row, unless a column `output` says which.
             x: The inputs that the quantity is about.
             quantity: An expression or a function, as for `quantities`, or the name of one that the
                 calibration was given.
@@ -323,7 +323,9 @@ class Result:
     def _keeping_runs(self, workspace: Workspace) -> Fit:
         """The fit, once the `workspace` stores any costly runs where later questions find them."""
         fit = self._fit
-        if (is_costly(fit) or (fit.emulation and fit.emulation.calls_code)) and workspace.runs.memory is None:
+        if (
+            is_costly(fit) or (fit.emulation and fit.emulation.calls_code)
+        ) and workspace.runs.memory is None:
             is_kept = self._work and os.access(self._work.parent, os.W_OK)
             workspace.runs = Journal(
                 self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs

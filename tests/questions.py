@@ -36,7 +36,9 @@ class Linear:
         if self.kernel:
             covariance += SIZE**2 * plain.kernel(self.kernel, both, both, SCALE)
         old, new = slice(len(U)), slice(len(U), None)
-        gain = np.linalg.solve(covariance[old, old] + NOISE**2 * np.eye(len(U)), covariance[old, new]).T
+        gain = np.linalg.solve(
+            covariance[old, old] + NOISE**2 * np.eye(len(U)), covariance[old, new]
+        ).T
         return 1 + gain @ (self.y - 1), covariance[new, new] - gain @ covariance[old, new]
 
     def share(self, measured):
@@ -53,17 +55,27 @@ class Linear:
         level = mean.mean() + 0.5 * spread
         with sweeps.counting_warnings():  # the new rows reach beyond the data on purpose
             paths = self.fit.sample({"u": NEW}, draws=4000)["y"].to_numpy()
-            found = self.fit.quantities({"u": NEW}, {"mean": "mean(y)", "high": f"mean(y) > {level}"})
+            found = self.fit.quantities(
+                {"u": NEW}, {"mean": "mean(y)", "high": f"mean(y) > {level}"}
+            )
             worth = self.fit.worth({"u": CANDIDATES}, {"u": NEW}, "mean(y)", best=2)
         picks = worth.sort_values("pick").head(2)
-        pairs = [self.share([picks["u"].iloc[0], other]) for other in CANDIDATES if other != picks["u"].iloc[0]]
+        pairs = [
+            self.share([picks["u"].iloc[0], other])
+            for other in CANDIDATES
+            if other != picks["u"].iloc[0]
+        ]
         return {
             "means, in sd": abs((paths.mean(axis=0) - mean) / sds).max(),
-            "covariances, over the sds": abs((np.cov(paths.T) - covariance) / np.outer(sds, sds)).max(),
+            "covariances, over the sds": abs(
+                (np.cov(paths.T) - covariance) / np.outer(sds, sds)
+            ).max(),
             "quantity's mean, in sd": abs(found.loc["mean", "mean"] - mean.mean()) / spread,
             "quantity's sd": abs(found.loc["mean", "sd"] / spread - 1),
             "probability": abs(found.loc["high", "mean"] - stats.norm.sf(0.5)),
-            "shares": abs(worth["variance_reduction"] - [self.share([u]) for u in CANDIDATES]).max(),
+            "shares": abs(
+                worth["variance_reduction"] - [self.share([u]) for u in CANDIDATES]
+            ).max(),
             "share of the best two": abs(picks["together"].iloc[1] - max(pairs)),
         }
 
@@ -104,12 +116,18 @@ def peaks_covered(model, count):
 
 def worth_against_refits(quantity, refits):
     """For the rise of a pulse: each candidate's share by `worth`, and by calibrating again."""
-    early, new, candidates = np.linspace(0.02, 0.2, 6), {"u": np.linspace(0, 2, 41)}, [0.2, 0.5, 1.5]
+    early, new, candidates = (
+        np.linspace(0.02, 0.2, 6),
+        {"u": np.linspace(0, 2, 41)},
+        [0.2, 0.5, 1.5],
+    )
     rng = np.random.default_rng(0)
     y = rng.normal(pulse({"u": early}, {"a": 5.0, "b": 2.0}), 0.08)
 
     def fitted(u, measured, seed):
-        return jaxcal.calibrate(pulse, {"u": u}, measured, PULSE_PRIORS, noise={"sd": 0.08}, seed=seed)
+        return jaxcal.calibrate(
+            pulse, {"u": u}, measured, PULSE_PRIORS, noise={"sd": 0.08}, seed=seed
+        )
 
     def variance(fit):
         return fit.quantities(new, {"q": quantity}).loc["q", "sd"] ** 2
@@ -148,7 +166,9 @@ def sewer(folder, **overrides):
 def design_storm(fit, folder):
     """The peak in the north under another template, against that of every posterior draw."""
     before = len((folder / "calls.txt").read_text())
-    found = fit.quantities(SEWER / "north.csv", {"peak": "max(flow)"}, simulator={"template": "storm10.inp"})
+    found = fit.quantities(
+        SEWER / "north.csv", {"peak": "max(flow)"}, simulator={"template": "storm10.inp"}
+    )
     exact = northern_peaks({name: values.ravel() for name, values in fit.draws.items()}, 30)
     return {
         "runs": len((folder / "calls.txt").read_text()) - before,
@@ -163,7 +183,9 @@ def a_year_of_paths(config):
     """The seconds that a PV calibration takes, and then 1,000 paths of 8,760 hours."""
     hours = pd.read_csv(cases.ROOT / "jaxcal/example/nicosia.csv")[["poa_global", "temp_air"]]
     index = pd.date_range("2016-08-01", periods=8760, freq="h", tz="+02:00")
-    year = pd.DataFrame(np.resize(hours.iloc[: len(hours) // 24 * 24], (8760, 2)), index, hours.columns)
+    year = pd.DataFrame(
+        np.resize(hours.iloc[: len(hours) // 24 * 24], (8760, 2)), index, hours.columns
+    )
     with sweeps.counting_warnings():
         started = time.perf_counter()
         fit = jaxcal.run(cases.ROOT / f"configs/{config}.yaml")

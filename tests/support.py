@@ -95,7 +95,7 @@ def arguments(line, column):
 
 
 def outcome(line, column, folder):
-    """Calibrate, store, predict, sum and draw paths. The errors are in the sds that the fit gives."""
+    """Calibrate, store, predict, sum and draw paths. The errors are in the fit's sds."""
     given = arguments(line, column)
     with sweeps.counting_warnings():
         fit = jaxcal.calibrate(**given)

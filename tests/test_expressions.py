@@ -123,7 +123,9 @@ def test_functions_along_an_axis_agree_with_a_fine_grid(points, level):
     def along(text):
         expression = parse(text)
         check_names(expression, ["y"], has_axis=True)
-        return Evaluator(expression, lambda _: values, lambda *_: axis).value(expression.root).item()
+        return (
+            Evaluator(expression, lambda _: values, lambda *_: axis).value(expression.root).item()
+        )
 
     assert along("integral(y)") == pytest.approx(fine.sum() * width, abs=1e-3)
     lower, upper = ((fine > level + margin).sum() * width for margin in (1e-9, -1e-9))

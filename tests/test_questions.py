@@ -73,7 +73,9 @@ def test_a_drift_runs_on_from_the_residuals():
     x, new = cases.inputs(), cases.inputs(6, 1, "2020-03-09")
     sizes = {"correlated_sd": 0.1, "correlated_hours": 30, "slow_sd": 0.02, "relative_sd": 0.01}
     noise = {"kind": "correlated", "sd": 0.03} | sizes
-    fit = jaxcal.calibrate(cases.curve, x, cases.observations(x, bias=0.1), cases.PRIORS, noise=noise)
+    fit = jaxcal.calibrate(
+        cases.curve, x, cases.observations(x, bias=0.1), cases.PRIORS, noise=noise
+    )
     with questions.sweeps.counting_warnings():
         paths = fit.sample(new, 4000, noise=True)["y"].to_numpy()
         rows, total = fit.predict(new), fit.totals(new).iloc[0]
@@ -96,7 +98,9 @@ def test_expressions_and_functions_give_what_the_paths_do(line):
     assert found.loc["area", "mean"] == pytest.approx(np.trapezoid(y, INSIDE["u"]).mean())
     assert abs(found.loc["miss"]).max() < 1e-12
     assert found.loc["function", "mean"] == (y.max(axis=1) > 1.5).mean()
-    assert found.loc["ratio", "q50"] == pytest.approx(np.median(line.fit.draws["a"] / line.fit.draws["b"]))
+    assert found.loc["ratio", "q50"] == pytest.approx(
+        np.median(line.fit.draws["a"] / line.fit.draws["b"])
+    )
     assert found.attrs["probabilities"] == ["function"]
     assert 1 < found.loc["area", "mc_error"] * 2000**0.5 / found.loc["area", "sd"] < 2
 
@@ -105,7 +109,9 @@ def test_a_calibrations_own_quantities_lead_its_report_and_are_kept(line, tmp_pa
     top = line.fit.info["quantities"]["top"]
     assert top["mean"] == pytest.approx(line.moments([1.0])[0].item(), abs=0.1 * top["sd"])
     page = (line.fit.save(tmp_path) / "report.html").read_text()
-    assert page.index("top, or max(y), is") < page.index("has a probability of") < page.index("a is")
+    assert (
+        page.index("top, or max(y), is") < page.index("has a probability of") < page.index("a is")
+    )
     again = jaxcal.load(tmp_path).quantities({"u": U})
     assert again.loc["top", "mean"] == pytest.approx(top["mean"])
     assert again.loc["rises", "mean"] == (line.fit.draws["b"] > 0.5).mean()
@@ -120,7 +126,7 @@ def test_another_function_is_a_scenario_and_one_that_changes_nothing_says_so(lin
     same = {"function": lambda x, theta: theta["a"] + x["u"] * theta["b"]}
     with pytest.warns(jaxcal.JaxcalWarning, match="The scenario changes nothing"):
         line.fit.sample(INSIDE, simulator=same)
-    with pytest.raises(jaxcal.InputError, match="simulator.template: .* Known: function"):
+    with pytest.raises(jaxcal.InputError, match=r"simulator.template: .* Known: function"):
         line.fit.sample(INSIDE, simulator={"template": "storm10.inp"})
 
 
@@ -157,7 +163,9 @@ def test_a_faulty_quantity_is_refused_before_any_run(expression, message):
 
     x = cases.inputs().reset_index(drop=True)
     with pytest.raises(jaxcal.InputError, match=f"quantities.*bad.*{message}"):
-        jaxcal.calibrate(counted, x, x["u"].to_numpy() + 1, cases.LINE_PRIORS, quantities={"bad": expression})
+        jaxcal.calibrate(
+            counted, x, x["u"].to_numpy() + 1, cases.LINE_PRIORS, quantities={"bad": expression}
+        )
     assert not calls
 
 
@@ -187,7 +195,10 @@ def test_series_outputs_and_new_groups_share_each_path():
     level = np.repeat([0.8, 1.0, 1.2], 6) * x.groupby("site")["rain"].cumsum()
     noise = np.random.default_rng(0).normal(0, 0.1, (2, 18))
     y = {"level": level + noise[0], "spill": 0.3 * level + noise[1]}
-    priors = {"k": {"by": "site", "mean": 1.0, "sd": 0.2}, "share": {"prior": "uniform", "bounds": [0, 1]}}
+    priors = {
+        "k": {"by": "site", "mean": 1.0, "sd": 0.2},
+        "share": {"prior": "uniform", "bounds": [0, 1]},
+    }
     fit = jaxcal.calibrate(two_tanks, x, y, priors, series="site", noise={"sd": 0.1})
     new = pd.DataFrame({"site": ["p", "new"] * 3, "rain": 1.0, "day": [1, 1, 2, 2, 3, 3]})
     paths = fit.sample(new, history=False)
@@ -198,7 +209,9 @@ def test_series_outputs_and_new_groups_share_each_path():
     assert found.loc["new", ["mean", "sd"]].tolist() == pytest.approx([3, 0.6], rel=0.01)
     assert found.loc["volume", "mean"] == pytest.approx(4)
     worth = fit.worth(new, new, asked["new"], history=False, best=1)
-    assert worth.loc[worth["pick"] == 1, ["output", "site", "day"]].to_numpy().tolist() == [["level", "new", 3]]
+    assert worth.loc[worth["pick"] == 1, ["output", "site", "day"]].to_numpy().tolist() == [
+        ["level", "new", 3]
+    ]
     assert len(worth) == 12 and worth.query("site == 'p'")["variance_reduction"].max() < 0.01
 
 

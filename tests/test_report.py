@@ -18,15 +18,27 @@ def _texts(panel):
     for axis in (panel.xaxis, panel.yaxis):
         yield axis.offsetText
         low, high = sorted(axis.get_view_interval())
-        yield from (tick.label1 for tick in axis.get_major_ticks(len(axis.get_majorticklocs())) if low <= tick.get_loc() <= high)
+        yield from (
+            tick.label1
+            for tick in axis.get_major_ticks(len(axis.get_majorticklocs()))
+            if low <= tick.get_loc() <= high
+        )
 
 
 def illegible(figure):
     """The labels that are cut off, and the pairs that collide."""
     FigureCanvasAgg(figure).draw()
     texts = [text for panel in figure.axes for text in _texts(panel)]
-    boxes = [(t.get_text(), t.get_window_extent().padded(-1)) for t in texts if t.get_text() and t.get_visible()]
-    cut = [text for text, box in boxes if not all(figure.bbox.contains(*corner) for corner in box.get_points())]
+    boxes = [
+        (t.get_text(), t.get_window_extent().padded(-1))
+        for t in texts
+        if t.get_text() and t.get_visible()
+    ]
+    cut = [
+        text
+        for text, box in boxes
+        if not all(figure.bbox.contains(*corner) for corner in box.get_points())
+    ]
     return cut + [(a, b) for (a, one), (b, other) in combinations(boxes, 2) if one.overlaps(other)]
 
 
@@ -55,7 +67,9 @@ def test_a_long_record_is_shown_and_scored_whole(tmp_path):
     x = pd.DataFrame({"u": 2 + np.sin(np.arange(6000) / 300)}, index)
     y = 2 * x["u"] + np.random.default_rng(0).normal(0, 0.5, 6000)
     priors = {"a": {"prior": "normal", "mean": 2, "sd": 1}}
-    fit = jaxcal.calibrate(lambda x, theta: theta["a"] * x["u"], x, y.to_numpy(), priors, inference={"method": "map"})
+    fit = jaxcal.calibrate(
+        lambda x, theta: theta["a"] * x["u"], x, y.to_numpy(), priors, inference={"method": "map"}
+    )
     expected = 1 - ((y - fit.summary().loc["a", "mean"] * x["u"]) ** 2).mean() / y.var(ddof=0)
     assert fit.info["residuals"]["nse"] == pytest.approx(expected, abs=1e-5)
     band = fit.figures()["band"]

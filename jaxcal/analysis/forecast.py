@@ -96,7 +96,9 @@ class Forecast:
         if not (fit.emulation or is_new_code):
             return predictor.with_code(direct_code(self.problem, layout))
         direct = direct_code(replace(self.problem, simulator=self.simulator), layout)
-        return predictor.with_code(RunAgain.of(direct, predictor.output.code, predictor.output.rows))
+        return predictor.with_code(
+            RunAgain.of(direct, predictor.output.code, predictor.output.rows)
+        )
 
     def _prepare(self, layout: Layout) -> None:
         fit, simulator, situation = self.fit, self.simulator, self.situation

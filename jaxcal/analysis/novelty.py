@@ -33,9 +33,9 @@ def _beyond_the_discrepancy(forecast: Forecast) -> Iterator[str]:
         distances = KDTree(seen[spread_indices(len(seen), _MOST_ROWS)]).query(new)[0]
         if far := int((distances > 1).sum()):
             yield (
-                f"{far:,} of {len(new):,} rows lie outside what the discrepancy of {name} has seen, "
-                f"by over a length scale in {', '.join(term.variables)}. There it is little more "
-                "than its prior, and the code's real error may be larger."
+                f"{far:,} of {len(new):,} rows lie outside what the discrepancy of {name} has "
+                f"seen, by over a length scale in {', '.join(term.variables)}. There it is little "
+                "more than its prior, and the code's real error may be larger."
             )
 
 

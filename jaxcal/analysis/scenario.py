@@ -35,7 +35,7 @@ def is_costly(fit: Fit) -> bool:
 
 
 def checked_changes(simulator: Simulator, changes: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Raises InputError for a key that cannot change. A domain takes numbers, and checks its own."""
+    """Raises InputError for a key that cannot change. A domain checks its own keys."""
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError(f"simulator: expected a mapping of keys to values, not {changes!r:.60}.")
     changes = dict(changes or {})

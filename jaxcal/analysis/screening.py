@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from jaxcal.checks.confounding import CONFOUNDED
 from jaxcal.arrays import Columns, Floats
+from jaxcal.checks.confounding import CONFOUNDED
 from jaxcal.checks.prior_band import prior_total
 from jaxcal.cost import with_cost
 from jaxcal.emulation.base import Emulation

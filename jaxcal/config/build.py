@@ -46,7 +46,13 @@ def build(
         parameters = with_places(config.parameters, workspace)
         errors = with_own_families(_errors(config), parameters)
     specification = Specification(
-        parameters, errors, emulator, config.inference, config.seed, config.constraints, config.quantities
+        parameters,
+        errors,
+        emulator,
+        config.inference,
+        config.seed,
+        config.constraints,
+        config.quantities,
     )
     code, data = config.simulator, config.data
     labels = label_columns_for(config.parameters, data.series, getattr(code, "key", None))

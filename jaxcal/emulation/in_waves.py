@@ -104,7 +104,9 @@ class WaveEmulation(Emulation):
         ]
         return KnownRun(theta | record.best_theta, np.hstack(values))
 
-    def _observed(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Indices:
+    def _observed(
+        self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame
+    ) -> Indices:
         """For each row of `inputs`, the number of the observation that was made there, or −1."""
         layout = output.whole.layout
 

@@ -75,7 +75,9 @@ def check_names(expression: Expression, known: Collection[str], has_axis: bool =
 class Evaluator:
     """`lookup` gives the value of a name, and raises KeyError if it has none."""
 
-    def __init__(self, expression: Expression, lookup: Lookup, axis_of: AxisFinder | None = None) -> None:
+    def __init__(
+        self, expression: Expression, lookup: Lookup, axis_of: AxisFinder | None = None
+    ) -> None:
         self._expression = expression
         self._axis_of = axis_of
         self._lookup = lookup
@@ -120,7 +122,9 @@ class Evaluator:
         if len(operands) == 1:
             found = (_FUNCTIONS if node.kind == "call" else _PREFIXES)[node.text](*operands)
         else:
-            found = reduce((_OF_SEVERAL if node.kind == "call" else _OPERATORS)[node.text], operands)
+            found = reduce(
+                (_OF_SEVERAL if node.kind == "call" else _OPERATORS)[node.text], operands
+            )
         if found.dtype != bool:
             return found
         return np.where(reduce(np.logical_or, map(np.isnan, operands)), np.nan, found)

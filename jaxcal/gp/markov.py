@@ -130,7 +130,7 @@ def whiten(
 
 
 def simulated(process: Process, normals: Array) -> Array:
-    """Row × draw, for rows in any order. `normals` are row × state × draw; spare states are unused."""
+    """Row × draw, for rows in any order. `normals` are row × state × draw, or wider."""
     order = process.order()
     process = process.take(order)
     decay = jnp.asarray(process.decay()).at[0].set(0.0)

@@ -210,7 +210,13 @@ class OwnObservation(Observation):
         return Normals(self.suggested, self.widths**2)
 
     def _sampled(
-        self, latent: Floats, blur: Floats, hyper: Values, inputs: Floats | None, count: int, seed: int
+        self,
+        latent: Floats,
+        blur: Floats,
+        hyper: Values,
+        inputs: Floats | None,
+        count: int,
+        seed: int,
     ) -> tuple[Floats, Floats]:
         found = _sample(self.family, inputs, latent, blur**0.5, self._by_draw(hyper), count, seed)
         sample, means = jax.device_get(found)

@@ -52,7 +52,9 @@ def _carrier(predictor: Predictor) -> LowRank:
 
     def with_points(count: int) -> LowRank:
         sites = output.rows.sites
-        return LowRank({t.name: t.inducing_points(sites[t.name], count, True) for t in output.low_rank})
+        return LowRank(
+            {t.name: t.inducing_points(sites[t.name], count, True) for t in output.low_rank}
+        )
 
     tried = [
         {name: values[draw] for name, values in predictor.hyper.items()}

@@ -60,7 +60,9 @@ def within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | Non
         return _USUAL_RUNS // (1 + is_run_twice)
     calls = max(own.simulator.calls_a_run(own.inputs) for own in situations)
     calls_a_value = calls + is_run_twice * fit.problem.calls_a_run
-    spare = _SPARE_RUNS * max(calls, fit.problem.calls_a_run if fit.problem.simulator.is_unproven else 0)
+    spare = _SPARE_RUNS * max(
+        calls, fit.problem.calls_a_run if fit.problem.simulator.is_unproven else 0
+    )
     if max_runs < (least := spare + _FEWEST_VALUES * calls_a_value):
         raise InputError(f"max_runs: {max_runs:,} calls are too few. Allow at least {least:,}.")
     return (max_runs - spare) // calls_a_value

@@ -38,7 +38,7 @@ def _coefficients(gram: Floats) -> Floats:
 
 
 class _Regression:
-    """Paths of one posterior draw are held out together, or a few draws would be learnt by heart."""
+    """Paths of one posterior draw are held out together, or they would be learnt by heart."""
 
     def __init__(self, quantity: Floats, origins: Indices) -> None:
         self.quantity = _standardised(quantity)
@@ -48,7 +48,9 @@ class _Regression:
         """The share that is explained of paths that the fit has not seen."""
         table = np.column_stack([np.ones(len(columns)), columns, self.quantity])
         grams = np.array([table[fold].T @ table[fold] for fold in self.folds])
-        weights = np.pad(_coefficients(grams.sum(axis=0) - grams), ((0, 0), (0, 1)), constant_values=-1)
+        weights = np.pad(
+            _coefficients(grams.sum(axis=0) - grams), ((0, 0), (0, 1)), constant_values=-1
+        )
         return float(1 - np.einsum("fi,fij,fj", weights, grams, weights) / len(columns))
 
     def share(self, measured: Floats) -> float:

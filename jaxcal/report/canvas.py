@@ -110,7 +110,9 @@ def name_rows(panel: Axes, names: Iterable[str], rows: ArrayLike | None = None) 
     names = list(map(str, names))
     rows = np.arange(len(names)) if rows is None else np.asarray(rows)
     widest = max(inches(name, 8) for name in names)
-    panel.set_yticks(rows, list(map(literal, names)), fontsize=8 * min(_WIDEST_NAME / (widest or 1), 1))
+    panel.set_yticks(
+        rows, list(map(literal, names)), fontsize=8 * min(_WIDEST_NAME / (widest or 1), 1)
+    )
     panel.set_ylim(rows.max() + 0.6, -0.6)
     _fit_margins(panel)
 

@@ -67,9 +67,7 @@ def _scores(results: Mapping[str, Any], output: str, axes: list[Axes]) -> None:
             np.array([s.get(k) for s in results.values()], float) for k in (key, f"{key}_se")
         )
         panel.errorbar(values, rows, xerr=errors, fmt="o", color=canvas.BLUE)
-        panel.set_yticks(
-            rows, [literal(name) if panel is axes[0] else "" for name in results]
-        )
+        panel.set_yticks(rows, [literal(name) if panel is axes[0] else "" for name in results])
         panel.set_ylim(len(rows) - 0.5, -0.5)
         canvas.label(panel, title=title)
     axes[2].axvline(0.9, color=canvas.INK, linewidth=0.6)
@@ -83,7 +81,12 @@ def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -
         band = figure.add_subplot(1 + len(priors), 1, row)
         band.spines[["top", "right"]].set_visible(False)
         band.tick_params(labelsize=8)
-        canvas.label(band, canvas.band(band, canvas.last_days(prior), "q50", "median"), output, "Under the priors")
+        canvas.label(
+            band,
+            canvas.band(band, canvas.last_days(prior), "q50", "median"),
+            output,
+            "Under the priors",
+        )
     table, unit = pd.DataFrame(findings["parameters"]).T.head(_MOST_SCREENED), findings["unit"]
     floor = 1e-4 * table["mu_star"].max() or 1.0
     for rank, (name, row) in enumerate(table.iterrows()):

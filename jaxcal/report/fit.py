@@ -54,7 +54,10 @@ def predictive_band(fit: OutputFit, fitted: Fitted, prior: pd.DataFrame) -> Figu
     bands = [before, after]
     is_averaged = has_time(table) and len(fitted.record) > len(table)
     if is_averaged:
-        bands = [(f"{title}: the last days", canvas.last_days(rows), *rest) for title, rows, *rest in bands]  # type: ignore[misc]
+        bands = [
+            (f"{title}: the last days", canvas.last_days(rows), *rest)
+            for title, rows, *rest in bands
+        ]  # type: ignore[misc]
     elif len(table) > _CROWDED * len(close_up):
         bands.append(("The last days", close_up, "smooth", "mean"))
     figure, axes = canvas.panels(len(bands) + is_averaged, columns=1, height=2.7)

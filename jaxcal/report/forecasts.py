@@ -32,7 +32,9 @@ def predictions(table: pd.DataFrame) -> Figure:
         if has_time(own):
             canvas.dots(first, canvas.clock(first, own.index), own[centre])
             canvas.label(first, "", output, "The whole period: predicted means")
-        across = canvas.band(last, canvas.last_days(own.dropna(subset=centre)), centre, "prediction")
+        across = canvas.band(
+            last, canvas.last_days(own.dropna(subset=centre)), centre, "prediction"
+        )
         canvas.label(last, across, output, "Its last days" if has_time(own) else "")
     return figure
 

@@ -98,9 +98,7 @@ _CAPTIONS = {
 }
 
 
-def _of_output(
-    fit: OutputFit, fitted: Fitted, prior: pd.DataFrame
-) -> Iterator[tuple[str, Figure]]:
+def _of_output(fit: OutputFit, fitted: Fitted, prior: pd.DataFrame) -> Iterator[tuple[str, Figure]]:
     yield "band", against_data.predictive_band(fit, fitted, prior)
     yield "residuals", against_data.residuals(fit, fitted.table)
     if fit.problem.discrepancy is not None:

@@ -22,7 +22,8 @@ def _in_words(rows: pd.DataFrame) -> list[str]:
     text = varying.select_dtypes(exclude="number")
     shown = text if text.shape[1] and not text.duplicated().any() else varying.iloc[:, :3]
     return [
-        ", ".join(str(v) if k in text else f"{k} = {v:.4g}" for k, v in row.items()) or "the candidate"
+        ", ".join(str(v) if k in text else f"{k} = {v:.4g}" for k, v in row.items())
+        or "the candidate"
         for row in shown.to_dict("records") or [{}] * len(rows)
     ]
 

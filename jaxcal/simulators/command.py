@@ -61,7 +61,15 @@ class CommandSimulator(Simulator):
 
     path = "an external program, one process for each run"
     is_program = True
-    changeable = ("command", "template", "folder", "output_file", "pattern", "timeout", "max_failures")
+    changeable = (
+        "command",
+        "template",
+        "folder",
+        "output_file",
+        "pattern",
+        "timeout",
+        "max_failures",
+    )
     _refusal = ""
     _calibrated_template = ""  # the name under which the program looks for its filled template
 
