@@ -1,6 +1,8 @@
 """From a fit and new rows, in a table or in files, to paths, quantities and their worth."""
 
+import os
 from collections.abc import Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -8,6 +10,7 @@ import pandas as pd
 
 from jaxcal.analysis.situation import Situation
 from jaxcal.data import has_time, label_columns, visible
+from jaxcal.datasets.new_data import other_columns
 from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.fit import Fit
 from jaxcal.forecasting import Request, by_output, remarks, situation_at
@@ -17,6 +20,7 @@ from jaxcal.questions.paths import as_dataset, paths_in
 from jaxcal.questions.quantities import Drawn, Quantity, Questions, described, finite
 from jaxcal.questions.worth import worth_of
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.data import Selection
 from jaxcal.settings.questions import as_quantities
 
 if TYPE_CHECKING:
@@ -52,7 +56,8 @@ class Asker(NamedTuple):
             raise InputError(f"quantities: {error}") from None
         if not given:
             raise InputError('quantities: name at least one, as in {"peak": "max(y)"}.')
-        return {name: known[own] if own == name in known else own for name, own in given.items()}
+        bare = [name for name, quantity in given.items() if quantity == name]
+        return given | {name: known[name] for name in bare if name in known}
 
     def _questions(self, quantities: Mapping[str, Quantity], situation: Situation) -> Questions:
         questions = Questions.about(quantities, situation)
@@ -93,7 +98,14 @@ class Asker(NamedTuple):
         rows = visible(table).drop(columns=list(self.fit.data.names), errors="ignore")
         labels = {label_name(own, self.fit.data): table[own] for own in label_columns(table)}
         rows = rows.assign(**{name: own.array for name, own in labels.items()})
-        return rows if has_time(rows) else rows.reset_index(drop=True)
+        if has_time(rows):
+            return rows
+        rows = rows.reset_index(drop=True)
+        if isinstance(given, str | os.PathLike) and Path(given).is_file():
+            selection = self.request.selection or Selection()
+            others = other_columns(Path(given), list(rows), self.reading, selection)
+            rows = pd.concat([others, rows], axis=1) if len(others) == len(rows) else rows
+        return rows
 
     def _offered(self, rows: pd.DataFrame) -> pd.DataFrame:
         """A line for each candidate and output, unless a column `output` says which each is of."""

@@ -41,6 +41,15 @@ def test_a_budget_is_kept_and_a_change_without_effect_is_told(sewer):
     assert len((folder / "calls.txt").read_text()) - before <= 10
 
 
+def test_a_template_that_was_edited_in_place_is_not_passed_over(sewer):
+    deck = sewer[1] / "storm.inp"
+    text = deck.read_text()
+    deck.write_text(text.replace("= 12", "= 30"))
+    with pytest.warns(jaxcal.JaxcalWarning, match=r"storm\.inp has changed since the calibration"):
+        jaxcal.load(sewer[1] / "out").predict(SEWER / "measurements.csv")
+    deck.write_text(text)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [

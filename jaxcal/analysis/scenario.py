@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter, ValidationError
 
-from jaxcal.errors import InputError, suggestion
+from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.fit import Fit
 from jaxcal.model.posedness import simulator_parameters
 from jaxcal.runtime.workspace import Workspace
@@ -55,6 +55,12 @@ def scenario_of(
     fit: Fit, simulator: Simulator, changes: Mapping[str, Any], workspace: Workspace
 ) -> Scenario:
     """`simulator` is the fit's, or one that its domain made of that for the new rows."""
+    if edited := simulator.edited_file():
+        workspace.warn(
+            Topic.SIMULATOR,
+            f"{edited} has changed since the calibration, and this answer may mix the two versions. "
+            "Restore it, and give the changed copy as the scenario's simulator.template.",
+        )
     if not changes:
         return Scenario(simulator)
     if simulator.domain.can_move:

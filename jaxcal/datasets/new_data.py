@@ -85,6 +85,24 @@ def _plain_table(path: Path, fit: Fit, settings: Selection, overridden: Selectio
     return table
 
 
+def _settings(remembered: dict, overridden: Selection) -> Selection:
+    changes = overridden.model_dump(exclude_unset=True)
+    nested = {k: (remembered.get(k) or {}) | v for k, v in changes.items() if isinstance(v, dict)}
+    return Selection.model_validate(remembered | changes | nested)
+
+
+def other_columns(
+    path: Path, read: Sequence[str], remembered: dict, overridden: Selection
+) -> pd.DataFrame:
+    """Those beside the ones that were `read`, such as the rows' names, as they were written."""
+    file = TableFile(path, _settings(remembered, overridden), read)
+    _adapted(file, overridden)
+    sheet = file.sheet
+    used = {sheet.find(file.reading.columns.get(name, name)) for name in read}
+    others = (at for at in range(sheet.cells.shape[1]) if at not in used)
+    return pd.DataFrame({sheet.name(at): sheet.cells.iloc[:, at].to_numpy() for at in others})
+
+
 def read_new(
     paths: Sequence[Path],
     fit: Fit,
@@ -92,9 +110,7 @@ def read_new(
     overridden: Selection,
     plant: dict[str, float],
 ) -> Table:
-    changes = overridden.model_dump(exclude_unset=True)
-    nested = {k: (remembered.get(k) or {}) | v for k, v in changes.items() if isinstance(v, dict)}
-    settings = Selection.model_validate(remembered | changes | nested)
+    settings = _settings(remembered, overridden)
     simulator = fit.problem.simulator
     minutes = settings.time.shift_minutes if settings.time else 0.0
     table, *others = (

@@ -204,6 +204,10 @@ class Simulator(ABC):
         """With other values for some of its `changeable` keys."""
         return self
 
+    def edited_file(self) -> str | None:
+        """A file of its own that is known to have changed since the calibration, if any."""
+        return None
+
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         """If a stored result will not be able to run this code on the rows of `table` for good."""
         return None

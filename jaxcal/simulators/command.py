@@ -10,7 +10,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -58,6 +58,7 @@ class CommandSimulator(Simulator):
     timeout: float = 3600.0
     max_failures: float = 0.2
     outputs: tuple[str, ...] = ()
+    template_digest: str | None = None  # when it was calibrated; not in formats 1 and 2
 
     path = "an external program, one process for each run"
     is_program = True
@@ -89,6 +90,14 @@ class CommandSimulator(Simulator):
             )
         given = settings.model_dump(exclude={"kind", "key", "axis"})
         return cls(**given, outputs=context.outputs)
+
+    def with_parameters(self, names: Collection[str]) -> Simulator:
+        return replace(self, template_digest=digest(self._template_text()))
+
+    def edited_file(self) -> str | None:
+        if not (self.template_digest and self.template and self._file(self.template)):
+            return None
+        return None if digest(self._template_text()) == self.template_digest else self.template
 
     @classmethod
     def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
