@@ -49,7 +49,7 @@ def test_cosines_have_the_kernels_covariance_near_and_far(kernel):
 def test_two_scenarios_share_their_draws_and_their_discrepancy(rough):
     first, second = (rough.fit.sample({"u": u}, 2000) for u in (NEW, NEW[::-1] + 0.03))
     covariance = rough.moments([NEW[-1], NEW[-1] + 0.03])[1]
-    difference = second["y"][:, 0] - first["y"][:, -1]
+    difference = (second["y"][:, 0] - first["y"][:, -1]).to_numpy()
     assert difference.std() == pytest.approx(np.sqrt([1, -1] @ covariance @ [1, -1]), rel=0.1)
     assert first["a"].equals(second["a"]) and first["y"].dims == ("draw", "row")
     change = rough.fit.quantities({"u": NEW + 0.03}, ["at(y, max(u))"], baseline={"u": NEW})
@@ -72,7 +72,7 @@ def test_rows_beyond_the_discrepancy_are_warned_of(rough):
 def test_a_drift_runs_on_from_the_residuals():
     x, new = cases.inputs(), cases.inputs(6, 1, "2020-03-09")
     sizes = {"correlated_sd": 0.1, "correlated_hours": 30, "slow_sd": 0.02, "relative_sd": 0.01}
-    noise = {"kind": "correlated", "sd": 0.03} | sizes
+    noise = {"kind": "correlated", "sd": 0.07} | sizes
     fit = jaxcal.calibrate(
         cases.curve, x, cases.observations(x, bias=0.1), cases.PRIORS, noise=noise
     )

@@ -35,7 +35,9 @@ class Config(Settings):
     simulator: Annotated[Any, BeforeValidator(_of_its_kind)]
     parameters: dict[str, Parameter] = Field(min_length=1)
     constraints: Annotated[tuple[Any, ...], BeforeValidator(as_constraints)] = ()
-    quantities: Annotated[dict[str, Any], BeforeValidator(as_quantities)] = Field(default_factory=dict)
+    quantities: Annotated[dict[str, Any], BeforeValidator(as_quantities)] = Field(
+        default_factory=dict
+    )
     emulator: Emulator = Field(default_factory=Emulator)
     discrepancy: Discrepancy = Field(default_factory=Discrepancy)
     noise: Noise = Field(default_factory=Noise)

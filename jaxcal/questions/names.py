@@ -79,8 +79,8 @@ class Names:
         labelled = [f"{stem}[{own}]" for stem in by_row if stem in stems for own in self._labelled]
         blocks = [block.name for block in layout.blocks]
         check_names(expression, dict.fromkeys([*by_row, *blocks, *labelled, *layout.names]), True)
-        outputs = dict.fromkeys(self.outputs, np.ones((1, len(self.table))))
-        theta = dict.fromkeys(layout.names, np.ones(1))
+        outputs: Columns = dict.fromkeys(self.outputs, np.ones((1, len(self.table))))
+        theta: Columns = dict.fromkeys(layout.names, np.ones(1))
         if (count := self.evaluated(expression, outputs, theta).shape[-1]) > 1:
             raise expression.fault(
                 expression.root.position,

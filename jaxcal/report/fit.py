@@ -49,15 +49,16 @@ def predictive_band(fit: OutputFit, fitted: Fitted, prior: pd.DataFrame) -> Figu
     """The whole record, and for a long one its last days too."""
     table = fitted.table
     close_up = canvas.last_days(table)
-    before = ("Before calibration", prior, "q50", "median")
-    after = ("After calibration", table, "smooth", "mean")
-    bands = [before, after]
+    bands = [
+        ("Before calibration", prior, "q50", "median"),
+        ("After calibration", table, "smooth", "mean"),
+    ]
     is_averaged = has_time(table) and len(fitted.record) > len(table)
     if is_averaged:
         bands = [
-            (f"{title}: the last days", canvas.last_days(rows), *rest)
-            for title, rows, *rest in bands
-        ]  # type: ignore[misc]
+            ("The last days, before calibration", canvas.last_days(prior), "q50", "median"),
+            ("The last days, after calibration", close_up, "smooth", "mean"),
+        ]
     elif len(table) > _CROWDED * len(close_up):
         bands.append(("The last days", close_up, "smooth", "mean"))
     figure, axes = canvas.panels(len(bands) + is_averaged, columns=1, height=2.7)

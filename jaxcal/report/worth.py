@@ -56,7 +56,7 @@ def _alone(panel: Axes, rows: pd.DataFrame, title: str) -> None:
         bar.ax.tick_params(labelsize=8)
         _mark_picks(panel, rows, x, y)
         panel.margins(0.08)
-        canvas.label(panel, *numbers.columns, title)
+        canvas.label(panel, numbers.columns[0], numbers.columns[1], title)
     else:
         best = np.argsort(-np.nan_to_num(shares), kind="stable")[:_MOST_BARS]
         panel.barh(np.arange(len(best)), shares[best], color=canvas.BLUE)
