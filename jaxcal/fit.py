@@ -12,8 +12,9 @@ from jaxcal.data import Data
 from jaxcal.emulation.base import Emulation
 from jaxcal.model.model import Model
 from jaxcal.model.output import Output
-from jaxcal.model.predictor import Predictor, representative
+from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.model.representative import representative
 from jaxcal.model.terms.base import Reference
 from jaxcal.plan import plan_of
 from jaxcal.posterior import Posterior, space_of

@@ -150,7 +150,9 @@ def northern_peaks(theta, depth):
     flow, flows = 0.0, []
     for minute in range(120):
         rain = depth / 30 * max(1 - abs((minute + 0.5) / 30 - 1), 0)
-        flow += (rain * theta["north_runoff"] * 4e4 / 60 - flow) * (1 - np.exp(-1 / theta["lag"]))
+        flow = flow + (rain * theta["north_runoff"] * 4e4 / 60 - flow) * (
+            1 - np.exp(-1 / theta["lag"])
+        )
         flows.append(flow)
     return np.max(flows[4::5], axis=0)
 

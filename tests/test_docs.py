@@ -16,6 +16,7 @@ from jaxcal.settings.base import Settings
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SLOW = ["decision.md"]  # it runs a program 250 times
 
 
 def blocks(page, language):
@@ -24,7 +25,8 @@ def blocks(page, language):
 
 def having(language):
     pages = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    marked = [pytest.param(page, marks=[pytest.mark.slow] * (page.name in SLOW)) for page in pages]
+    return pytest.mark.parametrize("page", marked, ids=lambda page: page.name)
 
 
 @having("python")

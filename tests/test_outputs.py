@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from scipy.integrate import solve_ivp
+from scipy.integrate import odeint
 
 import jaxcal
 from jaxcal.model.likelihood import Likelihood
@@ -163,16 +163,9 @@ def robertson_rates(y, p):
 
 
 def robertson_scipy(x, p):
-    solved = solve_ivp(
-        lambda _, y: robertson_rates(y, p),
-        (0, x["t"][-1]),
-        [1, 0, 0],
-        "LSODA",
-        x["t"],
-        rtol=1e-7,
-        atol=1e-12,
-    )
-    return {"a": solved.y[0], "b": 1e4 * solved.y[1], "c": solved.y[2]}
+    times, options = np.append(0, x["t"]), {"rtol": 1e-7, "atol": 1e-12, "mxstep": 100_000}
+    a, b, c = odeint(lambda y, _: robertson_rates(y, p), [1, 0, 0], times, **options)[1:].T
+    return {"a": a, "b": 1e4 * b, "c": c}
 
 
 def robertson_jax(x, p):

@@ -8,6 +8,8 @@ import jaxcal
 from tests import questions
 from tests.questions import SEWER
 
+pytestmark = pytest.mark.slow  # it runs a program some 200 times
+
 STORM = {"template": "storm10.inp"}
 
 

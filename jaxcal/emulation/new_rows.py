@@ -20,8 +20,9 @@ from jaxcal.gp.components import Components
 from jaxcal.gp.surface import Surface
 from jaxcal.model.codes.run_emulator import RunEmulator, Truncation
 from jaxcal.model.known_run import KnownRun
-from jaxcal.model.predictor import Predictor, representative
+from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.model.representative import representative
 from jaxcal.model.rows import Axes
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace

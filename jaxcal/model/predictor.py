@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import jax
 import numpy as np
 
-from jaxcal.arrays import Columns, Floats, Indices, Values, length, pad_rows, spread_indices
+from jaxcal.arrays import Columns, Floats, Indices, Values, length, pad_rows
 from jaxcal.errors import JaxcalError
 from jaxcal.model.codes.base import Code, rho
 from jaxcal.model.mixture import Mixture
@@ -20,33 +20,10 @@ from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
 
 _BATCH_ROWS = 16_384
-_MOST_PAIRED = 20  # a few hundred draws cannot match more covariances than these have
 _LATENT = ("emulator", "discrepancy")
 TOTAL: Parts = (("total", (*_LATENT, "noise")),)
 # The data tie the sources together, so their variances do not add up to the total's.
 BY_SOURCE: Parts = (*TOTAL, ("latent", _LATENT), *((name, (name,)) for name in TOTAL[0][1]))
-
-
-def representative(draws: Floats, count: int) -> Indices:
-    """Indices of draws whose averages match the whole sample's in their first moments."""
-    pool = spread_indices(len(draws), 2000)
-    if len(pool) <= count:
-        return pool
-    varying = draws[pool][:, np.ptp(draws[pool], axis=0) > 0]
-    if not varying.size:
-        return pool[:1]
-    spreads, axes = np.linalg.eigh(np.atleast_2d(np.corrcoef(varying.T)))
-    z = (varying - varying.mean(axis=0)) / varying.std(axis=0) @ axes / np.sqrt(spreads + 1e-9)
-    first, second = np.triu_indices(min(z.shape[1], _MOST_PAIRED))
-    features = np.hstack([2 * z, z[:, first] * z[:, second], np.tanh(2 * z), z**4 / 10])
-    features -= features.mean(axis=0)
-    lengths, chosen = (features**2).sum(axis=1), spread_indices(len(pool), count)
-    for slot in list(range(count)) * 2:
-        others = np.delete(chosen, slot)
-        mismatch = lengths + 2 * features @ features[others].sum(axis=0)
-        mismatch[others] = np.inf
-        chosen[slot] = mismatch.argmin()
-    return pool[chosen]
 
 
 @partial(jit, static_argnames=("parts", "batch"))

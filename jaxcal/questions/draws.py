@@ -11,13 +11,14 @@ from jaxcal.analysis.situation import Situation
 from jaxcal.arrays import Indices, spread_indices
 from jaxcal.errors import InputError
 from jaxcal.fit import Fit
-from jaxcal.model.predictor import representative
+from jaxcal.model.representative import representative, shape
 
 _USUAL_RUNS = 50  # of a costly code: chosen to match the posterior, they give an sd to a few %
 _SPARE_RUNS = 4  # at the least-squares θ, with and without the scenario; and to prove stored code
 _FEWEST_VALUES = 4
 _USUAL_PATHS = (100, 2000)  # the most give a probability to 0.01
 _MOST_VALUES = 20_000_000  # of all paths at all rows, unless more are asked for: 160 MB
+_SWAPS = 250  # five for each of the usual few draws; more draws need fewer
 _MOST_MATCHED = 500  # more draws stand for the posterior well enough without being chosen
 
 
@@ -49,7 +50,7 @@ def standing_for_posterior(fit: Fit, count: int) -> Indices:
     if count > _MOST_MATCHED:
         return spread_indices(posterior_size(fit), count)
     flat = np.column_stack([values.ravel() for values in fit.draws.values()])
-    return np.resize(representative(flat, count), count)
+    return np.resize(representative(flat, count, shape, max(_SWAPS // count, 1)), count)
 
 
 def within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | None) -> int:

@@ -7,9 +7,11 @@ from matplotlib.figure import Figure
 
 from jaxcal.data import has_time
 from jaxcal.report import canvas
+from jaxcal.report.lettering import literal, wrapped
 
 _ANSWERS = ["variance_reduction", "pick", "together"]
 _MOST_BARS = 20
+_LONGEST_LEGEND = 30  # characters, which leave room for the title beside them
 _SHARE = "% of the variance removed"
 
 
@@ -29,11 +31,20 @@ def _in_words(rows: pd.DataFrame) -> list[str]:
 
 
 def _mark_picks(panel: Axes, rows: pd.DataFrame, x: np.ndarray, y: np.ndarray) -> None:
-    for place in np.flatnonzero(rows["pick"].notna()):
-        point = x[place], y[place]
-        panel.plot(*point, "o", color=canvas.ORANGE, markersize=12, clip_on=False, zorder=4)
-        style = {"ha": "center", "va": "center_baseline", "color": "white", "fontsize": 8}
-        panel.text(*point, str(rows["pick"].iloc[place]), zorder=5, **style)  # type: ignore[arg-type]
+    """With a ring. The panel below tells which is which, since picks may lie close together."""
+    if (is_pick := rows["pick"].notna().to_numpy()).any():
+        style = {"markersize": 13, "fillstyle": "none", "clip_on": False, "label": "picked"}
+        panel.plot(x[is_pick], y[is_pick], "o", color=canvas.INK, **style)  # type: ignore[arg-type]
+
+
+def _kinds(rows: pd.DataFrame) -> dict[str | None, np.ndarray]:
+    """The rows of each label, if a column has few and short enough ones for a legend."""
+    for _, column in rows.drop(columns=_ANSWERS).select_dtypes(exclude="number").items():
+        labels = column.astype(str).to_numpy()
+        names = list(dict.fromkeys(labels))
+        if 1 < len(names) < len(canvas.PALETTE) and len("".join(names)) <= _LONGEST_LEGEND:
+            return {literal(name): labels == name for name in names}
+    return {None: np.ones(len(rows), bool)}
 
 
 def _alone(panel: Axes, rows: pd.DataFrame, title: str) -> None:
@@ -43,13 +54,16 @@ def _alone(panel: Axes, rows: pd.DataFrame, title: str) -> None:
     numbers = numbers.loc[:, numbers.nunique() > 1]
     if has_time(rows) or numbers.shape[1] == 1:
         x = canvas.clock(panel, rows.index) if has_time(rows) else numbers.iloc[:, 0].to_numpy()
-        canvas.dots(panel, x, shares)
+        for (name, is_own), colour in zip(_kinds(rows).items(), canvas.PALETTE, strict=False):
+            canvas.dots(panel, x[is_own], shares[is_own], colour, name)
         _mark_picks(panel, rows, x, shares)
-        panel.set_ylim(bottom=0)
+        panel.update_datalim([(panel.dataLim.x0, 0)])
+        if panel.get_legend_handles_labels()[0]:
+            canvas.legend(panel)
         canvas.label(panel, "" if has_time(rows) else numbers.columns[0], _SHARE, title)
     elif numbers.shape[1] == 2:
         x, y = numbers.to_numpy().T
-        dots = panel.scatter(x, y, 250 if len(x) < 100 else 30, shares, cmap="Blues", vmin=0)
+        dots = panel.scatter(x, y, 80 if len(x) < 100 else 30, shares, cmap="Blues", vmin=0)
         dots.set(edgecolor=canvas.GREY, linewidth=0.4)
         bar = panel.figure.colorbar(dots, ax=panel)
         bar.set_label(_SHARE, fontsize=9)
@@ -71,10 +85,10 @@ def worth(table: pd.DataFrame) -> Figure:
     picks = picks[np.argsort(table["pick"].to_numpy()[picks])]
     heights = [3.8] * len(outputs) + [0.9 + 0.4 * len(picks)] * bool(len(picks))
     figure, axes = canvas.stacked(heights)
-    quantity = table.attrs.get("quantity", "the quantity")
+    title = f"What would narrow {table.attrs.get('quantity', 'the quantity')}"
+    figure.suptitle(literal(wrapped(title, figure.get_figwidth() - 1, 11)), fontsize=11)
     for panel, (name, rows) in zip(axes, outputs, strict=False):
-        subject = f"One measurement of {name}" if name else "One measurement"
-        _alone(panel, rows, f"{subject}, for {quantity}")
+        _alone(panel, rows, f"One measurement of {name}" if name else "One measurement")
     if len(picks):
         names = np.array(_in_words(table))[picks]
         shares = 100 * table["together"].to_numpy()[picks]

@@ -8,7 +8,7 @@ from jaxcal.arrays import Floats, normalised, resampled
 from jaxcal.calibration.waves.linear import Linear
 from jaxcal.inference.importance import effective_size, truncated
 from jaxcal.inference.proposal import DEFENSIVE_SHARE, Proposal
-from jaxcal.model.predictor import representative
+from jaxcal.model.representative import representative
 
 MOST_SETS = 64  # each costs a factorisation
 _STAGES = (96, 256, 512, 512)  # points of importance sampling, until enough of them count
