@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Protocol, runtime_checkable
 
 import numpy as np
 
-from jaxcal.arrays import Columns, Indices
+from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.data import Data
 from jaxcal.emulation.base import Emulation
 from jaxcal.model.model import Model
@@ -47,6 +47,11 @@ class Fit:
     def outputs(self) -> tuple["OutputFit", ...]:
         pairs = zip(self.problem.outputs, self.model.outputs, strict=True)
         return tuple(OutputFit(self, *pair) for pair in pairs)
+
+    @property
+    def flat_draws(self) -> Floats:
+        """Draw × name, with all chains end to end."""
+        return np.column_stack([values.ravel() for values in self.draws.values()])
 
     @cached_property
     def units(self) -> dict[str, str]:

@@ -23,7 +23,8 @@ from jaxcal.errors import InputError, Topic
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.io.frames import as_table
 from jaxcal.io.table import Table
-from jaxcal.questions.draws import chosen_draws, standing_for_posterior, usual_paths
+from jaxcal.model.representative import representative
+from jaxcal.questions.draws import chosen_draws, usual_paths
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.data import Selection, flag_columns
 
@@ -108,7 +109,7 @@ def _chosen(situation: Situation, output: OutputFit, request: Request) -> Indice
     ):
         return output.chosen(request.draws or usual_draws(situation, output))
     if request.draws and request.max_runs is None and not request.shares_runs:
-        return standing_for_posterior(fit, request.draws)
+        return representative(fit.flat_draws, request.draws)
     paths = request.draws or usual_paths([situation])
     return chosen_draws([situation], fit.data.names, paths, request.max_runs).chosen
 

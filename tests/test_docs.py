@@ -16,7 +16,7 @@ from jaxcal.settings.base import Settings
 from tests.cases import ROOT
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-SLOW = ["decision.md"]  # it runs a program 250 times
+SLOW = ["tutorial.md", "decision.md"]
 
 
 def blocks(page, language):

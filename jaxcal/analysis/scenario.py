@@ -58,7 +58,7 @@ def scenario_of(
     if edited := simulator.edited_file():
         workspace.warn(
             Topic.SIMULATOR,
-            f"{edited} has changed since the calibration, and this answer may mix the two versions. "
+            f"{edited} has changed since the calibration, and this answer may mix both versions. "
             "Restore it, and give the changed copy as the scenario's simulator.template.",
         )
     if not changes:

@@ -46,11 +46,11 @@ def every_draw(fit: Fit) -> Draws:
     return Draws(np.arange(posterior_size(fit)), posterior_size(fit))
 
 
-def standing_for_posterior(fit: Fit, count: int) -> Indices:
+def _standing_for_posterior(fit: Fit, count: int) -> Indices:
     if count > _MOST_MATCHED:
         return spread_indices(posterior_size(fit), count)
-    flat = np.column_stack([values.ravel() for values in fit.draws.values()])
-    return np.resize(representative(flat, count, shape, max(_SWAPS // count, 1)), count)
+    sweeps = max(_SWAPS // count, 1)
+    return np.resize(representative(fit.flat_draws, count, shape, sweeps), count)
 
 
 def within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | None) -> int:
@@ -105,4 +105,4 @@ def chosen_draws(
     if max_runs is not None or (is_costly(fit) and (needs_runs or may_need_runs)):
         most = min(most, within_budget(fit, situations, max_runs))
     repeats = -(-paths // most)
-    return Draws(standing_for_posterior(fit, -(-paths // repeats)), paths)
+    return Draws(_standing_for_posterior(fit, -(-paths // repeats)), paths)
