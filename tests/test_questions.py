@@ -69,14 +69,35 @@ def test_rows_beyond_the_discrepancy_are_warned_of(rough):
     assert any("5 of 20 rows lie outside what the discrepancy" in str(w.message) for w in caught)
 
 
-def test_a_drift_runs_on_from_the_residuals():
+SMOOTH = {"sd": 0.1, "lengthscale": 0.4}
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"discrepancy": SMOOTH | {"mean": "linear"}},
+        *(
+            pytest.param(options, marks=pytest.mark.slow)
+            for options in (
+                {"discrepancy": SMOOTH | {"constraint": "scaled"}},
+                {
+                    "discrepancy": SMOOTH,
+                    "emulator": {"runs": 20},
+                    "inference": {"solver": "linear"},
+                },
+            )
+        ),
+    ],
+    ids=str,
+)
+def test_paths_that_drift_on_from_the_residuals_agree_with_predictions_and_totals(options):
     x, new = cases.inputs(), cases.inputs(6, 1, "2020-03-09")
     sizes = {"correlated_sd": 0.1, "correlated_hours": 30, "slow_sd": 0.02, "relative_sd": 0.01}
     noise = {"kind": "correlated", "sd": 0.07} | sizes
-    fit = jaxcal.calibrate(
-        cases.curve, x, cases.observations(x, bias=0.1), cases.PRIORS, noise=noise
-    )
+    y = cases.observations(x, bias=0.1)
     with questions.sweeps.counting_warnings():
+        fit = jaxcal.calibrate(cases.curve, x, y, cases.PRIORS, noise=noise, **options)
         paths = fit.sample(new, 4000, noise=True)["y"].to_numpy()
         rows, total = fit.predict(new), fit.totals(new).iloc[0]
     assert abs((paths.mean(axis=0) - rows["mean"]) / rows["sd"]).max() < 0.1

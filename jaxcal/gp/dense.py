@@ -23,6 +23,10 @@ class Factor(NamedTuple):
     def whiten(self, columns: Array) -> Array:
         return solve_triangular(self.lower, columns, lower=True)
 
+    def solve(self, columns: Array) -> Array:
+        """With the covariance itself."""
+        return solve_triangular(self.lower, self.whiten(columns), lower=True, trans="T")
+
     def inverse(self) -> Array:
         """Of the factor. By halves, which skips most of the zeros that a plain solve works on."""
         half = len(self.lower) // 2

@@ -12,14 +12,16 @@ from jaxcal.inference.mode import FAR_HIGHER, Mode, distinct
 from jaxcal.model.model import Model
 from jaxcal.model.output import Output
 from jaxcal.model.problem import Problem
-from jaxcal.model.solvers.low_rank import MISSED_GOAL, LowRank
+from jaxcal.model.solvers.low_rank import LowRank
 from jaxcal.model.solvers.vecchia import Vecchia
 from jaxcal.model.space import Space
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.search.assembly import Assembly
 from jaxcal.summary import SolverSummary
 
-_MISSED_WARNING = 0.05  # a share of the white noise's variance
+# Shares of the white noise's variance that the inducing points may miss.
+_MISSED_GOAL = 0.005
+_MISSED_WARNING = 0.05
 _MISSED_OF_SMOOTH = 1e-4  # a share of δ's own variance
 # How far a solver twice as fine moves θ, in posterior sd. The exact one would move it up to half
 # as far again, so the warning stands for an error of 0.3 sd.
@@ -122,7 +124,7 @@ class _Refinement:
         for output in rising_ranks(self.first, self.rank):
             modes = self._climb(output, modes) or self.search.from_scratch(self._joined(output))
             # A mode adapts to the points that it has, so missing little there proves nothing.
-            is_carried = self._missed(output, modes[0]) < MISSED_GOAL
+            is_carried = self._missed(output, modes[0]) < _MISSED_GOAL
             if is_carried and self.shift(output, modes[0]) < _SHIFT_GOAL:
                 return output, modes, True
         return output, modes, False
@@ -139,7 +141,7 @@ class _Refinement:
         neighbours = with_neighbours(self.first, self.rank)
         found = self.search.from_scratch(self._joined(neighbours), rough_only=True)
         if suffices:
-            rough = [mode for mode in found if self._missed(output, mode) >= MISSED_GOAL]
+            rough = [mode for mode in found if self._missed(output, mode) >= _MISSED_GOAL]
         else:
             output = replace(self.first, solver=LowRank(neighbours.solver.state()["inducing"]))
             found = distinct(found + self._climb(neighbours, smooth))

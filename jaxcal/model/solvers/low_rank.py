@@ -31,8 +31,6 @@ from jaxcal.model.solvers.dense import Dense
 from jaxcal.model.terms.base import Features, Weights
 from jaxcal.runtime.compute import jit, map_skipping_repeats
 
-MISSED_GOAL = 0.005  # the share of the white noise's variance that inducing points may miss
-
 _CHUNK = 2048
 _SHORT_RECORD, _LONG_RECORD = 10_000, 200_000
 _MOST_PADDING = 8  # of the table of moments: with more, one step a row is as quick

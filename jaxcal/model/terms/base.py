@@ -193,6 +193,7 @@ class LowRankTerm(Term):
     """A Gaussian process, which its values at a few inducing points can carry."""
 
     varies: ClassVar[bool] = False  # with θ
+    is_constrained: ClassVar[bool] = False  # at the observed rows
 
     @abstractmethod
     def covariance(self, hyper: Values, theta: Values, sites: Sites) -> Covariance: ...

@@ -130,7 +130,7 @@ class OrthogonalDiscrepancy(Discrepancy):
 
     slopes: Array
 
-    needs_slopes = True
+    needs_slopes = is_constrained = True
 
     @staticmethod
     def is_wanted(problem: OutputProblem) -> bool:
@@ -157,6 +157,8 @@ class ScaledDiscrepancy(Discrepancy):
     """Gu and Wang (2018): δ is drawn towards zero, as if seen to be so with variance n / λ."""
 
     nugget: Array  # n / λ
+
+    is_constrained = True
 
     @staticmethod
     def is_wanted(problem: OutputProblem) -> bool:
