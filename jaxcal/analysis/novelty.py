@@ -30,8 +30,10 @@ def _beyond_the_discrepancy(forecast: Forecast) -> Iterator[str]:
         scales = [np.median(forecast.predictor.hyper[scale]) for scale in term.lengthscales]
         seen = np.asarray(output.rows.sites[term.name].points) / scales
         new = np.asarray(forecast.rows.sites[term.name].points) / scales
-        distances = KDTree(seen[spread_indices(len(seen), _MOST_ROWS)]).query(new)[0]
-        if far := int((distances > 1).sum()):
+        tree = KDTree(seen[spread_indices(len(seen), _MOST_ROWS)])
+        # A rough δ has gaps among its own rows, and its prior is known to hold in those.
+        widest_gap = tree.query(tree.data, k=[min(tree.n, 2)])[0].max()
+        if far := int((tree.query(new)[0] > max(widest_gap, 1)).sum()):
             yield (
                 f"{far:,} of {len(new):,} rows lie outside what the discrepancy of {name} has "
                 f"seen, by over a length scale in {', '.join(term.variables)}. There it is little "

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from jaxcal.arrays import Columns
 from jaxcal.checks.residuals import Fitted, shown_rows
-from jaxcal.data import has_time, label_columns
+from jaxcal.data import devices, has_time
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.model.terms import Discrepancy
 from jaxcal.report import canvas
@@ -26,7 +26,7 @@ def _along(fit: OutputFit) -> pd.Series | None:
     """What orders rows that have no time, if anything does."""
     data, inputs = fit.data, fit.simulator.inputs
     shown = shown_rows(len(data.observed))
-    if len(inputs) == 1 and not label_columns(data.inputs):
+    if len(inputs) == 1 and len(devices(data.inputs)) == 1:
         return data.table[inputs[0]].iloc[shown]
     return pd.Series(data.rows[shown] + 1, name="row") if fit.simulator.is_series else None
 
@@ -38,8 +38,8 @@ def _long_record(panel: Axes, record: pd.DataFrame, name: str) -> None:
     period = wanted.ceil(unit) or pd.Timedelta(seconds=1)
     means = record[["observed", "code"]].resample(period).mean()
     x = canvas.clock(panel, means.index + period / 2)
-    panel.plot(x, means["code"], color=canvas.BLUE, linewidth=0.8, label="calibrated code")
-    canvas.dots(panel, x, means["observed"], canvas.INK, "measured")
+    panel.plot(x, means["code"], color=canvas.BLUE, linewidth=1, label="calibrated code", zorder=3)
+    canvas.dots(panel, x, means["observed"], canvas.GREY, "measured")
     length = f"{period / pd.Timedelta(1, unit):g} {'d' if unit == 'D' else unit}"
     canvas.label(panel, "", name, f"The whole record, as means over {length}")
     canvas.legend(panel)

@@ -52,9 +52,13 @@ def _alone(panel: Axes, rows: pd.DataFrame, title: str) -> None:
     shares = 100 * rows["variance_reduction"].to_numpy()
     numbers = rows.drop(columns=_ANSWERS).select_dtypes("number")
     numbers = numbers.loc[:, numbers.nunique() > 1]
-    if has_time(rows) or numbers.shape[1] == 1:
+    kinds = _kinds(rows)
+    is_one_axis = numbers.shape[1] == 1 and not any(
+        numbers[own].duplicated().any() for own in kinds.values()
+    )
+    if has_time(rows) or is_one_axis:
         x = canvas.clock(panel, rows.index) if has_time(rows) else numbers.iloc[:, 0].to_numpy()
-        for (name, is_own), colour in zip(_kinds(rows).items(), canvas.PALETTE, strict=False):
+        for (name, is_own), colour in zip(kinds.items(), canvas.PALETTE, strict=False):
             canvas.dots(panel, x[is_own], shares[is_own], colour, name)
         _mark_picks(panel, rows, x, shares)
         panel.update_datalim([(panel.dataLim.x0, 0)])
