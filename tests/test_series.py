@@ -265,3 +265,16 @@ def test_series_in_a_file_share_their_stamps_and_are_averaged_apart(cli, tmp_pat
     fit = jaxcal.run(config)
     assert_recovers(fit)
     assert fit.warnings == [] and fit.info["data"]["rows_read"] == 320
+
+
+@pytest.mark.parametrize("options", [{"emulator": {"runs": 10}}, {"inference": {"max_runs": 300}}])
+def test_series_that_differ_only_in_a_label_that_the_code_reads_keep_their_own_runs(options):
+    def by_rig(x, theta):
+        return theta["a"] * np.cumsum(np.asarray(x["u"])) * np.asarray(x["rig"])
+
+    x = pd.DataFrame({"rig": np.repeat([1.0, 2.0], 8), "u": np.tile(np.linspace(0.2, 1, 8), 2)})
+    clean = (2 * x.groupby("rig")["u"].cumsum() * x["rig"]).to_numpy()
+    y = clean + np.random.default_rng(0).normal(0, 0.1, 16)
+    priors = {"a": {"prior": "normal", "mean": 2, "sd": 0.5}}
+    fit = jaxcal.calibrate(by_rig, x, y, priors, series="rig", **options)
+    assert fit.predict(x, history=False)["mean"].to_numpy() == pytest.approx(clean, rel=0.01)

@@ -78,6 +78,7 @@ class Simulator(ABC):
     gives_tables = False  # one run writes all that it can, and takes no inputs
     labels: tuple[str, ...] = ()  # the columns of text by which rows find their lines in those
     axes: tuple[str, ...] = ()  # the columns of numbers that do the same
+    placed_labels: tuple[str, ...] = ()  # that the code gets too, and that so tell rows apart
     # A pure JAX function of (prepared, θ), if there is one; it must hash the same every time.
     traced: TracedFunction | None = None
     is_unproven = False  # its code was stored, and has not been seen to give the same outputs
@@ -154,7 +155,8 @@ class Simulator(ABC):
 
     def places(self, table: pd.DataFrame) -> Columns:
         """Where each row is found in a run's table: here, by a hash of all that it depends on."""
-        rows = table[list(self.inputs)].astype(float).reset_index(drop=True)
+        labels = [name for name in self.placed_labels if name in table]
+        rows = table[[*self.inputs, *labels]].astype(float).reset_index(drop=True)
         if has_time(table):
             rows[KEY] = epoch_seconds(table.index)
         rows[""] = key_numbers([self.identity()])[0]

@@ -51,6 +51,7 @@ class CalledFunction(Simulator):
         passed: Sequence[str] = (),
     ) -> None:
         self.function, self.inputs, self.passed = function, tuple(inputs), tuple(passed)
+        self.placed_labels = self.passed
         self.outputs = tuple(outputs)
         self.rows, self.uses_time, self.behaviour = rows, uses_time, None
         self.path = "a Python function, called once for each run"

@@ -95,6 +95,7 @@ class FunctionSimulator(CalledFunction):
             "inputs": self.inputs,
             "outputs": self.outputs,
             "passed": self.passed,
+            "placed_labels": self.placed_labels,
             "uses_time": self.uses_time,
             "identity": self.identity(),
             "source": self.source,
@@ -165,6 +166,7 @@ class FunctionSimulator(CalledFunction):
         code.fingerprint, behaviour = described["fingerprint"], described["behaviour"]
         code.behaviour, code._is_restored = behaviour and Behaviour(**behaviour), True
         code.known_as = described["identity"]
+        code.placed_labels = tuple(described.get("placed_labels", ()))  # as its runs were stored
         if stored.refusal:
             return code
         if not stored.is_called:
