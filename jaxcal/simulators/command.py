@@ -76,6 +76,7 @@ class CommandSimulator(Simulator):
 
     def __post_init__(self) -> None:
         self.folder, self.outputs = str(Path(self.folder).resolve()), tuple(self.outputs)
+        self.command = tuple(self.command)  # a stored one is a list, and must find the same runs
 
     @classmethod
     def from_settings(cls, settings: CommandCode, context: Context) -> Simulator:
