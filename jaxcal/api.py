@@ -17,10 +17,11 @@ from jaxcal.datasets.places import with_places
 from jaxcal.datasets.posing import pose
 from jaxcal.datasets.specification import Specification, label_columns_for
 from jaxcal.errors import InputError, Topic
+from jaxcal.findings import Findings
 from jaxcal.questions.quantities import Quantity
-from jaxcal.result import Findings, Result
+from jaxcal.result import Result
 from jaxcal.runtime.workspace import Workspace, working
-from jaxcal.settings.base import Settings, first_fault
+from jaxcal.settings.base import Settings, checked_argument, first_fault
 from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_constraints, as_parameter
@@ -54,13 +55,6 @@ def _parameters(priors: Mapping[str, Any]) -> dict[str, Any]:
             )
             raise InputError(f"priors['{name}']: {cause}") from None
     return parameters
-
-
-def _checked(key: str, check: Callable[[Any], Any], given: Any) -> Any:
-    try:
-        return check(() if given is None else given)
-    except ValueError as error:
-        raise InputError(f"{key}: {error}") from None
 
 
 def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
@@ -169,8 +163,8 @@ def calibrate(
             stand_in,
             _settings(Inference, inference),
             int(seed),
-            _checked("constraints", as_constraints, constraints),
-            _checked("quantities", as_quantities, quantities),
+            checked_argument("constraints", as_constraints, constraints),
+            checked_argument("quantities", as_quantities, quantities),
         )
         field = field_of(simulator, table, specification, labels, rows, key)
         problem = pose(specification, field, workspace)[0]

@@ -20,6 +20,7 @@ from jaxcal.questions.paths import as_dataset, paths_in
 from jaxcal.questions.quantities import Drawn, Quantity, Questions, described, finite
 from jaxcal.questions.worth import worth_of
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.settings.base import checked_argument
 from jaxcal.settings.data import Selection
 from jaxcal.settings.questions import as_quantities
 
@@ -50,10 +51,8 @@ class Asker(NamedTuple):
         """A name alone stands for the calibration's quantity of that name, and None for all."""
         stored = self.fit.summary.get("quantities", {})
         known = {name: own["expression"] for name, own in stored.items() if own["expression"]}
-        try:
-            given = as_quantities(known if quantities is None else quantities)
-        except ValueError as error:
-            raise InputError(f"quantities: {error}") from None
+        quantities = known if quantities is None else quantities
+        given = checked_argument("quantities", as_quantities, quantities)
         if not given:
             raise InputError('quantities: name at least one, as in {"peak": "max(y)"}.')
         bare = [name for name, quantity in given.items() if quantity == name]

@@ -91,10 +91,14 @@ class OutputFit:
         summary = self.whole.summary
         return summary["outputs"][self.problem.name] if "outputs" in summary else summary
 
+    @property
+    def affordable_draws(self) -> int:
+        """If each costs a factorisation: large fits get fewer."""
+        return int(np.clip(2e7 / len(self.data.observed) ** 2, 64, 256))
+
     def chosen(self, draws: int | None) -> Indices:
-        """So many `draws`. Each costs a factorisation, so by default large fits use fewer."""
-        affordable = int(np.clip(2e7 / len(self.data.observed) ** 2, 64, 256))
-        count = draws or (256 if self.output.is_diagonal else affordable)
+        """So many `draws`, or by default as many as a prediction can afford."""
+        count = draws or (256 if self.output.is_diagonal else self.affordable_draws)
         flat = [values.ravel() for values in self.output.select(self.whole.draws).values()]
         return representative(np.column_stack(flat), count)
 

@@ -19,10 +19,11 @@ from jaxcal.config.schema import Config
 from jaxcal.cost import with_earlier_cost
 from jaxcal.emulation.kinds import propose_runs
 from jaxcal.errors import InputError, Topic
+from jaxcal.findings import Findings, screened, validated
 from jaxcal.io import files
 from jaxcal.model.problem import Problem
 from jaxcal.report.canvas import as_pngs
-from jaxcal.result import Findings, Result, screened, validated
+from jaxcal.result import Result
 from jaxcal.runtime.executors import dask_cluster
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.model import Validation

@@ -13,23 +13,21 @@ import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.emulated import emulated
-from jaxcal.analysis.folds import Folds, make_folds
+from jaxcal.analysis.folds import make_folds
 from jaxcal.analysis.scenario import is_costly
-from jaxcal.analysis.screening import screen
-from jaxcal.analysis.validation import cross_validate
 from jaxcal.asking import SAMPLED_PATHS, Asker
 from jaxcal.calibration.calibrate import calibrate
 from jaxcal.checks import prior_band, residuals
 from jaxcal.checks.assessment import assess_fit
-from jaxcal.emulation.base import Emulation
 from jaxcal.errors import InputError
+from jaxcal.findings import screened, validated
 from jaxcal.fit import Fit
 from jaxcal.forecasting import Request, by_output, forecaster
 from jaxcal.io import files
 from jaxcal.model.problem import Problem
 from jaxcal.questions import configured
 from jaxcal.questions.quantities import Quantity
-from jaxcal.report.labels import parameter_table, with_unit
+from jaxcal.report.labels import parameter_table
 from jaxcal.runtime.compute import computing
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.workspace import Workspace, working
@@ -40,31 +38,6 @@ from jaxcal.store.replicates import Groups, arviz_groups
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.figure import Figure
-
-
-class Findings(dict[str, Any]):
-    """What a command writes as JSON; `jaxcal.plot` draws it."""
-
-    def __init__(self, values: Mapping[str, Any], drawing: str, *extra: Any) -> None:
-        super().__init__(values)
-        self._drawing, self._extra = drawing, extra
-
-    def _figure(self) -> "Figure":
-        from jaxcal.report import findings
-
-        return getattr(findings, self._drawing)(self, *self._extra)
-
-
-def screened(problem: Problem, emulation: Emulation | None, workspace: Workspace) -> Findings:
-    findings, outputs = screen(problem, emulation, workspace)
-    pairs = zip(problem.outputs, outputs, strict=True)
-    bands = {with_unit(p.data.name, p.data.unit): prior_band.band(own, p.data) for p, own in pairs}
-    return Findings(findings, "screening", bands)
-
-
-def validated(fit: Fit, folds: Folds, workspace: Workspace) -> Findings:
-    scores, table = cross_validate(fit, folds, workspace)
-    return Findings(scores, "validation", table)
 
 
 def _changes(
@@ -323,9 +296,8 @@ class Result:
     def _keeping_runs(self, workspace: Workspace) -> Fit:
         """The fit, once the `workspace` stores any costly runs where later questions find them."""
         fit = self._fit
-        if (
-            is_costly(fit) or (fit.emulation and fit.emulation.calls_code)
-        ) and workspace.runs.memory is None:
+        makes_runs = is_costly(fit) or (fit.emulation and fit.emulation.calls_code)
+        if makes_runs and workspace.runs.memory is None:
             is_kept = self._work and os.access(self._work.parent, os.W_OK)
             workspace.runs = Journal(
                 self._work / "runs.sqlite" if self._work and is_kept else None, self._new_runs

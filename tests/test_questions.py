@@ -240,3 +240,23 @@ def test_series_outputs_and_new_groups_share_each_path():
 def test_worth_agrees_with_refits():
     table = questions.worth_against_refits("max(y)", 8)
     assert abs(table["variance_reduction"] - table["refits"]).max() < 0.1
+
+
+def test_a_calibrations_quantities_share_their_runs_and_keep_to_the_measured_rows():
+    def tank(x, theta):
+        return theta["a"] * np.cumsum(np.asarray(x["u"]))
+
+    y = np.random.default_rng(0).normal(2 * np.cumsum(U), NOISE)
+    y[-1] = np.nan
+
+    def fitted(quantities, **inference):
+        given = {"noise": {"sd": NOISE}, "quantities": quantities, "inference": inference}
+        with pytest.warns(jaxcal.JaxcalWarning, match="1 rows with a missing"):
+            return jaxcal.calibrate(tank, {"u": U}, y, {"a": cases.PRIORS["a"]}, **given).info
+
+    one, two = (fitted(asked, method="map") for asked in (["max(y)"], ["max(y)", "mean(y)"]))
+    assert one["simulator_calls"] == two["simulator_calls"]
+    assert two["quantities"]["max(y)"]["mean"] == pytest.approx(2 * U.sum(), rel=0.03)
+    within = fitted(["max(y)"], max_runs=200)
+    assert within["quantities"]["max(y)"]["mean"] == pytest.approx(2 * U[:-1].sum(), rel=0.03)
+    assert any("of the 11 rows that were measured" in note for note in within["notes"])

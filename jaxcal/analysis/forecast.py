@@ -90,15 +90,15 @@ class Forecast:
                 f"These inputs take the code's runs at {length(predictor.theta)} values of θ from "
                 "the posterior."
             )
-        known = fit.emulation and fit.emulation.known_run(self.problem, predictor.reference)
-        if known and not is_new_code:
-            require_proven(known, self.problem, self.workspace)
-        if not (fit.emulation or is_new_code):
-            return predictor.with_code(direct_code(self.problem, layout))
-        direct = direct_code(replace(self.problem, simulator=self.simulator), layout)
-        return predictor.with_code(
-            RunAgain.of(direct, predictor.output.code, predictor.output.rows)
-        )
+        problem = replace(self.problem, given_layout=layout)
+        if not is_new_code:
+            if fit.emulation is None:
+                return predictor.with_code(direct_code(problem))
+            if known := fit.emulation.known_run(self.problem, predictor.reference):
+                require_proven(known, self.problem, self.workspace)
+        direct = direct_code(replace(problem, simulator=self.simulator))
+        calibrated = predictor.output
+        return predictor.with_code(RunAgain.of(direct, calibrated.code, calibrated.rows))
 
     def _prepare(self, layout: Layout) -> None:
         fit, simulator, situation = self.fit, self.simulator, self.situation

@@ -1,6 +1,7 @@
 """Say when a question lies outside what the calibration has seen, or changes nothing."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -44,13 +45,13 @@ def _beyond_the_discrepancy(forecast: Forecast) -> Iterator[str]:
 def _calibrated_outputs(forecast: Forecast) -> Floats | None:
     """Of the calibrated simulator at the new rows and the least-squares θ; None if it fails."""
     problem, situation = forecast.problem, forecast.situation
-    scratch = forecast.workspace.aside()
-    code = direct_code(problem, forecast.predictor.output.code.layout)
-    thetas = {name: np.array([value]) for name, value in forecast.predictor.reference.items()}
+    code = direct_code(replace(problem, given_layout=forecast.predictor.output.code.layout))
+    aside = forecast.workspace.aside()
+    calibrated = replace(forecast.predictor, simulator=problem.simulator, workspace=aside)
     rows = (situation.inputs, situation.wanted, forecast.output_numbers, code.layout)
     try:
         prepared = Prepared.of(problem.simulator, *rows)
-        return code.means(problem.simulator, code.rows(prepared), thetas, scratch)[0]
+        return calibrated.with_code(code).at_reference(code.rows(prepared))
     except JaxcalError:
         return None
 

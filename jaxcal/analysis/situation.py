@@ -58,10 +58,14 @@ class Situation:
 
     def needs_runs(self, output: OutputFit) -> bool:
         """Whether the code itself has to give this `output`, at each draw."""
-        emulation = self.fit.emulation
-        if emulation is None or self.scenario.is_new_code:
+        if self.fit.emulation is None or self.scenario.is_new_code:
             return True
-        return not emulation.gives(output.problem, self.simulator, self.inputs)[self.wanted].all()
+        return not self.emulated(output).all()
+
+    def emulated(self, output: OutputFit) -> Mask:
+        """For each live row, whether the fit's emulation gives this `output` there."""
+        assert self.fit.emulation is not None
+        return self.fit.emulation.gives(output.problem, self.simulator, self.inputs)[self.wanted]
 
     def only(self, is_kept: Mask) -> "Situation":
         """With some of its live rows. A series code still runs through the others."""

@@ -7,12 +7,10 @@ from jaxcal.arrays import Columns, Floats, spread_indices
 from jaxcal.fit import Fit
 from jaxcal.summary import PairSummary
 
-CONFOUNDED = (
-    0.9  # a correlation: either parameter's sd would more than halve if the other were known
-)
-_IN_THE_PRIOR = (
-    0.5  # a prior that ties two so closely, as it does near places, is the likelier cause
-)
+# At this correlation, either parameter's sd would more than halve if the other were known.
+CONFOUNDED = 0.9
+# A prior that ties two so closely, as it does near places, is the likelier cause.
+_IN_THE_PRIOR = 0.5
 _MOST_PAIRS = 10
 _MOST_DRAWS = 2000
 

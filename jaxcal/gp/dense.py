@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jax.scipy.linalg import solve_triangular
+from jax.scipy.linalg import cho_solve, solve_triangular
 
 from jaxcal.arrays import Array
 
@@ -25,7 +25,7 @@ class Factor(NamedTuple):
 
     def solve(self, columns: Array) -> Array:
         """With the covariance itself."""
-        return solve_triangular(self.lower, self.whiten(columns), lower=True, trans="T")
+        return cho_solve((self.lower, True), columns)
 
     def inverse(self) -> Array:
         """Of the factor. By halves, which skips most of the zeros that a plain solve works on."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
 
 from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
@@ -107,8 +106,7 @@ class GaussianEmulator:
         trend fits closely, the sums of squares would otherwise cancel to rounding errors.
         """
         basis = self.run_basis()
-        factor = Factor.of(basis.T @ basis)
-        coefficients = cho_solve((factor.lower, True), basis.T @ self.outputs)
+        coefficients = Factor.of(basis.T @ basis).solve(basis.T @ self.outputs)
         return replace(self, outputs=self.outputs - basis @ coefficients), coefficients
 
     def log_marginal(self) -> Array:

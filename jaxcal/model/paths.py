@@ -6,15 +6,14 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, length, pad_rows
-from jaxcal.errors import JaxcalError
+from jaxcal.arrays import Array, Floats, Values, pad_rows
 from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.conditioning import NoiseNormals, Normals, inducing_points, terms_at
+from jaxcal.model.output import Output
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.rows import Rows
 from jaxcal.model.solvers import LowRank
 from jaxcal.model.terms.base import DiagonalTerm, NoiseTerm, SmoothTerm
-from jaxcal.runtime.compute import across_cores
 
 # From a purpose to a stream of random numbers, which is the same whenever it is asked for.
 Streams = Callable[[str], np.random.Generator]
@@ -37,19 +36,16 @@ def _conditioned(
     drifts = output.markov if noise else []
     if not (smooth or drifts):
         return 0.0
-    output = output.for_likelihood() if output.is_iterated else output
-    inducing = inducing_points(output)
+    inducing = jax.device_put(inducing_points(output))
     chunks = {term.name: jax.tree.map(_in_chunks, rows.sites[term.name]) for term in smooth}
     drifting = {term.name: rows.sites[term.name] for term in drifts}
-    on_device = jax.device_put((output, inducing))
     sites = jax.device_put((chunks, drifting))
-    values = (predictor.hyper, predictor.arguments)
     observed = len(output.observed)
     # A trend has a weight for each input, and one more; and a drift has at most two states.
     most_weights = sum(sum(points.shape) + 1 for points in inducing.values())
     most_states = 2 * len(output.markov)
 
-    def paths_of(draw: int) -> Floats:
+    def paths_of(draw: int, on_device: Output, hyper: Values, argument: Values) -> Floats:
         rng = streams(f"draw {draw}")
 
         def noise_normals(count: int) -> NoiseNormals:
@@ -62,16 +58,10 @@ def _conditioned(
             None if isinstance(output.solver, LowRank) else noise_normals(observed),
             noise_normals(observed + len(rows)) if drifts else None,
         )
-        hyper, argument = jax.tree.map(lambda column: column[draw], values)
-        parts = jax.device_get(terms_at(*on_device, hyper, argument, *sites, normals))
+        parts = jax.device_get(terms_at(on_device, inducing, hyper, argument, *sites, normals))
         return np.sum([part[: len(rows)] for part in parts], axis=0).T
 
-    needed = output.working_bytes * (10 if drifts else 1)
-    draws = range(length(predictor.theta))
-    found = np.stack(across_cores(paths_of, draws, needed, output.code.is_thread_safe), axis=1)
-    if not np.isfinite(found).all():
-        raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")
-    return found
+    return predictor.at_each_draw(paths_of, bool(drifts)).swapaxes(0, 1)
 
 
 def _independent_variance(predictor: Predictor, rows: Rows, noise: bool) -> Floats | float:

@@ -1,8 +1,9 @@
 """The predictive distribution of one output at new rows, over a set of posterior draws."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import jax
 import numpy as np
@@ -156,29 +157,42 @@ class Predictor:
 
     def _conditioned(self, sums: Sums, size: int, parts: Parts) -> tuple[Floats, Columns]:
         """Of `sums`, which are padded to `size` so that every batch is compiled for once."""
-        output = self.output.for_likelihood() if self.output.is_iterated else self.output
+        output = self.output
         count = len(next(iter(sums.values())).weights)
         widest = max((sums[term.name].weights.shape[1] for term in output.low_rank), default=0)
         batch = -(-size // max(-(-size * widest // 1024), 1))
         terms = [term for term in output.terms if term.name in sums]
         padded = {term.name: term.padded(sums[term.name], size + -size % batch) for term in terms}
-        on_device, padded = jax.device_put((output, padded))
-        values = (self.hyper, self.arguments)
+        padded = jax.device_put(padded)
 
-        def one(draw: int) -> Prediction:
-            hyper, argument = jax.tree.map(lambda column: column[draw], values)
-            return jax.device_get(predict_one(on_device, hyper, argument, padded, parts, batch))
+        def one(draw: int, on_device: Output, hyper: Values, argument: Values) -> Prediction:
+            found = jax.device_get(predict_one(on_device, hyper, argument, padded, parts, batch))
+            return jax.tree.map(lambda part: part[:count], found)
 
-        is_smoothed = any(term.name in sums for term in output.markov)
-        needed = output.working_bytes * (10 if is_smoothed else 1)
-        results = across_cores(one, range(length(self.theta)), needed, output.code.is_thread_safe)
-        found = jax.tree.map(lambda *draws: np.array(draws)[:, :count], *results)
-        if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
-            raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")
+        found = self.at_each_draw(one, any(term.name in sums for term in output.markov))
         return found.mean, found.variances
 
+    def at_each_draw(
+        self, work: Callable[[int, Output, Values, Values], Any], is_smoothed: bool
+    ) -> Any:
+        """Its arrays, stacked by draw. The `work` takes a draw's number, the output on the device,
+        and that draw's hyperparameters and argument. Smoothing a drift takes more memory."""
+        output = self.output.for_likelihood() if self.output.is_iterated else self.output
+        on_device = jax.device_put(output)
+        values = (self.hyper, self._arguments)
+
+        def one(draw: int) -> Any:
+            return work(draw, on_device, *jax.tree.map(lambda column: column[draw], values))
+
+        needed = output.working_bytes * (10 if is_smoothed else 1)
+        results = across_cores(one, range(length(self.theta)), needed, output.code.is_thread_safe)
+        found = jax.tree.map(lambda *draws: np.array(draws), *results)
+        if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
+            raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")
+        return found
+
     @cached_property
-    def arguments(self) -> Columns:
+    def _arguments(self) -> Columns:
         """What compiled functions are given of each draw, for the observed rows."""
         output, simulator = self.output, self.calibrated or self.simulator
         return output.code.arguments(simulator, output.rows, self.theta, self.workspace)

@@ -1,7 +1,9 @@
 """The quantities that a calibration is asked for. They are of its own rows, and cost a budget of
 runs nothing."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,8 +13,9 @@ from jaxcal.data import WARM_UP
 from jaxcal.errors import InputError, Topic
 from jaxcal.fit import Fit
 from jaxcal.model.problem import Problem
-from jaxcal.questions.draws import chosen_draws, usual_paths
+from jaxcal.questions.draws import Draws, chosen_draws, every_draw, usual_paths
 from jaxcal.questions.names import Names
+from jaxcal.questions.paths import Paths, paths_in
 from jaxcal.questions.quantities import Quantity, Questions, described
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.summary import QuantitySummary
@@ -35,27 +38,45 @@ def _own_rows(fit: Fit, workspace: Workspace) -> Situation:
     return Situation(fit, new, Scenario(simulator), workspace)
 
 
+class _Sample(NamedTuple):
+    situation: Situation
+    draws: Draws
+    paths: Paths
+
+
+def _sample(situation: Situation, outputs: frozenset[str]) -> _Sample | None:
+    """At the rows where an emulation gives all these `outputs`; None if there is no such row."""
+    fit = situation.fit
+    if fit.emulation and outputs:
+        given = [situation.emulated(own) for own in fit.outputs if own.data.name in outputs]
+        if not (is_kept := np.all(given, axis=0)).any():
+            return None
+        situation = situation if is_kept.all() else situation.only(is_kept)
+    draws = every_draw(fit)
+    if outputs:
+        draws = chosen_draws([situation], outputs, usual_paths([situation]), None)
+    return _Sample(situation, draws, paths_in(situation, outputs, draws).at(situation.known))
+
+
 def _answer(
-    name: str, quantity: Quantity, situation: Situation, workspace: Workspace
+    name: str,
+    quantity: Quantity,
+    situation: Situation,
+    sample_of: Callable[[frozenset[str]], _Sample | None],
+    workspace: Workspace,
 ) -> QuantitySummary:
     fit = situation.fit
     questions = Questions.about({name: quantity}, situation)
-    if emulation := fit.emulation:
-        is_given = np.ones(len(situation.inputs), bool)
-        for output in fit.problem.outputs:
-            if output.name in questions.outputs:
-                is_given &= emulation.gives(output, situation.simulator, situation.inputs)
-        if not (is_kept := is_given[situation.wanted]).any():
-            raise InputError(f"quantities.{name}: its outputs were never measured at the same row.")
-        if not is_kept.all():
-            workspace.notes.append(
-                f"{name} is of the {is_kept.sum():,} rows that were measured, since the other "
-                f"{(~is_kept).sum():,} would take further runs. `predict --quantity` makes those."
-            )
-            situation = situation.only(is_kept)
-            questions = Questions.about({name: quantity}, situation)
-    draws = chosen_draws([situation], questions.outputs, usual_paths([situation]), None)
-    table = described(fit, questions.drawn(situation, draws), workspace)
+    if (sample := sample_of(frozenset(questions.outputs))) is None:
+        raise InputError(f"quantities.{name}: its outputs were never measured at the same row.")
+    kept = len(sample.situation.live)
+    if left_out := len(situation.live) - kept:
+        workspace.notes.append(
+            f"{name} is of the {kept:,} rows that were measured, since the other "
+            f"{left_out:,} would take further runs. `predict --quantity` makes those."
+        )
+        questions = Questions.about({name: quantity}, sample.situation)
+    table = described(fit, {name: questions.of_paths(name, sample.paths, sample.draws)}, workspace)
     workspace.warn(Topic.PREDICTION, *questions.warnings(fit.data.step_seconds))
     return {
         "expression": quantity if isinstance(quantity, str) else None,
@@ -69,10 +90,11 @@ def answered(
 ) -> dict[str, QuantitySummary]:
     """One that has no answer gets a warning, since an error would lose the calibration."""
     situation = _own_rows(fit, workspace.aside())
+    sample_of = cache(partial(_sample, situation))  # quantities of the same outputs share paths
     answers = {}
     for name, quantity in quantities.items():
         try:
-            answers[name] = _answer(name, quantity, situation, workspace)
+            answers[name] = _answer(name, quantity, situation, sample_of, workspace)
         except InputError as error:
             workspace.warn(Topic.PREDICTION, f"Left out {error}")
     return answers

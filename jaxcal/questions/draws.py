@@ -18,6 +18,7 @@ _SPARE_RUNS = 4  # at the least-squares θ, with and without the scenario; and t
 _FEWEST_VALUES = 4
 _USUAL_PATHS = (100, 2000)  # the most give a probability to 0.01
 _MOST_VALUES = 20_000_000  # of all paths at all rows, unless more are asked for: 160 MB
+_MOST_FACTORISED = 128  # draws for a thousand paths
 _SWAPS = 250  # five for each of the usual few draws; more draws need fewer
 _MOST_MATCHED = 500  # more draws stand for the posterior well enough without being chosen
 
@@ -53,7 +54,7 @@ def _standing_for_posterior(fit: Fit, count: int) -> Indices:
     return np.resize(representative(fit.flat_draws, count, shape, sweeps), count)
 
 
-def within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | None) -> int:
+def _within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | None) -> int:
     """How many values of θ a costly code can be run at, in each of the `situations`."""
     # With no emulator, a discrepancy needs the code at the observed rows too.
     is_run_twice = fit.emulation is None and not all(own.is_diagonal for own in fit.model.outputs)
@@ -76,10 +77,10 @@ def usual_paths(situations: Sequence[Situation]) -> int:
 
 def _affordable(fit: Fit, paths: int) -> int:
     """Each draw costs a factorisation, if any term ties the rows together."""
-    tied = [len(output.observed) for output in fit.model.outputs if not output.is_diagonal]
+    tied = [own.affordable_draws for own in fit.outputs if not own.output.is_diagonal]
     if not tied:
         return paths
-    a_thousand = int(np.clip(2e7 / max(tied) ** 2, 64, 128))
+    a_thousand = min(_MOST_FACTORISED, *tied)
     return max(a_thousand, a_thousand * paths // 1000)
 
 
@@ -103,6 +104,6 @@ def chosen_draws(
     may_need_runs = is_paired and (problem.emulator is None or problem.simulator.is_program)
     most = min(paths, _affordable(fit, paths))
     if max_runs is not None or (is_costly(fit) and (needs_runs or may_need_runs)):
-        most = min(most, within_budget(fit, situations, max_runs))
+        most = min(most, _within_budget(fit, situations, max_runs))
     repeats = -(-paths // most)
     return Draws(_standing_for_posterior(fit, -(-paths // repeats)), paths)

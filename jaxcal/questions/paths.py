@@ -8,7 +8,7 @@ import numpy as np
 from jaxcal.analysis import novelty
 from jaxcal.analysis.forecast import Forecast
 from jaxcal.analysis.situation import Situation
-from jaxcal.arrays import Columns, Floats
+from jaxcal.arrays import Columns, Floats, Mask
 from jaxcal.data import has_time, label_columns, visible
 from jaxcal.errors import InputError, Topic
 from jaxcal.model.paths import draw_paths
@@ -22,6 +22,9 @@ if TYPE_CHECKING:
 class Paths(NamedTuple):
     outputs: Columns  # path × new row; NaN where a row lacks an input, or the code failed
     theta: Columns  # by flat names, with a value for each path
+
+    def at(self, rows: Mask) -> "Paths":
+        return Paths({name: values[:, rows] for name, values in self.outputs.items()}, self.theta)
 
 
 def _of_output(forecast: Forecast, draws: Draws, noise: bool) -> Floats:

@@ -88,7 +88,7 @@ class Questions:
         values[list(answers)] = [answer.item() for answer in answers.values()]
         return values, all(answer.dtype == bool for answer in answers.values())
 
-    def _of_paths(self, name: str, paths: Paths, draws: Draws) -> Drawn:
+    def of_paths(self, name: str, paths: Paths, draws: Draws) -> Drawn:
         asked = self.asked[name]
         if callable(asked):
             return Drawn(*self._of_function(name, *paths), draws)
@@ -98,15 +98,14 @@ class Questions:
     def drawn(self, situation: Situation, draws: Draws, is_joint: bool = False) -> dict[str, Drawn]:
         """One that names no output takes the whole posterior, unless it is to be `joint` with
         something else that is drawn."""
-        outputs, theta = paths_in(situation, self.outputs, draws)
-        paths = Paths({name: own[:, situation.known] for name, own in outputs.items()}, theta)
+        paths = paths_in(situation, self.outputs, draws).at(situation.known)
         everything = every_draw(situation.fit)
         found = {}
         for name in self.asked:
             if is_joint or self._outputs_of(name):
-                found[name] = self._of_paths(name, paths, draws)
+                found[name] = self.of_paths(name, paths, draws)
             else:
-                found[name] = self._of_paths(name, paths_in(situation, (), everything), everything)
+                found[name] = self.of_paths(name, paths_in(situation, (), everything), everything)
         return found
 
     def warnings(self, step_seconds: float | None) -> Iterator[str]:

@@ -75,9 +75,10 @@ def worth_of(quantity: Floats, measured: Floats, origins: Indices, best: int) ->
     picks: list[int] = []
     together: list[float] = []
     shares = dict(enumerate(alone))
-    while shares and len(picks) < best:
+    for _ in range(min(best, len(candidates))):
+        if picks:
+            others = [one for one in candidates if one not in picks]
+            shares = {one: regression.share(measured[:, [*picks, one]]) for one in others}
         picks.append(max(shares, key=shares.__getitem__))
         together.append(max([shares[picks[-1]], *together]))
-        others = [one for one in candidates if one not in picks and len(picks) < best]
-        shares = {one: regression.share(measured[:, [*picks, one]]) for one in others}
     return Worth(alone, picks, together)

@@ -1,6 +1,6 @@
 """What all settings have in common."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -69,6 +69,14 @@ def first_fault(error: ValidationError) -> tuple[str, str]:
     if not isinstance(cause, Exception):
         cause = f"{fault['msg'].replace('Input should', 'must')}, not {fault['input']!r:.60}."
     return ".".join(path), str(cause)
+
+
+def checked_argument(key: str, check: Callable[[Any], Any], given: Any) -> Any:
+    """Put the library's argument through the `check` of a config's `key`. None is empty."""
+    try:
+        return check(() if given is None else given)
+    except ValueError as error:
+        raise InputError(f"{key}: {error}") from None
 
 
 class Settings(BaseModel):

@@ -1,7 +1,6 @@
 """The code itself: compiled into the likelihood, or called from the host."""
 
 from abc import abstractmethod
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,9 +96,8 @@ def host_code(problem: Problem) -> HostCode:
     return HostCode(problem.layout, scales, problem.constraints)
 
 
-def direct_code(problem: Problem, layout: Layout | None = None) -> DirectCode:
-    """With another `layout` than the problem's, if new rows bring new groups."""
-    host = replace(host_code(problem), layout=layout or problem.layout)
+def direct_code(problem: Problem) -> Code:
+    host = host_code(problem)
     if (traced := problem.simulator.traced) is None:
         return host
     return CompiledCode(host.layout, host.scales, host.constraints, traced)

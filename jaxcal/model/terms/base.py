@@ -236,11 +236,15 @@ class SmoothTerm(LowRankTerm):
         what the features miss of one of the `prior` draws."""
 
 
+def _inducing_factor(kernel: str, inducing: Array, lengthscales: Array) -> Factor:
+    return Factor.of(add_diagonal(correlation(kernel, inducing, inducing, lengthscales), JITTER))
+
+
 def unit_paths(
     kernel: str, inducing: Array, lengthscales: Array, weights: Array, prior: Cosines
 ) -> Callable[[Array], Array]:
     """The same for a process of unit variance, without forming its features."""
-    factor = Factor.of(add_diagonal(correlation(kernel, inducing, inducing, lengthscales), JITTER))
+    factor = _inducing_factor(kernel, inducing, lengthscales)
     white = weights - factor.whiten(prior.at(inducing / lengthscales))
     coefficients = solve_triangular(factor.lower, white, lower=True, trans="T")
 
@@ -253,7 +257,7 @@ def unit_paths(
 
 def unit_features(kernel: str, inducing: Array, lengthscales: Array) -> Callable[[Array], Features]:
     """For a process of unit variance: φ(x) = L⁻¹ k(Z, x), where L Lᵀ = k(Z, Z)."""
-    factor = Factor.of(add_diagonal(correlation(kernel, inducing, inducing, lengthscales), JITTER))
+    factor = _inducing_factor(kernel, inducing, lengthscales)
     # Multiplying by the inverse is several times faster than a triangular solve for each chunk.
     whitening = factor.whiten(jnp.eye(len(inducing))).T
 
