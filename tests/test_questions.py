@@ -151,6 +151,18 @@ def test_another_function_is_a_scenario_and_one_that_changes_nothing_says_so(lin
         line.fit.sample(INSIDE, simulator={"template": "storm10.inp"})
 
 
+def test_a_row_that_the_code_cannot_give_is_named(line):
+    rooted = {"function": lambda x, theta: cases.line(x, theta) + (x["u"] - 0.3) ** 0.5}
+    with pytest.raises(jaxcal.InputError, match="gives no y in data row 2 of the new data"):
+        line.fit.sample({"u": [0.5, 0.2, 0.7]}, simulator=rooted)
+
+
+def test_candidates_keep_their_names_and_lose_an_empty_column(line, tmp_path):
+    (tmp_path / "wells.csv").write_text("well,u,\nnorth,0.2,\nsouth,0.7,\n")
+    worth = line.fit.worth(tmp_path / "wells.csv", INSIDE, "mean(y)")
+    assert set(worth["well"]) == {"north", "south"} and "column 3" not in worth
+
+
 def test_paths_in_which_a_quantity_has_no_value_are_counted(line):
     with pytest.warns(jaxcal.JaxcalWarning, match=r"no finite value in \d+ of 2,000 paths"):
         line.fit.quantities(INSIDE, ["log(max(y) - 1.35) > 0"])

@@ -57,6 +57,7 @@ def test_a_hundred_groups_and_long_names_stay_legible():
     fit = jaxcal.calibrate(code, x, head.rename(LONG + "head"), priors, inference={"method": "map"})
     figures = fit.figures()
     figures["worth"] = jaxcal.plot(fit.worth(x[:30], x[:3], f"max({LONG}head)"))
+    figures["screening"] = jaxcal.plot(fit.screen())
     assert {name: found for name, own in figures.items() if (found := illegible(own))} == {}
     assert {text.get_text() for text in figures["forest"].axes[0].get_yticklabels()} == set(wells)
     assert [pair["parameters"] for pair in fit.info["confounded"]] == [[first, second]]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxcal.analysis.situation import needed_columns
@@ -99,7 +100,8 @@ def other_columns(
     _adapted(file, overridden)
     sheet = file.sheet
     used = {sheet.find(file.reading.columns.get(name, name)) for name in read}
-    others = (at for at in range(sheet.cells.shape[1]) if at not in used)
+    has_text = sheet.cells.fillna("").ne("").any().to_numpy()
+    others = [int(at) for at in np.flatnonzero(has_text) if at not in used]
     return pd.DataFrame({sheet.name(at): sheet.cells.iloc[:, at].to_numpy() for at in others})
 
 

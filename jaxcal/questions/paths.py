@@ -9,7 +9,7 @@ from jaxcal.analysis import novelty
 from jaxcal.analysis.forecast import Forecast
 from jaxcal.analysis.situation import Situation
 from jaxcal.arrays import Columns, Floats, Mask
-from jaxcal.data import has_time, label_columns, visible
+from jaxcal.data import has_time, label_columns, place_in_words, visible
 from jaxcal.errors import InputError, Topic
 from jaxcal.model.paths import draw_paths
 from jaxcal.questions.draws import Draws
@@ -41,9 +41,11 @@ def _of_output(forecast: Forecast, draws: Draws, noise: bool) -> Floats:
     drawn = np.minimum(drawn[: draws.paths], limits[draws.origins % len(limits)])
     has_failed = np.isnan(drawn).any(axis=1)
     if has_failed.all():
+        worst = forecast.live[np.isnan(drawn).sum(axis=0).argmax()]
+        place = place_in_words(forecast.new.table.index[worst])
         raise InputError(
-            f"The simulator gives no {name} at some of the new rows, at any θ that was tried. "
-            "Check their inputs, and any change to the simulator."
+            f"The simulator gives no {name} {place} of the new data, so no path is whole. "
+            "Check that row's inputs and labels, and any change to the simulator."
         )
     if has_failed.any():
         forecast.warn(

@@ -12,7 +12,7 @@ from jaxcal.report import canvas
 from jaxcal.report.labels import with_unit
 from jaxcal.report.lettering import literal
 
-_MOST_SCREENED = 16  # the most influential; more labels would overlap
+_MOST_SCREENED = 16  # the most influential; the table has them all
 
 
 def validation(scores: Mapping[str, Any], table: pd.DataFrame) -> Figure:
@@ -73,42 +73,25 @@ def _scores(results: Mapping[str, Any], output: str, axes: list[Axes]) -> None:
     axes[2].axvline(0.9, color=canvas.INK, linewidth=0.6)
 
 
-def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -> Figure:
-    figure, (morris, sobol, *spare) = canvas.panels(2 + 2 * len(priors), columns=2, height=3.2)
-    for panel in spare:
-        panel.remove()
-    for row, (output, prior) in enumerate(priors.items(), 2):
-        band = figure.add_subplot(1 + len(priors), 1, row)
-        band.spines[["top", "right"]].set_visible(False)
-        band.tick_params(labelsize=8)
-        canvas.label(
-            band,
-            canvas.band(band, canvas.last_days(prior), "q50", "median"),
-            output,
-            "Under the priors",
-        )
-    table, unit = pd.DataFrame(findings["parameters"]).T.head(_MOST_SCREENED), findings["unit"]
-    floor = 1e-4 * table["mu_star"].max() or 1.0
-    for rank, (name, row) in enumerate(table.iterrows()):
-        point = max(row["mu_star"], floor), max(row["sigma"], floor)
-        morris.loglog(*point, "o", color=canvas.BLUE if row["influential"] else canvas.GREY)
-        morris.annotate(
-            literal(name),
-            point,
-            xytext=(5, -10 if rank % 2 else 4),
-            textcoords="offset points",
-            fontsize=9,
-        )
-    morris.margins(0.2)
-    morris.tick_params(which="minor", labelleft=False, labelbottom=False)
-    canvas.label(
-        morris, with_unit("μ*: size of the effect", unit), "σ: curvature and interaction", "Morris"
-    )
+def _paired_bars(panel: Axes, table: pd.DataFrame, names: Mapping[str, str]) -> None:
     rows = np.arange(len(table))
-    sobol.barh(rows - 0.2, table["sobol_first"], 0.4, color=canvas.BLUE, label="first order")
-    sobol.barh(rows + 0.2, table["sobol_total"], 0.4, color=canvas.ORANGE, label="total")
-    sobol.set_yticks(rows, list(map(literal, table.index)))
-    sobol.invert_yaxis()
-    canvas.label(sobol, "share of the variance", "", "Sobol")
-    canvas.legend(sobol)
+    styles = ((-0.2, canvas.BLUE), (0.2, canvas.ORANGE))
+    for (column, name), (shift, colour) in zip(names.items(), styles, strict=True):
+        panel.barh(rows + shift, table[column], 0.4, color=colour, label=name)
+    canvas.legend(panel)
+
+
+def screening(findings: Mapping[str, Any], priors: Mapping[str, pd.DataFrame]) -> Figure:
+    table = pd.DataFrame(findings["parameters"]).T.head(_MOST_SCREENED)
+    height = 1.1 + 0.3 * len(table)
+    figure, (morris, sobol, *bands) = canvas.stacked([height, height, *[3.2] * len(priors)])
+    _paired_bars(morris, table, {"mu_star": "μ*: size", "sigma": "σ: curvature and interaction"})
+    canvas.name_rows(morris, table.index)
+    canvas.label(morris, with_unit("effect", findings["unit"]), title="Morris")
+    _paired_bars(sobol, table, {"sobol_first": "first order", "sobol_total": "total"})
+    canvas.name_rows(sobol, table.index)
+    canvas.label(sobol, "share of the variance", title="Sobol")
+    for panel, (output, prior) in zip(bands, priors.items(), strict=True):
+        across = canvas.band(panel, canvas.last_days(prior), "q50", "median")
+        canvas.label(panel, across, output, "Under the priors")
     return figure
