@@ -11,6 +11,7 @@ import numpy as np
 from jaxcal import plan
 from jaxcal.model.codes.direct import direct_code
 from jaxcal.model.problem import Problem
+from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.spending import SLOW_SECONDS
@@ -30,7 +31,9 @@ def _timed(problem: Problem, workspace: Workspace) -> float:
     rows = code.rows(problem.prepared).take(problem.data.spread_out(plan.SEARCH_ROWS))
     batch = 16 if code.is_traceable else 1
     thetas = {name: np.full(batch, value) for name, value in problem.theta_at(0.5).items()}
-    unstored = Workspace(None, workspace.executor, workspace.executor_chosen)  # so none is replayed
+    # A local worker takes seconds to start, which would be put down to the code.
+    executor = None if isinstance(workspace.executor, LocalProcesses) else workspace.executor
+    unstored = Workspace(None, executor, workspace.executor_chosen)  # so none is replayed
     quickest = np.inf
     for _ in range(4):
         started = time.perf_counter()

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxcal
 from jaxcal.inference.routes import ROUTES
 from jaxcal.plan import OutputSizes, Sizes, plan_for, sizes_of
+from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.spending import Demand
 from tests import cases
 
@@ -94,6 +95,13 @@ def test_a_declared_cost_decides_and_is_printed(cli, tmp_path):
     shown = cli("check", config, "--set", "inference.run_seconds=0.04").out
     assert "Route 1: learnt, since the code is slow" in shown and "declared to take 0.04 s" in shown
     assert "Solver for y: exact" in shown and "Search: 256 points" in shown
+
+
+def test_the_start_of_workers_is_not_timed_as_a_programs_cost(cli, tmp_path, monkeypatch):
+    cli("init", tmp_path / "sewer", "--example", "sewer")
+    monkeypatch.setattr(LocalProcesses, "submit", lambda *_: pytest.fail("a worker was started"))
+    shown = cli("check", tmp_path / "sewer" / "config.yaml")
+    assert "A call of the simulator took" in shown.out + shown.err
 
 
 def test_a_repeated_job_keeps_its_route_though_the_machine_is_now_slow(tmp_path, monkeypatch):
