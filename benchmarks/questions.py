@@ -33,11 +33,11 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     covered = {model: questions.peaks_covered(model, problems).mean() for model in ("m1", "m3")}
     worth = {q: questions.worth_against_refits(q, refits) for q in ("max(y)", "max(y) > 1")}
     shares = pd.concat(worth).droplevel(1)
-    shares.index += ", at " + shares.pop("u").astype(str)
+    shares.index += ", at " + shares["u"].astype(str)
     return {
         "1,000 paths of 8,760 rows": _times(("m1",) if quick else ("m1", "m3", "m4", "yield")),
         "worst errors against closed forms": pd.DataFrame(closed).T,
         "a peak inside its 90 % interval": pd.Series(covered).to_frame("share"),
-        "worth against refits": shares,
+        "worth against refits": shares.drop(columns="u"),
         "a program's scenario": _scenarios(range(1 if quick else 3)),
     }
