@@ -1,6 +1,6 @@
 """Join a model and its priors into the target that samplers see."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Mask
 from jaxcal.inference.curvature import find_mode, find_mode_by_gradients
-from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, Mode
+from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, WITHIN_AN_SD, Mode
 from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
 from jaxcal.model.codes.base import Code
 from jaxcal.model.differences import differenced
@@ -239,20 +239,48 @@ class Posterior:
         slopes = self.space.barrier_derivatives(points)[0]
         return values + self.space.log_barrier(points), gradients + slopes
 
-    def climb(self, point: Floats, covariance: Floats) -> Mode:
-        """The mode above `point`, given a guess of the `covariance` there."""
+    def _top(self, point: Floats, covariance: Floats, free: Mask, tolerance: float) -> Mode:
+        """Of the log-density plus the barrier, in the `free` coordinates alone."""
+
+        def whole(parts: Floats) -> Floats:
+            points = np.tile(point, (len(parts), 1))
+            points[:, free] = parts
+            return points
+
+        def heights(parts: Floats) -> Floats:
+            points = whole(parts)
+            return self.target.log_density(points) + self.space.log_barrier(points)
+
+        def with_gradients(parts: Floats) -> tuple[Floats, Floats]:
+            values, gradients = self._with_barrier(whole(parts))
+            return values, gradients[:, free]
+
+        start, guess = point[free], covariance[np.ix_(free, free)]
         is_cheap = self.model.code.is_traceable and not self.plan.is_costly
         if len(point) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
-            mode = find_mode_by_gradients(self._with_barrier, point, covariance, LOOSE_TOLERANCE)
-        else:
-            mode = find_mode(
-                lambda points: self.target.log_density(points) + self.space.log_barrier(points),
-                point,
-                covariance=covariance,
-                roughness=self.precision.roughness,
-                tolerance=LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE,
-            )
+            loose = max(tolerance, LOOSE_TOLERANCE)
+            return find_mode_by_gradients(with_gradients, start, guess, loose)
+        roughness = self.precision.roughness
+        return find_mode(heights, start, covariance=guess, roughness=roughness, tolerance=tolerance)
+
+    def climb(self, point: Floats, covariance: Floats) -> Mode:
+        """The mode above `point`, given a guess of the `covariance` there."""
+        tolerance = LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE
+        mode = self._top(point, covariance, np.ones(len(point), bool), tolerance)
         with np.errstate(invalid="ignore"):
             return mode._replace(
                 log_density=float(mode.log_density - self.space.log_barrier(mode.point))
             )
+
+    def settled(
+        self, point: Floats, covariance: Floats, held: Collection[str]
+    ) -> tuple[Floats, Floats]:
+        """A start for `climb`, with all but the `held` parameters moved to about their best."""
+        free = np.array([name not in held for name in self.space.names])
+        if free.all() or not free.any():
+            return point, covariance
+        top = self._top(point, covariance, free, WITHIN_AN_SD)
+        point, covariance = point.copy(), covariance.copy()
+        point[free] = top.point
+        covariance[np.ix_(free, free)] = top.covariance
+        return point, covariance

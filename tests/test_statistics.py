@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.special import softmax
 
 import jaxcal
 from benchmarks.plants import CONFIGS, PLANTS
@@ -60,6 +61,18 @@ def test_a_mode_that_lies_where_the_emulator_is_unsure_is_found():
     found = pd.DataFrame(problem.theta_space.values(particles))[reference.index]
     assert ((found.mean() - reference["mean"]) / reference["sd"]).abs().max() < 0.3
     np.testing.assert_allclose(found.std(), reference["sd"], rtol=0.2)
+
+
+def test_both_time_scales_of_a_real_drift_are_found():
+    """Long chains spend 7 to 9 % of their time near 4 hours, and the rest near 40."""
+    config = load_config(CONFIGS / "m3.yaml", {"noise.kind": "correlated"})
+    with working() as workspace:
+        problem = build_problem(config, workspace)
+        assembly = assemble(problem, code_of(problem, None, workspace)[0], workspace)
+        modes = find_modes(assembly, workspace).modes
+    hours = [assembly.space.values(mode.point)["noise_correlated_hours"] for mode in modes]
+    assert hours == pytest.approx([39, 4], rel=0.2)
+    assert softmax([mode.log_mass for mode in modes])[1] == pytest.approx(0.08, abs=0.05)
 
 
 @pytest.mark.parametrize("model", ["m1", "m3"])

@@ -21,6 +21,7 @@ CLEARLY_HIGHER = 1.0
 FAR_HIGHER = 10.0
 TOLERANCE = 0.01  # in log-density: a seventh of an sd from the top
 LOOSE_TOLERANCE = 0.1  # where a later stage finds the rest of the way more cheaply
+WITHIN_AN_SD = 0.5  # in log-density: near enough to count as the top
 LONGEST_STEP = 1.5  # in prior widths: beyond it a quadratic says nothing
 # Each step tries these together: a factor on the last damping, and one on the step that it gives.
 _TRIALS = np.array([[0.03, 1.0], [0.3, 1.8], [3.0, 0.5]])
@@ -120,7 +121,7 @@ def climb(
         expected_gains = (slopes**2 / sizes).sum(axis=1) / 2
         guesses[live] = axes / np.maximum(sizes, objective.widest**-2)[:, None] @ axes.mT
         is_concave = signed_sizes[:, 0] > -1e-3 - 1e-12 * sizes.max(axis=1)
-        climbs.is_top[live] = (expected_gains < 0.5) & is_concave
+        climbs.is_top[live] = (expected_gains < WITHIN_AN_SD) & is_concave
 
         gains = np.zeros(len(live))
         trying = np.flatnonzero(expected_gains > tolerance)

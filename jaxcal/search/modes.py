@@ -24,7 +24,7 @@ _ROUGH, _BETWEEN, _SMOOTH = 0.01, 0.3, 0.9
 # A smooth δ must be far larger than the residuals to bend as they do. From too small a one, a climb
 # shortens the length scale instead, and ends at the rough mode.
 _AMPLITUDES = (1.0, 3.0, 10.0, 30.0)
-# Errors often persist both over hours and over days. A climb can pass the shorter mode by.
+# Errors often persist both over hours and over days.
 _TIMESCALES = (0.02, 0.1, 0.97)
 _GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
 _TEMPERINGS = 3  # a better mode has other hyperparameters, under which θ is tempered again
@@ -42,21 +42,25 @@ def _over_hyperparameters(
     """The modes above one least-squares `fit`."""
     hyperparameters = assembly.model.hyperparameters(assembly.problem)
     roles = {
-        hyperparameters[name].role for name in hyperparameters.keys() & assembly.space.priors.keys()
+        name: own.role for name, own in hyperparameters.items() if name in assembly.space.priors
     }
+    held = [name for name, role in roles.items() if role == "timescale"]
 
     def climb_from(lengthscale: float, timescale: float) -> Mode:
         quantiles = {"lengthscale": lengthscale, "timescale": timescale}
         if lengthscale == _ROUGH:
-            return posterior.climb(*assembly.start(fit, quantiles))
+            # While the sizes of the errors are still wrong, their pull takes a time scale past
+            # the mode that it started beside.
+            start = assembly.start(fit, quantiles)
+            return posterior.climb(*posterior.settled(*start, held))
         starts = [assembly.start(fit, quantiles, amplitude) for amplitude in _AMPLITUDES]
         heights = posterior.target.log_density(np.array([point for point, _ in starts]))
         return posterior.climb(*starts[np.nan_to_num(heights, nan=-np.inf).argmax()])
 
-    timescales = _TIMESCALES if "timescale" in roles else (0.5,)
+    timescales = _TIMESCALES if held else (0.5,)
     rough = {timescale: climb_from(_ROUGH, timescale) for timescale in timescales}
     modes = list(rough.values())
-    if "lengthscale" in roles and not rough_only:
+    if "lengthscale" in roles.values() and not rough_only:
         best = max(rough, key=lambda timescale: rough[timescale].log_density)
         modes.append(climb_from(_SMOOTH, best))
         if len(distinct([rough[best], modes[-1]])) > 1:
