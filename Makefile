@@ -32,7 +32,7 @@ lint: $(VENV)/installed-dev
 	$(BIN)/lint-imports
 
 bench: $(VENV)/installed
-	$(BIN)/python -m pip install --quiet -e ".[bench]"
+	$(BIN)/python -m pip install --quiet -e ".[bench,dev]"
 	$(BIN)/python -m benchmarks
 
 # Shows that the benchmarks still run. Its figures mean nothing.
