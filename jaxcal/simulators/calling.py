@@ -22,6 +22,11 @@ from jaxcal.simulators.operations import Operations, in_float64
 from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
 from jaxcal.simulators.tally import Tally
 
+_MENDS = {
+    "inputs": "If it is a column of the data, add it to simulator.inputs (to x, in the library).",
+    "parameters": "If it is a parameter, give it a prior or a value.",
+}
+
 
 @jax.tree_util.register_pytree_node_class
 class _Named(dict):
@@ -34,7 +39,7 @@ class _Named(dict):
     def __missing__(self, name: str) -> NoReturn:
         raise InputError(
             f"The simulator asks for '{name}', which is not among its {self.setting}. "
-            f"{suggestion(str(name), self)}"
+            f"{suggestion(str(name), self)} {_MENDS.get(self.setting, '')}".rstrip()
         )
 
     def __reduce__(self) -> tuple[type, tuple[dict[str, Any], str]]:
