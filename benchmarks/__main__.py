@@ -9,6 +9,7 @@ from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
+import jax
 import pandas as pd
 import psutil
 
@@ -16,6 +17,7 @@ from benchmarks import (
     backtest,
     costly,
     costly_peers,
+    devices,
     peers,
     plant_scale,
     revision,
@@ -24,6 +26,7 @@ from benchmarks import (
     table1,
     textbook_peers,
     whole_runs,
+    windows,
 )
 from benchmarks.timing import unit
 from jaxcal.errors import InputError
@@ -35,7 +38,7 @@ Tables = dict[str, pd.DataFrame]
 SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
     *("whole_runs", "plants", "ageing", "seeds", "years", "ablation"),
-    *("costly", "costly_hard", "costly_peers", "questions"),
+    *("costly", "costly_hard", "costly_peers", "questions", "devices", "windows"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -51,7 +54,7 @@ def _machine() -> dict[str, Any]:
         "processor": named[0] if named else platform.processor(),
         "cores": compute.cores(),
         "memory_gb": round(psutil.virtual_memory().total / 1e9),
-        "devices": [device.device_kind for device in compute.devices()],
+        "devices": [device.device_kind for device in jax.devices()],
         "python": platform.python_version(),
         "versions": {name: installed[name] for name in _PACKAGES if name in installed},
         "C_ms": 1e3 * unit(),
@@ -125,6 +128,8 @@ def main() -> None:
         "seeds": partial(_imported_late, "seeds"),
         "ablation": partial(_imported_late, "ablation"),
         "questions": partial(_imported_late, "questions"),
+        "devices": partial(devices.measure, folder=options.output),
+        "windows": windows.measure,
         "years": scale.years,
         "costly": costly.measure,
         "costly_hard": costly.hard,

@@ -64,7 +64,7 @@ REMOVALS = {
     "cap on steering": _with("learnt", learning, _STEERING_RATIO=1e300),
     "stopping to propose": _with("learnt", learning, _EXACT_COST=np.inf),
     "far points in a batch": _with("learnt", batches, _FAR_WIDER=1),
-    "screening": _with("learnt", correction, _LEAST_CHANCE=1, _MOST_CHANCE=1),
+    "screening": _with("learnt", routes, _MOST_CHANCE={"learnt": correction._LEAST_CHANCE}),
 }
 
 

@@ -43,13 +43,18 @@ class Usage(NamedTuple):
 
 
 def command(
-    arguments: Sequence[object], cache_folder: object = "off", checkout: object = None
+    arguments: Sequence[object],
+    cache_folder: object = "off",
+    checkout: object = None,
+    schedule: str = "",
 ) -> Usage:
     """Of a whole `jaxcal` process, which must end converged. Memory is sampled at 20 Hz.
 
     `checkout` is a folder whose `jaxcal` runs in place of the installed one.
     """
     environment = os.environ | {"JAXCAL_CACHE": str(cache_folder)}
+    if schedule:
+        environment["JAXCAL_SCHEDULE"] = schedule
     environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     words = [sys.executable, "-m", "jaxcal", *map(str, arguments), "--quiet"]
     started, peak = time.perf_counter(), 0

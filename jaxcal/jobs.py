@@ -101,7 +101,7 @@ def run(
             with job.workspace.progress.stage("report"):
                 result._count_calls(job.workspace)
                 report = result._report()
-            result._fit.summary["seconds"] = dict(job.workspace.progress.seconds)
+            result._take_stock(job.workspace)
             job.save(
                 result._contents(report, job.workspace)
                 | {"resolved_config.yaml": as_yaml(settings)}

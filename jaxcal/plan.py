@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from jaxcal.errors import InputError
+from jaxcal.gp.surface import MANY_RUNS
 from jaxcal.inference.routes import TENTATIVE
 from jaxcal.inference.tempering import MOST_DIMENSIONS
 from jaxcal.model.priors import Prior
@@ -14,7 +15,7 @@ from jaxcal.model.terms import error_hyperparameters, wanted_terms
 from jaxcal.model.terms.base import LowRankTerm, MarkovTerm
 from jaxcal.runtime import compute
 from jaxcal.settings.model import Inference
-from jaxcal.spending import Demand, Spending, spending_for
+from jaxcal.spending import Demand, Spending, duration, spending_for
 
 EXACT_ROWS = 5000  # a factorisation then takes a second or two, and a posterior a few minutes
 SEARCH_ROWS = 4000  # more would not move a starting point
@@ -29,6 +30,8 @@ _COSTLY_ROWS = {
     "a few runs": 100,  # they join each factorisation
     "iterations": 1,  # each θ takes some ten factorisations of its own
 }
+# From these many rows, a CPU's arithmetic outlasts ten seconds for a GPU to start and compile.
+_GPU_ROWS = {"white noise": 500_000, "a dense covariance": 2000, "many dense factors": 800}
 _BRIEF_SHARE = 0.05  # of the usual draws: ample if chains mix, and a poor emulator can stop them
 _BYTES_A_DRAW = 200  # of one unknown: the chain, its thinning, and the copies that diagnostics make
 
@@ -51,6 +54,8 @@ class Sizes(NamedTuple):
     emulator: str
     memory_bytes: int
     demand: Demand
+    hardware: compute.Hardware = compute.Hardware()
+    emulator_runs: int = 0
 
 
 class Choice(NamedTuple):
@@ -77,6 +82,8 @@ class Plan:
     search: Breadth
     routes: tuple[Choice, ...]  # each is tried in turn, until one passes its checks
     most_draws: int
+    device: Choice  # `cpu` or `gpu`
+    schedule: Choice  # `narrow` or `wide`
 
     def brief(self, inference: Inference) -> "Plan":
         """For an answer that is doubtful anyway: up to the first route that never gives up, and
@@ -88,6 +95,8 @@ class Plan:
     def described(self) -> dict[str, Any]:
         """As `summary.json` holds it."""
         return {
+            "device": self.device._asdict(),
+            "schedule": self.schedule._asdict(),
             "runs": self.spending._asdict(),
             "solvers": [{"output": name, **self.solvers[name]._asdict()} for name in self.solvers],
             "search": self.search._asdict(),
@@ -146,17 +155,54 @@ def _routes(sizes: Sizes, is_slow: bool, is_costly: bool, method: str) -> list[C
     if method != "auto":
         return [Choice(method, "inference.method asks for it")]
     smc = Choice("smc", "local steps follow a shape that no mixture fits")
+    first = learnt
+    if sizes.emulator == "whole runs" and sizes.emulator_runs >= MANY_RUNS and not is_costly:
+        reason = f"the variances of an emulator of {sizes.emulator_runs:,} runs are slow to compute"
+        first = [Choice("sketched", reason)]
     if sizes.unknowns <= MOST_DIMENSIONS:
-        routes = [*learnt, Choice("tempered", f"tempering can survey {count} for modes and tails")]
+        routes = [*first, Choice("tempered", f"tempering can survey {count} for modes and tails")]
         if sizes.has_groups or (sizes.is_compiled and not is_costly):
             routes.append(Choice("hamiltonian", "gradients follow a shape that no mixture fits"))
         return [*routes, smc]
     hamiltonian = Choice("hamiltonian", f"{count} need gradients")
     if sizes.unknowns <= MOST_LEARNT_DIMENSIONS:
-        return [*learnt, hamiltonian] if is_costly else [hamiltonian, smc]
-    if is_costly and sizes.is_compiled:
+        return [*first, hamiltonian] if is_costly else [*first, hamiltonian, smc]
+    if not is_costly:
+        return [*first, hamiltonian]
+    if sizes.is_compiled:
         return [Choice("near_mode", f"{dear}, and the posterior may be near normal"), hamiltonian]
     return [hamiltonian]
+
+
+def _is_worth_a_gpu(output: OutputSizes, emulator: str) -> bool:
+    applies = {
+        "white noise": True,
+        "a dense covariance": output.is_dense,
+        "many dense factors": output.is_dense
+        and (output.has_drift or output.is_iterated or emulator == "rows"),
+    }
+    return output.rows >= min(rows for kind, rows in _GPU_ROWS.items() if applies[kind])
+
+
+def _device(sizes: Sizes, spending: Spending, run_seconds: float) -> Choice:
+    platforms, is_chosen, _ = sizes.hardware
+    if is_chosen:
+        return Choice(platforms[0], "it was asked for")
+    if len(platforms) == 1:
+        return Choice(platforms[0], "JAX finds no other")
+    for output in sizes.outputs:
+        if _is_worth_a_gpu(output, sizes.emulator):
+            return Choice("gpu", f"the likelihood of {output.rows:,} rows would keep a CPU busy")
+    # The time of a quick call is mostly the host's, which a GPU does not save.
+    if sizes.demand.is_compiled and sizes.demand.is_slow(run_seconds) and not sizes.emulator:
+        seconds = spending.expected_calls * run_seconds
+        return Choice("gpu", f"the compiled code would take a CPU {duration(seconds)}")
+    return Choice("cpu", "a GPU would take longer to start and compile than it could save")
+
+
+def _schedule(device: Choice, forced: str) -> Choice:
+    reason = "JAXCAL_SCHEDULE asks for it" if forced else f"it suits a {device.name.upper()}"
+    return Choice(compute.schedule_for(device.name, forced), reason)
 
 
 def plan_for(
@@ -175,7 +221,18 @@ def plan_for(
     is_costly = is_slow or cost > 1
     routes = _routes(sizes, is_slow, is_costly, inference.method)
     search = _breadth(sizes, is_slow)
-    return Plan(spending, is_slow, is_costly, solvers, search, tuple(routes), inference.draw_budget)
+    device = _device(sizes, spending, run_seconds)
+    return Plan(
+        spending,
+        is_slow,
+        is_costly,
+        solvers,
+        search,
+        tuple(routes),
+        inference.draw_budget,
+        device,
+        _schedule(device, sizes.hardware.schedule),
+    )
 
 
 def _output_sizes(output: OutputProblem) -> OutputSizes:
@@ -189,14 +246,20 @@ def _output_sizes(output: OutputProblem) -> OutputSizes:
     return OutputSizes(output.name, len(output.data.observed), is_dense, has_drift, is_iterated)
 
 
+def _emulator_runs(problem: Problem) -> int:
+    if (emulator := problem.emulator) is None:
+        return 0
+    if problem.simulator.has_code:
+        return emulator.runs + emulator.sequential_runs
+    return len(problem.simulator.finished_runs(problem.theta_space.names)[1])
+
+
 def _emulator_kind(problem: Problem) -> str:
     if (emulator := problem.emulator) is None:
         return ""
     if emulator.over == "parameters":
         return "whole runs"
-    runs = emulator.runs + emulator.sequential_runs
-    if not problem.simulator.has_code:
-        runs = len(problem.simulator.finished_runs(problem.theta_space.names)[1])
+    runs = _emulator_runs(problem)
     is_full = emulator.likelihood == "full" or problem.samples_emulator
     return "a few runs" if is_full and runs <= FEW_RUNS and not emulator.isotropic else "rows"
 
@@ -241,6 +304,8 @@ def sizes_of(problem: Problem) -> Sizes:
         emulator=_emulator_kind(problem),
         memory_bytes=compute.total_memory_bytes(),
         demand=demand,
+        hardware=compute.hardware(),
+        emulator_runs=_emulator_runs(problem),
     )
 
 

@@ -1,6 +1,7 @@
 """Join a model and its priors into the target that samplers see."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Mask
-from jaxcal.inference.curvature import find_mode, find_mode_by_gradients
+from jaxcal.inference.curvature import approach_mode, find_mode, find_mode_by_gradients
 from jaxcal.inference.mode import LOOSE_TOLERANCE, TOLERANCE, WITHIN_AN_SD, Mode
 from jaxcal.inference.target import LogDensity, Target, Traced, WithGradients
 from jaxcal.model.codes.base import Code
@@ -21,6 +22,7 @@ from jaxcal.model.space import Space
 from jaxcal.plan import MOST_LEARNT_DIMENSIONS, Plan
 from jaxcal.runtime.compute import jit
 from jaxcal.runtime.journal import digest
+from jaxcal.runtime.schedule import map_over
 from jaxcal.runtime.workspace import Workspace
 
 _MOST_DIFFERENCED = 80  # dimensions: up to here differences beat compiling a gradient
@@ -215,18 +217,27 @@ class Posterior:
             with_gradients=lambda points: self._with_gradients(points),
             walls=self.space if self.space.region else None,
             has_groups=bool(self.problem.layout.grouped),
+            sketched=self._sketched,
         )
+
+    def _sketched(self, points: Floats) -> Target:
+        thetas = self.separate(self.space.values(points))[1]
+        sketch = self.with_code(self.model.code.sketched(thetas))
+        return replace(sketch.target, exact=self.target.log_density)
 
     @cached_property
     def _with_gradients(self) -> WithGradients:
         if self._traced is None:
             return self._differenced
-        compiled = jit(jax.value_and_grad(self._log_density))
+        at_one = jax.value_and_grad(self._log_density)
+
+        @jit
+        def at_each(points: Array, model: Model) -> tuple[Array, Array]:
+            return map_over(lambda point: at_one(point, model), points, model.working_bytes)
 
         def with_gradients(points: Floats) -> tuple[Floats, Floats]:
             self.count_gradients(len(points))
-            each = [jax.device_get(compiled(point, self.likelihood.model)) for point in points]
-            values, gradients = map(np.array, zip(*each, strict=True))
+            values, gradients = jax.device_get(at_each(points, self.likelihood.model))
             return np.where(np.isfinite(values), values, -np.inf), gradients
 
         return with_gradients
@@ -239,38 +250,38 @@ class Posterior:
         slopes = self.space.barrier_derivatives(points)[0]
         return values + self.space.log_barrier(points), gradients + slopes
 
-    def _top(self, point: Floats, covariance: Floats, free: Mask, tolerance: float) -> Mode:
-        """Of the log-density plus the barrier, in the `free` coordinates alone."""
+    def _heights(self, points: Floats) -> Floats:
+        return self.target.log_density(points) + self.space.log_barrier(points)
 
-        def whole(parts: Floats) -> Floats:
-            points = np.tile(point, (len(parts), 1))
-            points[:, free] = parts
-            return points
-
-        def heights(parts: Floats) -> Floats:
-            points = whole(parts)
-            return self.target.log_density(points) + self.space.log_barrier(points)
-
-        def with_gradients(parts: Floats) -> tuple[Floats, Floats]:
-            values, gradients = self._with_barrier(whole(parts))
-            return values, gradients[:, free]
-
-        start, guess = point[free], covariance[np.ix_(free, free)]
+    @property
+    def _climbs_by_gradients(self) -> bool:
         is_cheap = self.model.code.is_traceable and not self.plan.is_costly
-        if len(point) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS):
-            loose = max(tolerance, LOOSE_TOLERANCE)
-            return find_mode_by_gradients(with_gradients, start, guess, loose)
-        roughness = self.precision.roughness
-        return find_mode(heights, start, covariance=guess, roughness=roughness, tolerance=tolerance)
+        return len(self.space.names) > (_MOST_DIFFERENCED if is_cheap else MOST_LEARNT_DIMENSIONS)
 
-    def climb(self, point: Floats, covariance: Floats) -> Mode:
-        """The mode above `point`, given a guess of the `covariance` there."""
-        tolerance = LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE
-        mode = self._top(point, covariance, np.ones(len(point), bool), tolerance)
+    def _without_barrier(self, top: Mode) -> Mode:
         with np.errstate(invalid="ignore"):
-            return mode._replace(
-                log_density=float(mode.log_density - self.space.log_barrier(mode.point))
-            )
+            height = top.log_density - self.space.log_barrier(top.point)
+        return top._replace(log_density=float(height))
+
+    def climb(self, point: Floats, covariance: Floats, known: Sequence[Mode] = ()) -> Mode:
+        """The mode above `point`, given a guess of the `covariance` there. It may be one that is
+        `known` already."""
+        if self._climbs_by_gradients:
+            top = find_mode_by_gradients(self._with_barrier, point, covariance, LOOSE_TOLERANCE)
+            return self._without_barrier(top)
+        roughness = self.precision.roughness
+        tolerance = TOLERANCE
+        if self.plan.is_costly:
+            tolerance = LOOSE_TOLERANCE
+            near = approach_mode(self._heights, point, covariance, roughness, known)
+            point, height, covariance, _ = self._without_barrier(near)
+            for mode in known:
+                if mode.holds(point, height):
+                    return mode
+        top = find_mode(
+            self._heights, point, covariance=covariance, roughness=roughness, tolerance=tolerance
+        )
+        return self._without_barrier(top)
 
     def settled(
         self, point: Floats, covariance: Floats, held: Collection[str]
@@ -279,8 +290,26 @@ class Posterior:
         free = np.array([name not in held for name in self.space.names])
         if free.all() or not free.any():
             return point, covariance
-        top = self._top(point, covariance, free, WITHIN_AN_SD)
-        point, covariance = point.copy(), covariance.copy()
-        point[free] = top.point
-        covariance[np.ix_(free, free)] = top.covariance
-        return point, covariance
+
+        def whole(parts: Floats) -> Floats:
+            points = np.tile(point, (len(parts), 1))
+            points[:, free] = parts
+            return points
+
+        def heights(parts: Floats) -> Floats:
+            return self._heights(whole(parts))
+
+        def with_gradients(parts: Floats) -> tuple[Floats, Floats]:
+            values, gradients = self._with_barrier(whole(parts))
+            return values, gradients[:, free]
+
+        block = np.ix_(free, free)
+        if self._climbs_by_gradients:
+            top = find_mode_by_gradients(
+                with_gradients, point[free], covariance[block], WITHIN_AN_SD
+            )
+        else:
+            top = approach_mode(heights, point[free], covariance[block], self.precision.roughness)
+        covariance = covariance.copy()
+        covariance[block] = top.covariance
+        return whole(top.point[None])[0], covariance

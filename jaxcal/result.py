@@ -2,8 +2,9 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
@@ -28,7 +29,7 @@ from jaxcal.model.problem import Problem
 from jaxcal.questions import configured
 from jaxcal.questions.quantities import Quantity
 from jaxcal.report.labels import parameter_table
-from jaxcal.runtime.compute import computing
+from jaxcal.runtime.compute import computing, placed
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.settings.model import Validation
@@ -70,6 +71,15 @@ class Result:
                 self._known, self._with_code = self._with_code(), None
         return self._known
 
+    @contextmanager
+    def _working(
+        self, executor: Executor | None = None, progress: bool = False
+    ) -> Iterator[Workspace]:
+        """Under `auto`, on the kind of device that the calibration took."""
+        job = working(self._device, executor, progress=progress, callers=2)
+        with job as workspace, placed(self._known.summary["device"]):
+            yield workspace
+
     @classmethod
     def _of(
         cls, problem: Problem, workspace: Workspace, device: str, quantities: Mapping[str, Quantity]
@@ -77,16 +87,20 @@ class Result:
         fit = calibrate(problem, workspace)
         result, summary = cls(fit, device), fit.summary
         result._work = workspace.folder
-        with workspace.progress.stage("residuals"):
+        with workspace.progress.stage("residuals"), placed(summary["device"]):
             result._fitted = assess_fit(fit, workspace)
         if quantities:
-            with workspace.progress.stage("quantities"):
+            with workspace.progress.stage("quantities"), placed(summary["device"]):
                 summary["quantities"] = configured.answered(fit, quantities, workspace)
             summary["simulator_calls"] = problem.simulator.calls.made
         summary["format_version"], summary["warnings"] = netcdf.FORMAT_VERSION, workspace.warnings
         summary["notes"] = list(dict.fromkeys(workspace.notes))
-        fit.summary["seconds"] = dict(workspace.progress.seconds)
+        result._take_stock(workspace)
         return result
+
+    def _take_stock(self, workspace: Workspace) -> None:
+        self._known.summary["device_calls"] = workspace.effort.device_calls
+        self._known.summary["seconds"] = dict(workspace.progress.seconds)
 
     @property
     def info(self) -> dict[str, Any]:
@@ -142,7 +156,7 @@ class Result:
             max_runs: As for `sample`.
         """
         request = Request(_changes(plant, simulator), draws, history, max_runs, output=output)
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return self._forecast(x, request, workspace)(None)
 
     def totals(
@@ -174,7 +188,7 @@ class Result:
         """
         changes = _changes(plant, simulator)
         request = Request(changes, draws, history, max_runs, observed=observed, years=years)
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return self._forecast(x, request, workspace)(period)
 
     def sample(
@@ -208,7 +222,7 @@ class Result:
             A variable for each output, `draw` by `row`. Its coordinates are the parameters of each
             draw, and the inputs, labels and UTC time of each row.
         """
-        with working(self._device, executor) as workspace:
+        with self._working(executor) as workspace:
             asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
             return asker.sample(x, noise)
 
@@ -243,7 +257,7 @@ class Result:
             A row for each name, with its `mean`, `sd`, `q05`, `q50`, `q95`, and the Monte Carlo
             error of its mean, `mc_error`. The mean of a comparison is its probability.
         """
-        with working(self._device, executor) as workspace:
+        with self._working(executor) as workspace:
             asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
             return asker.quantities(x, quantities, baseline)
 
@@ -281,7 +295,7 @@ class Result:
             measurement there is expected to remove. `pick` numbers the best few, and `together` is
             the share that each of those removes with the picks before it.
         """
-        with working(self._device, executor) as workspace:
+        with self._working(executor) as workspace:
             asker = self._asker(Request(simulator, draws, history, max_runs), workspace)
             return asker.worth(candidates, x, quantity, best)
 
@@ -314,7 +328,7 @@ class Result:
             The mean, and the sd of a new run about it. Each has a row for each θ, and a column for
             each observation in the order of the data.
         """
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return emulated(self._fit, thetas, workspace)
 
     def prior_band(self) -> pd.DataFrame:
@@ -323,7 +337,7 @@ class Result:
 
     @cached_property
     def _prior_bands(self) -> list[pd.DataFrame]:
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return [
                 prior_band.prior_band(
                     part, residuals.shown_rows(len(part.data.observed)), workspace
@@ -345,24 +359,24 @@ class Result:
                 and `refit`, which is `when_needed` or `always`.
         """
         folds = make_folds(self._problem(), Validation(**settings))
-        with working(self._device, executor) as workspace:
+        with self._working(executor) as workspace:
             return validated(self._fit, folds, workspace)
 
     def screen(self) -> dict[str, Any]:
         """Rank the parameters by their influence."""
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return screened(self._problem(), self._fit.emulation, workspace)
 
     @cached_property
     def _fitted(self) -> list[residuals.Fitted]:
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             return [residuals.fitted_rows(part, workspace) for part in self._fit.outputs]
 
     def figures(self) -> dict[str, "Figure"]:
         """The report's figures, by name."""
         from jaxcal.report.page import figures
 
-        with working(self._device):
+        with self._working():
             return figures(self._fit, self._fitted, self._prior_bands)
 
     def save(self, folder: str | os.PathLike[str], *, report: bool = True) -> Path:
@@ -372,7 +386,7 @@ class Result:
             folder: Made if need be. An earlier result in it stays whole unless this one is.
             report: Whether to write `report.html` too.
         """
-        with working(self._device) as workspace:
+        with self._working() as workspace:
             contents = self._contents(self._report() if report else None, workspace)
         files.write_files(Path(folder), contents)
         return Path(folder)

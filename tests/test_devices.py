@@ -4,50 +4,34 @@ import multiprocessing
 import os
 import subprocess
 import sys
+import tomllib
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib import metadata
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from packaging.requirements import Requirement
 
 import jaxcal
+from jaxcal import plan
 from jaxcal.analysis import reweighting
-from jaxcal.gp import emulator_fit
 from jaxcal.inference import independence
 from jaxcal.model import likelihood, predictor
+from jaxcal.runtime import compute
 from jaxcal.runtime.compute import computing, devices
 from jaxcal.runtime.executors import LocalProcesses, each_finished
 from tests import cases
 from tests.cases import ROOT
 from tests.test_model import built, induced_at_every_row, separated, with_neighbours
+from tests.test_schedules import assert_equal_by_both, log_densities, scheduled
 
 
 def compare_with_sequential(name):
+    assert_equal_by_both(lambda: log_densities(name))
     with computing():
-        assembly, values = built(name)
-        hyper, theta = separated(values, 5)
-        hyper["noise_sd"] *= [1, 1, 1.2, 1.4, 0.9]
-        theta["a"] += np.linspace(0, 0.2, 5)
-        one_by_one, batched = (
-            likelihood.Likelihood(assembly.model, mode) for mode in (False, True)
-        )
-        batched.batch = 2 * len(devices())
-        np.testing.assert_allclose(batched(hyper, theta), one_by_one(hyper, theta), rtol=1e-9)
         return len(devices())
-
-
-@pytest.mark.parametrize("name", ["m1 correlated", "m3", "m4"])
-def test_batched_factorisations_equal_sequential_ones(name):
-    assert compare_with_sequential(name) >= 1
-
-
-@given(st.integers(1, 3000))
-def test_batches_are_few_and_nearly_full(count):
-    sizes = likelihood.batch_sizes(count, 64, 4)
-    assert 0 <= sum(sizes) - count <= max(count / 3, 3) and len(sizes) <= count / 64 + 7
-    assert set(sizes) <= {4, 16, 64}
 
 
 @pytest.mark.usefixtures("float64")
@@ -93,6 +77,41 @@ def test_workers_do_not_claim_the_gpu(monkeypatch):
     assert found[1] == "false" and "XLA_PYTHON_CLIENT_PREALLOCATE" not in os.environ
 
 
+def with_a_pretended_gpu():
+    """The second CPU device stands in for one. Prints where the likelihoods of a small and of a
+    large problem are computed under `auto`, and those of the large one under `cpu`."""
+    first, second = jax.devices()
+    compute._devices_of = lambda platform: (first,) if platform == "cpu" else (second,)
+    x = cases.inputs()
+    for rows, device in ((10**6, "auto"), (len(x), "auto"), (len(x), "cpu")):
+        plan._GPU_ROWS["white noise"] = rows
+        places = []
+        with compute.on_each_call(lambda seen=places: seen.append(jax.numpy.zeros(1).device.id)):
+            fit = jaxcal.calibrate(
+                cases.curve, x, cases.observations(x), cases.PRIORS, device=device
+            )
+        print(fit.info["plan"]["device"]["name"], round(np.mean(places)))
+
+
+@pytest.mark.slow
+def test_auto_moves_to_the_gpu_only_if_the_plan_says_so():
+    assert with_two_devices("with_a_pretended_gpu()").splitlines() == ["cpu 0", "gpu 1", "cpu 0"]
+
+
+def test_free_memory_leaves_out_what_is_in_use(monkeypatch):
+    statistics = {"bytes_limit": 60, "bytes_in_use": 45}
+    device = SimpleNamespace(platform="gpu", memory_stats=lambda: statistics)
+    monkeypatch.setattr(compute, "devices", lambda: (device,))
+    assert (compute.memory_bytes(), compute.total_memory_bytes()) == (15, 60)
+
+
+def test_the_cuda_extra_is_one_that_the_installed_jax_has():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    (wanted,) = map(Requirement, project["optional-dependencies"]["cuda"])
+    assert wanted.name == "jax" and wanted.specifier.contains(jax.__version__)
+    assert set() < wanted.extras <= set(metadata.metadata("jax").get_all("Provides-Extra"))
+
+
 def test_the_cpu_flag_keeps_jax_from_opening_other_devices(cli, monkeypatch, tmp_path):
     monkeypatch.setenv("JAX_PLATFORMS", "")
     assert cli("check", cases.write_project(tmp_path), "--device", "cpu").status == 0
@@ -102,17 +121,17 @@ def test_the_cpu_flag_keeps_jax_from_opening_other_devices(cli, monkeypatch, tmp
 def test_the_likelihood_is_compiled_once_for_any_number_of_points():
     with computing():
         assembly, values = built("m3")
-        evaluate = likelihood.Likelihood(assembly.model, batched=False, shares=False)
+        evaluate = likelihood.Likelihood(assembly.model, shares=False)
         evaluate(*separated(values, 1))
-        compiled = likelihood.in_sequence._cache_size()
+        compiled = likelihood.in_sequence.jitted._cache_size()
         for count in (2, 7, 300):
             evaluate(*separated(values, count))
-        assert likelihood.in_sequence._cache_size() == compiled
+        assert likelihood.in_sequence.jitted._cache_size() == compiled
 
 
 def test_the_chain_lowers_for_cuda():
     with computing():
-        traced = independence.run_block.trace(np.zeros(2, np.uint32), np.zeros((4, 513)))
+        traced = independence.run_block.jitted.trace(np.zeros(2, np.uint32), np.zeros((4, 513)))
         assert "callback" not in traced.lower(lowering_platforms=("cuda",)).as_text()
 
 
@@ -154,18 +173,17 @@ def test_hot_functions_lower_for_cuda_without_host_callbacks(name, solver):
     one = jax.tree.map(lambda column: column[0], (hyper, theta))
     groups = (hyper, {key: column[:, None] for key, column in theta.items()})
     folds, (output,) = np.array([[0, 1]]), model.outputs
-    logs = emulator_fit._Logs(np.zeros(4), np.zeros(()), np.zeros(4))
     calls = [
         (likelihood.in_batch(devices()[:1]), (model, groups)),
         (
-            predictor.predict_one,
-            (output, *one, predictor.each_alone(output.rows), predictor.TOTAL, 48),
+            predictor.predict_each,
+            (output, hyper, theta, predictor.each_alone(output.rows), predictor.TOTAL, 48),
         ),
         (likelihood.on_factor, (model, one[0], likelihood.factorise(model, one[0]), theta)),
         (reweighting.delete, (model, hyper, theta, folds, folds >= 0)),
-        *([(emulator_fit._descend, (output.code.fitted, logs))] if model.code.terms else []),
     ]
     for function, arguments in calls:
-        text = function.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+        with scheduled("wide"):
+            text = function.jitted.trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
         assert "callback" not in text and "lapack" not in text
         assert "cholesky" in text or "potrf" in text or "triangular_solve" in text

@@ -6,10 +6,10 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 from scipy.spatial.distance import pdist
 
-from jaxcal.gp import designs, kernels, vecchia
+from jaxcal.gp import designs, kernels, smooth, vecchia
 from jaxcal.gp.dense import Factor
-from jaxcal.gp.emulator import GaussianEmulator, emulated_means
-from jaxcal.gp.emulator_fit import fit_emulator, without_padding
+from jaxcal.gp.emulator import GaussianEmulator
+from jaxcal.gp.emulator_fit import RestrictedLikelihood, fit_emulator
 from jaxcal.model.mixture import NormalMixture
 from jaxcal.model.priors import Prior, Stack
 from jaxcal.model.space import Space
@@ -48,13 +48,13 @@ def test_emulator_predicts_and_its_left_out_values_equal_true_deletion():
         "starts": 3,
         "seed": 0,
     }
-    fit = fit_emulator(x, theta, code(x, theta), capacity=27, **options)
+    fit = fit_emulator(x, theta, code(x, theta), **options)
     emulator, new, at = (
-        without_padding(fit.emulator),
+        fit.emulator,
         rng.uniform(size=(20, 2)),
         np.array([0.4, 0.6]),
     )
-    means = emulated_means(fit.emulator, new, at[None])[0]
+    means = fit.emulator.mean_at(new)(at[None])[0]
     np.testing.assert_allclose(means, plain.emulator_given_runs(emulator, new, at)[0], atol=1e-6)
     assert np.sqrt(np.mean((means - code(new, at)) ** 2)) < 0.03
     arrays = (emulator.x, emulator.theta, emulator.outputs, emulator.nugget)
@@ -69,6 +69,35 @@ def test_emulator_predicts_and_its_left_out_values_equal_true_deletion():
     assert plain.emulator_given_runs(rest, x[:1], theta[0])[0][0] == pytest.approx(
         fit.left_out_mean[0], abs=1e-5
     )
+
+
+@pytest.mark.parametrize("kernel", kernels.KERNELS)
+@pytest.mark.parametrize(
+    ("mean", "isotropic", "is_random"),
+    [("constant", False, True), ("linear", True, False), ("interactions", False, False)],
+)
+def test_the_emulators_loss_is_its_likelihood_and_has_that_gradient(
+    kernel, mean, isotropic, is_random
+):
+    rng = np.random.default_rng(0)
+    x, theta = rng.uniform(size=(2, 25, 2))
+    outputs = np.sin(3 * x[:, 0] + theta[:, 0]) + x[:, 1] * theta[:, 1] ** 2
+    runs = GaussianEmulator(x, theta, outputs, None, None, None, kernel, mean, isotropic)
+    likelihood = RestrictedLikelihood(runs, is_random)
+
+    def plain_loss(logs):
+        lengthscales, _, slopes = np.split(logs, likelihood.lengthscale_count + np.arange(2))
+        penalty = ((lengthscales / 1.5) ** 2).sum() + ((slopes / 5) ** 2).sum()
+        return penalty / 2 - likelihood.emulator(logs).log_marginal()
+
+    first, second = rng.normal(0, 0.5, (2, len(likelihood.bounds)))
+    first[likelihood.lengthscale_count] = -5
+    loss, gradient = likelihood.loss(first)
+    fall = loss - likelihood.loss(second)[0]
+    assert fall == pytest.approx(plain_loss(first) - plain_loss(second), abs=1e-8)
+    steps = 1e-5 * np.eye(len(first))
+    slopes = [(plain_loss(first + step) - plain_loss(first - step)) / 2e-5 for step in steps]
+    np.testing.assert_allclose(gradient, slopes, atol=1e-5)
 
 
 def test_maximin_is_a_latin_hypercube_with_more_room():
@@ -138,3 +167,28 @@ def test_each_row_is_in_one_block_and_conditioned_on_earlier_ones_only(count, si
         assert len(set(neighbours) & set(seen)) == (size if seen else 0)
         seen += list(own[own != vecchia.PADDING])
     assert sorted(seen) == list(range(count))
+
+
+def test_the_smooth_fits_loss_has_the_gradient_that_it_gives():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(30, 2))
+    given = (x, np.sin(x[:, 0]) * np.exp(x[:, 1]), rng.uniform(0.2, 1, 30))
+    shape = np.append(rng.normal(0, 0.5, 7), [-3, -3])
+    losses = [
+        [smooth.marginal_loss(shape + sign * step, *given)[0] for step in 1e-4 * np.eye(9)]
+        for sign in (1, -1)
+    ]
+    slopes = np.subtract(*losses) / 2e-4
+    np.testing.assert_allclose(smooth.marginal_loss(shape, *given)[1], slopes, atol=1e-4)
+
+
+def test_the_smooth_fit_levels_off_where_an_error_is_too_small_to_matter():
+    def log_likelihood(log_sds):
+        variance = 1 + np.exp(2 * log_sds[:, 0])
+        return -20 * (np.log(variance) + 1.1 / variance) - log_sds[:, 1] ** 2 / 2
+
+    points = np.random.default_rng(0).normal(0, 1, (500, 2))
+    points[:, 0] = np.minimum(points[:, 0], 1.0)
+    values = log_likelihood(points - [1.5, 0]) + 22
+    fit = smooth.SmoothFit(points[:40], values[:40], np.ones(40))
+    assert abs(fit(points) - values).max() < 0.02

@@ -41,10 +41,10 @@ def test_the_seed_fixes_the_result_and_units_do_not_matter():
         return jaxcal.calibrate(code, X, scale * Y, cases.PRIORS, discrepancy={}, seed=seed).draws
 
     first = draws(1, 0)
-    compiled = likelihood.in_sequence._cache_size()
+    compiled = likelihood.in_sequence.jitted._cache_size()
     np.testing.assert_array_equal(draws(1, 0)["a"], first["a"])
     assert draws(1, 1)["a"][0, 0] != first["a"][0, 0]
-    assert likelihood.in_sequence._cache_size() == compiled
+    assert likelihood.in_sequence.jitted._cache_size() == compiled
     small = draws(1e-3, 0)
     assert small["a"].mean() == pytest.approx(first["a"].mean(), abs=0.05 * first["a"].std())
     assert small["noise_sd"].mean() == pytest.approx(1e-3 * first["noise_sd"].mean(), rel=0.01)

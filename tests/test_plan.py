@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 import jaxcal
 from jaxcal.inference.routes import ROUTES
 from jaxcal.plan import OutputSizes, Sizes, plan_for, sizes_of
+from jaxcal.runtime.compute import Hardware
 from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.spending import Demand
 from tests import cases
@@ -17,6 +18,7 @@ from tests import cases
 FEW = Demand(unknowns=3, parameters=2, calls_a_run=1, is_compiled=False)
 SMALL = Sizes((OutputSizes("y", 50, False, False),), 3, 2, False, True, "", 16 * 10**9, FEW)
 DENSE = (OutputSizes("y", 1000, True, False),)
+MANY_RUNS = {"emulator": "whole runs", "emulator_runs": 500}
 
 
 def routes(sizes, seconds=0.0, **inference):
@@ -30,6 +32,9 @@ def routes(sizes, seconds=0.0, **inference):
         ({"is_compiled": False}, 1e-4, ["tempered", "smc"]),
         ({"is_compiled": False}, 0.01, ["learnt", "tempered", "smc"]),
         ({"emulator": "whole runs"}, 60, ["tempered", "hamiltonian", "smc"]),
+        (MANY_RUNS, 60, ["sketched", "tempered", "hamiltonian", "smc"]),
+        (MANY_RUNS | {"unknowns": 20}, 60, ["sketched", "hamiltonian", "smc"]),
+        (MANY_RUNS | {"outputs": DENSE}, 60, ["learnt", "tempered", "smc"]),
         ({"outputs": DENSE}, 0, ["learnt", "tempered", "smc"]),
         ({"unknowns": 20}, 0, ["hamiltonian", "smc"]),
         ({"unknowns": 20, "outputs": DENSE}, 0, ["learnt", "hamiltonian"]),
@@ -39,6 +44,32 @@ def routes(sizes, seconds=0.0, **inference):
 )
 def test_the_routes_follow_from_the_sizes_and_the_cost(changes, seconds, expected):
     assert routes(SMALL._replace(**changes), seconds) == expected
+
+
+WITH_GPU = SMALL._replace(hardware=Hardware(("cpu", "gpu")))
+LARGE = (OutputSizes("y", 4000, True, False),)
+
+
+@pytest.mark.parametrize(
+    ("changes", "seconds", "device", "schedule"),
+    [
+        ({}, 0, "cpu", "narrow"),
+        ({"outputs": DENSE, "emulator": "a few runs"}, 0, "cpu", "narrow"),
+        ({"outputs": LARGE}, 0, "gpu", "wide"),
+        ({"outputs": (OutputSizes("y", 1000, True, True),)}, 0, "gpu", "wide"),
+        ({"outputs": (OutputSizes("y", 10**6, False, False),)}, 0, "gpu", "wide"),
+        ({}, 0.01, "cpu", "narrow"),
+        ({"demand": FEW._replace(is_compiled=True)}, 2e-4, "cpu", "narrow"),
+        ({"demand": FEW._replace(is_compiled=True)}, 0.01, "gpu", "wide"),
+        ({"outputs": LARGE, "hardware": Hardware()}, 0, "cpu", "narrow"),
+        ({"hardware": Hardware(("gpu",), is_chosen=True)}, 0, "gpu", "wide"),
+        ({"hardware": Hardware(schedule="wide")}, 0, "cpu", "wide"),
+        ({"hardware": Hardware(("gpu",), True, "narrow")}, 0, "gpu", "narrow"),
+    ],
+)
+def test_a_gpu_is_taken_only_for_work_that_outlasts_its_start(changes, seconds, device, schedule):
+    plan = plan_for(WITH_GPU._replace(**changes), seconds, jaxcal.Inference())
+    assert (plan.device.name, plan.schedule.name) == (device, schedule)
 
 
 OUTPUTS = st.builds(OutputSizes, st.text(), st.integers(1, 10**6), st.booleans(), st.booleans())
@@ -58,7 +89,7 @@ def test_every_plan_ends_in_a_route_that_does_not_give_up(
     sizes = Sizes(tuple(outputs), unknowns, unknowns, *switches, emulator, 10**10, FEW)
     plan = plan_for(sizes, seconds, jaxcal.Inference(method=method))
     assert all(route.name in ROUTES and route.reason for route in plan.routes)
-    assert plan.routes[-1].name not in ("learnt", "near_mode")
+    assert plan.routes[-1].name not in ("learnt", "near_mode", "sketched")
     assert plan.search.starts >= 2 and len(plan.solvers) == len(outputs)
 
 

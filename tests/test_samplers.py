@@ -5,7 +5,7 @@ import pytest
 
 import jaxcal
 from jaxcal.inference import coverage
-from jaxcal.inference.curvature import find_mode
+from jaxcal.inference.curvature import approach_mode, find_mode
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.importance import WeightedPoints, pareto_k
 from jaxcal.inference.independence import Chains, proposer
@@ -158,6 +158,26 @@ def test_mode_search_finds_a_badly_scaled_gaussian():
     mode = find_mode(lambda p: -0.5 * (((p - 1) @ precision) * (p - 1)).sum(axis=1), np.zeros(2))
     assert mode.converged and mode.log_density > -0.02
     np.testing.assert_allclose(mode.covariance, covariance, rtol=0.02)
+
+
+def test_secants_near_a_mode_from_few_values_and_stop_sooner_at_a_known_one():
+    root = np.random.default_rng(0).normal(size=(10, 10)) + 4 * np.eye(10)
+    counts = []
+
+    def log_density(points):
+        counts[-1] += len(points)
+        white = (points - 1) @ root
+        return -(np.cosh(white / 4) - 1).sum(axis=1) * 16
+
+    def counted(search, *arguments, **options):
+        counts.append(0)
+        return search(log_density, np.zeros(10), *arguments, **options)
+
+    mode = counted(find_mode, covariance=np.eye(10) / 25)
+    near = counted(approach_mode, np.eye(10) / 25)
+    again = counted(approach_mode, np.eye(10) / 25, known=[mode])
+    assert near.log_density > -0.5 and mode.holds(again.point, again.log_density)
+    assert counts[2] < counts[1] < counts[0] / 2
 
 
 def test_diagnostics_match_arviz_and_reject_stuck_chains():

@@ -19,6 +19,7 @@ from jaxcal.model.model import Model
 from jaxcal.model.solvers.base import Deletion
 from jaxcal.posterior import Posterior
 from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.schedule import map_over
 from jaxcal.runtime.workspace import Workspace
 
 _LEAST_EFFECTIVE = 25
@@ -38,9 +39,9 @@ def can_reweight(fit: Fit, folds: Sequence[Indices]) -> bool:
 
 @jit
 def delete(model: Model, hyper: Values, theta: Values, folds: Array, real: Array) -> Deletion:
-    """At each of several points in turn."""
+    """At each of several points."""
     at_one = partial(model.delete, folds=folds, real=real)
-    return jax.lax.map(lambda own: at_one(*own), (hyper, theta))
+    return map_over(lambda own: at_one(*own), (hyper, theta), model.deletion_bytes(folds.shape[1]))
 
 
 class _Cloud:

@@ -66,7 +66,7 @@ def cross_validate(
     is_bayesian = settings.method not in POINT_METHODS and settings.variances == "joint"
     scored: dict[int, Floats] = {}
     shapes: list[float] = []
-    with workspace.progress.stage("validation"):
+    with workspace.progress.stage("validation"), compute.placed(fit.summary["device"]):
         if is_bayesian and not folds.always_refit and can_reweight(fit, folds.held_out):
             predictions, shapes = reweighted(fit, folds.held_out, workspace)
             scored = {

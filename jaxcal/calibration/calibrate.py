@@ -166,10 +166,6 @@ def _in_waves(
 def _with_the_code(problem: Problem, workspace: Workspace) -> tuple[Solution, Emulation | None]:
     """M1 or M3: exactly if that is affordable, and else in waves."""
     plan = plan_of(problem)
-    if not plan.spending.is_in_waves:  # only then is the code's cost worth some runs to learn
-        with workspace.progress.stage("mode search"):
-            problem = with_cost(problem, workspace)
-        plan = plan_of(problem)
     if plan.spending.is_in_waves:
         return _in_waves(problem, plan.spending, workspace)
     calls = problem.simulator.calls
@@ -205,6 +201,14 @@ def _with_emulator(
 def calibrate(problem: Problem, workspace: Workspace, emulation: Emulation | None = None) -> Fit:
     """A refit passes the `emulation` it already has, and so makes no new runs."""
     _resume(problem, workspace)
+    if plan_of(problem).spending.name == "exact":  # only then is its cost worth some runs to learn
+        with workspace.progress.stage("mode search"):
+            problem = with_cost(problem, workspace)
+    with compute.placed(plan_of(problem).device.name):
+        return _calibrated(problem, workspace, emulation)
+
+
+def _calibrated(problem: Problem, workspace: Workspace, emulation: Emulation | None) -> Fit:
     if problem.emulator:
         solution, emulation = _with_emulator(problem, emulation, workspace)
     elif isinstance(emulation, WaveEmulation) and emulation.serves_refit(problem):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from jaxcal.arrays import Floats
-from jaxcal.gp.emulator import solved
 from jaxcal.inference.importance import evidence_from
 from jaxcal.inference.target import Draws, Evidence
 from jaxcal.model.codes.row_emulator import RowEmulator
@@ -28,7 +27,7 @@ def describe_evidence(posterior: Posterior, draws: Draws) -> EvidenceSummary | N
     for output in posterior.model.outputs:
         log_value += float(output.observation.log_jacobians().sum())
         for emulator in output.having(RowEmulator):
-            log_value -= emulator.is_full * float(solved(emulator.fitted)[1])
+            log_value -= emulator.is_full * float(emulator.fitted.log_marginal())
     points = draws.flat_points
     space = posterior.space
     members = {name for tie in space.ties if isinstance(tie, Population) for name in tie.members}

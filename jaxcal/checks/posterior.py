@@ -2,7 +2,6 @@
 
 from collections.abc import Container, Iterator
 
-import jax
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Values, spread_indices
@@ -14,6 +13,7 @@ from jaxcal.model.observation import Observation
 from jaxcal.model.output import Output
 from jaxcal.posterior import Posterior
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_over
 from jaxcal.search.assembly import Assembly
 from jaxcal.simulators.examination import ADVICE_FOR_SCATTER
 
@@ -207,7 +207,7 @@ def neglected_error(posterior: Posterior, points: Floats) -> float:
 
 @jit
 def _neglected(model: Model, parameters: tuple[Values, Values]) -> Array:
-    return jax.lax.map(lambda point: model.neglected(*point), parameters)
+    return map_over(lambda point: model.neglected(*point), parameters, model.working_bytes)
 
 
 def roughly_joined(error: float) -> Iterator[str]:

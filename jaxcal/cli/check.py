@@ -55,6 +55,8 @@ def _show_cost(problem: Problem, spending: Spending, workers: int) -> None:
 def _show_plan(problem: Problem, workers: int) -> None:
     plan, seconds = plan_of(problem), problem.run_seconds
     print("Plan:")
+    print(f"  Device: {plan.device.name}, since {plan.device.reason}.")
+    print(f"  Schedule: {plan.schedule.name}, since {plan.schedule.reason}.")
     for name, solver in plan.solvers.items():
         print(f"  Solver for {name}: {solver.name}, since {solver.reason}.")
     spending = plan.spending

@@ -17,7 +17,7 @@ from jaxcal.forecasting import Request
 from jaxcal.io import files
 from jaxcal.report.canvas import as_pngs
 from jaxcal.result import Result
-from jaxcal.runtime.workspace import Workspace, working
+from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.base import Settings, first_fault
 from jaxcal.settings.data import Selection
 
@@ -115,7 +115,7 @@ def predict_files(
     )
     names = ["quantities"] * bool(quantities) + ["totals"] * bool(period) + ["predictions"]
     result, output = options.opened(names, [*paths, *filter(None, [baseline])])
-    with working(options.device, progress=options.progress) as workspace:
+    with result._working(progress=options.progress) as workspace:
         answers = {}
         with workspace.progress.stage("prediction"):
             if quantities:
@@ -136,7 +136,7 @@ def worth_of_files(
 ) -> None:
     request = options.request()
     result, output = options.opened(["worth"], [candidates, *paths])
-    with working(options.device, progress=options.progress) as workspace:
+    with result._working(progress=options.progress) as workspace:
         with workspace.progress.stage("worth"):
             asker = result._asker(request, workspace)
             table = asker.worth(candidates, paths, _quantities([assignment]), best)

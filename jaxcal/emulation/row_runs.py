@@ -11,7 +11,7 @@ from jaxcal.emulation.base import POOR_Q2
 from jaxcal.emulation.design import Design, emulator_inputs, first_design, theta_box
 from jaxcal.errors import InputError, Topic
 from jaxcal.gp.emulator import GaussianEmulator
-from jaxcal.gp.emulator_fit import EmulatorFit, fit_emulator, is_estimable, without_padding
+from jaxcal.gp.emulator_fit import EmulatorFit, fit_emulator, is_estimable
 from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.families.normal import Normal
 from jaxcal.model.observation import Observation
@@ -32,8 +32,8 @@ class OutputEmulation(NamedTuple):
 class RowRuns:
     """The runs so far. `outputs` is output × run, on the latent scale of each."""
 
-    def __init__(self, problem: Problem, workspace: Workspace, further: int) -> None:
-        """Makes the first design's runs, and leaves room for so many `further` ones."""
+    def __init__(self, problem: Problem, workspace: Workspace) -> None:
+        """Makes the first design's runs."""
         assert problem.emulator is not None
         self.problem = problem
         self.settings = problem.emulator
@@ -49,7 +49,6 @@ class RowRuns:
         if self.outputs.shape[1] < 4 or not np.ptp(self.outputs, axis=1).all():
             raise InputError("An emulator needs at least 4 runs whose outputs differ.")
         self.first_count = self.outputs.shape[1]
-        self.capacity = self.first_count + further
         self.axes = self._axes()
         # The known scale of an output is a factor of it, not of its log.
         is_linear = all(output.family.scale == Scale() for output in problem.outputs)
@@ -123,7 +122,6 @@ class Fitter:
             starts=1 if previous else self.settings.starts,
             seed=self.runs.problem.seed,
             is_random=bool(behaviour and behaviour.scatter),
-            capacity=self.runs.capacity,
             previous=previous,
         )
         return EmulatorFit(fit.emulator, scale * fit.left_out_mean, scale * fit.left_out_sd)
@@ -176,7 +174,7 @@ class Fitter:
             for fit in fits
         ]
         code = RowEmulator(
-            without_padding(best.emulator),
+            best.emulator,
             self.runs.axes,
             Axes(problem.theta_space.names, self.runs.box),
             is_scaled=self.runs.is_scaled,

@@ -11,7 +11,7 @@ from jaxcal.arrays import Columns, Floats
 from jaxcal.emulation.base import DesignedEmulation
 from jaxcal.emulation.design import Design, first_design
 from jaxcal.emulation.row_runs import Fitter, OutputEmulation, RowRuns
-from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.model.codes.base import Code
 from jaxcal.model.codes.row_emulator import RowEmulators
 from jaxcal.model.problem import OutputProblem, Problem
@@ -34,13 +34,13 @@ def _next_runs(
 
 def _next_batch(problem: Problem, count: int, workspace: Workspace) -> Design:
     """Believing the emulators' guess of each run steers the next one elsewhere."""
-    runs = RowRuns(problem, workspace, count)
+    runs = RowRuns(problem, workspace)
     fitters = [Fitter(runs, output) for output in problem.outputs]
     emulators = [fitter.ranked_fits()[0].emulator for fitter in fitters]
     rng = problem.random(f"batch {runs.first_count}")
     for design in _next_runs(fitters, emulators, count, rng):
         x, theta, scale = runs.located(design)
-        runs.add(design, np.vstack([scale * emulated_means(each, x, theta) for each in emulators]))
+        runs.add(design, np.vstack([scale * each.mean_at(x)(theta) for each in emulators]))
     return runs.design.take(slice(runs.first_count, None))
 
 
@@ -56,7 +56,7 @@ class RowEmulation(DesignedEmulation):
         further = problem.emulator.sequential_runs * problem.simulator.has_code
         progress = workspace.progress
         with progress.stage("design runs"):
-            runs = RowRuns(problem, workspace, further)
+            runs = RowRuns(problem, workspace)
             fitters = [Fitter(runs, output) for output in problem.outputs]
         with progress.stage("emulator"):
             fits = [fitter.ranked_fits() for fitter in fitters]

@@ -1,23 +1,21 @@
 """Where to run the code next, given an emulator of the runs so far and the field data."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 
 from jaxcal.arrays import Columns, Floats, UnitBox
 from jaxcal.emulation.line_search import newton_mode
-from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.inference.mode import distinct
 from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.space import Space
-from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.compute import across_cores
 from jaxcal.search.least_squares import ranked_points, scattered
 from jaxcal.search.misfit import Misfit
 
 MOST_ROWS = 256
-
-_moments = jit(GaussianEmulator.covariance)
 
 
 class FieldView(NamedTuple):
@@ -38,11 +36,12 @@ class FieldView(NamedTuple):
             return self.unit(self.space.values(self.space.sample(rng, count)))
         return rng.uniform(size=(count, len(self.space.names)))
 
-    def means(self, emulator: GaussianEmulator, unit: Floats) -> Floats:
-        return self.scale * emulated_means(emulator, self.x, unit)
+    def means_of(self, emulator: GaussianEmulator) -> Callable[[Floats], Floats]:
+        means = emulator.mean_at(self.x)
+        return lambda unit: self.scale * means(unit)
 
     def moments(self, emulator: GaussianEmulator, unit: Floats) -> tuple[Floats, Floats]:
-        mean, covariance = jax.device_get(_moments(emulator, self.x, unit))
+        mean, covariance = map(np.asarray, emulator.covariance(self.x, unit))
         return self.scale * mean, np.outer(self.scale, self.scale) * covariance
 
 
@@ -51,7 +50,8 @@ def variance_reduction(
 ) -> tuple[int, Floats]:
     """A θ that fits the data, and the row whose run most lowers the variance over all rows."""
     residuals = WeightedResiduals(view.observation)
-    misfit = Misfit(view.space, lambda at: view.means(emulator, view.unit(at)), (residuals,))
+    means = view.means_of(emulator)
+    misfit = Misfit(view.space, lambda at: means(view.unit(at)), (residuals,))
     starts = scattered(ranked_points(misfit, 16, rng), 2)
     modes = distinct([newton_mode(misfit, start) for start in starts])
     # As wide as if there were few rows: errors are correlated, so least squares is too sure.
@@ -74,6 +74,7 @@ def expected_improvement(
 ) -> tuple[int, Floats]:
     """Damblin et al. (2018): the θ likeliest to lower the sum of squares, at its least sure row."""
     normals = rng.standard_normal((len(view.x), 200))
+    means = view.means_of(emulator)
 
     def squares(unit: Floats) -> Floats:
         mean, covariance = view.moments(emulator, unit)
@@ -82,7 +83,7 @@ def expected_improvement(
         return (view.observation.misses(paths.T) ** 2).sum(axis=1)
 
     def most_promising(points: Floats, count: int) -> Floats:
-        misfits = (view.observation.misses(view.means(emulator, points)) ** 2).sum(axis=1)
+        misfits = (view.observation.misses(means(points)) ** 2).sum(axis=1)
         return points[np.argsort(misfits)[:count]]
 
     tried = most_promising(np.asarray(emulator.theta), 4)

@@ -2,19 +2,19 @@
 
 Both x and θ are in unit coordinates here. Unless it is isotropic, the kernel is a product of one
 over x and one over θ, so that θ only rescales the columns of the field-by-run covariance.
+
+It works in compiled code, and on the host, where the runs may grow with nothing to compile.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, pad_rows, pytree, static
+from jaxcal.arrays import Array, Floats, namespace, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
 from jaxcal.gp.kernels import KERNELS, correlation, squared_distances
-from jaxcal.runtime.compute import jit
 
 
 class Conditional(NamedTuple):
@@ -66,7 +66,7 @@ class GaussianEmulator:
         over_x = squared_distances(x, self.x, self.x_lengthscales)
         over_theta = self._theta_distances(theta)
         if self.isotropic:
-            return self.variance * kernel(over_x + over_theta), jnp.ones_like(over_theta)
+            return self.variance * kernel(over_x + over_theta), np.ones(over_theta.shape)
         return self.variance * kernel(over_x), kernel(over_theta)
 
     def cross_covariance(self, x: Array, theta: Array) -> tuple[Array, Array]:
@@ -80,24 +80,28 @@ class GaussianEmulator:
 
     @staticmethod
     def input_basis(x: Array) -> Array:
-        return jnp.concatenate([jnp.ones((len(x), 1)), x - 0.5], axis=1)
+        return namespace(x).concatenate([np.ones((len(x), 1)), x - 0.5], axis=1)
 
     def trend_map(self, theta: Array) -> Array:
-        """The trend's basis at (x, θ) is `input_basis(x) @ trend_map(θ)`."""
-        identity = jnp.eye(1 + self.x.shape[1])
+        """The trend's basis at (x, θ) is `input_basis(x) @ trend_map(θ)`, for each θ of several."""
+        xp = namespace(theta)
+        size = 1 + self.x.shape[1]
+        several = theta.shape[:-1]
+        identity = np.broadcast_to(np.eye(size), (*several, size, size))
         if self.mean == "constant":
-            return identity[:, :1]
-        carriers = identity[:, :1] if self.mean == "linear" else identity
-        return jnp.concatenate([identity, jnp.kron(carriers, theta[None] - 0.5)], axis=1)
+            return identity[..., :1]
+        carriers = np.eye(size, 1 if self.mean == "linear" else size)
+        products = carriers[:, :, None] * (theta[..., None, None, :] - 0.5)
+        return xp.concatenate([identity, products.reshape(*several, size, -1)], axis=-1)
 
     def run_basis(self) -> Array:
-        maps = jax.vmap(self.trend_map)(self.theta)
-        return jnp.einsum("ri,riq->rq", self.input_basis(self.x), maps)
+        return (self.input_basis(self.x)[:, :, None] * self.trend_map(self.theta)).sum(axis=1)
 
     def whitened_runs(self) -> tuple[Factor, Array]:
         """The runs' factor, and [outputs, basis] whitened by it."""
         factor = Factor.of(self.run_covariance())
-        return factor, factor.whiten(jnp.column_stack([self.outputs, self.run_basis()]))
+        columns = namespace(self.outputs).column_stack([self.outputs, self.run_basis()])
+        return factor, factor.whiten(columns)
 
     def detrended(self) -> tuple["GaussianEmulator", Array]:
         """With the least-squares trend taken from its outputs, and that trend's coefficients.
@@ -136,29 +140,27 @@ class GaussianEmulator:
         given = self.at(x, theta)
         return given.mean, given.covariance(self.prior_covariance(x, x))
 
+    def _coefficients(self) -> tuple[Array, Array]:
+        """Of the mean: on the runs, and on the trend."""
+        factor, white = self.whitened_runs()
+        outputs, basis = white[:, 0], white[:, 1:]
+        trend = Factor.of(basis.T @ basis).solve(basis.T @ outputs)
+        return factor.solve(self.outputs - self.run_basis() @ trend), trend
 
-@jit
-def solved(emulator: GaussianEmulator) -> tuple[Array, Array]:
-    """The mean's coefficients, on the runs and then on the trend; and the runs' log-density."""
-    runs, terms = len(emulator.x), emulator.trend_map(emulator.theta[0]).shape[1]
-    identity = jnp.eye(runs + terms)
-    return emulator.condition(identity[:, :runs], identity[:, runs:]).mean, emulator.log_marginal()
+    def mean_at(self, x: Floats) -> Callable[[Floats], Floats]:
+        """On the host: from several θ to a row of means for each, at O(runs) a value."""
+        on_runs, on_trend = self._coefficients()
+        kernel = KERNELS[self.kernel]
+        basis = self.input_basis(x)
+        over_x = squared_distances(x, self.x, self.x_lengthscales)
+        at_same_theta = kernel(over_x)
 
+        def means(thetas: Floats) -> Floats:
+            over_theta = self._theta_distances(thetas)
+            if self.isotropic:
+                process = np.array([kernel(over_x + own) @ on_runs for own in over_theta])
+            else:
+                process = np.asarray((kernel(over_theta) * on_runs) @ at_same_theta.T)
+            return np.asarray(self.variance * process + self.trend_map(thetas) @ on_trend @ basis.T)
 
-@jit
-def _means(emulator: GaussianEmulator, coefficients: Array, x: Array, thetas: Array) -> Array:
-    runs = len(emulator.x)
-
-    def mean(theta: Array) -> Array:
-        matrix, weights = emulator.cross_covariance(x, theta)
-        trend = emulator.input_basis(x) @ (emulator.trend_map(theta) @ coefficients[runs:])
-        return matrix @ (weights * coefficients[:runs]) + trend
-
-    return jax.lax.map(mean, thetas)
-
-
-def emulated_means(emulator: GaussianEmulator, x: Array, thetas: Array) -> Floats:
-    """One row of means for each θ, at O(runs) a value."""
-    starts, coefficients = range(0, len(thetas), 16), solved(emulator)[0]
-    batches = [_means(emulator, coefficients, x, pad_rows(thetas[start:], 16)) for start in starts]
-    return np.concatenate(batches)[: len(thetas)]
+        return means

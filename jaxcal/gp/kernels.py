@@ -1,8 +1,11 @@
 """Stationary correlation functions of the squared, scaled distance."""
 
-import jax.numpy as jnp
+from collections.abc import Callable
+from typing import NamedTuple
 
-from jaxcal.arrays import Array, namespace
+import numpy as np
+
+from jaxcal.arrays import Array, Floats, namespace
 
 # Below this the Matérn kernels use their series: a guarded square root alone would give
 # finite but wrong second derivatives at zero distance.
@@ -14,8 +17,9 @@ def gaussian(squared: Array) -> Array:
 
 
 def matern32(squared: Array) -> Array:
-    r = jnp.sqrt(3 * jnp.maximum(squared, _TINY))
-    return jnp.where(squared > _TINY, (1 + r) * jnp.exp(-r), 1 - 1.5 * squared)
+    xp = namespace(squared)
+    r = xp.sqrt(3 * xp.maximum(squared, _TINY))
+    return xp.where(squared > _TINY, (1 + r) * xp.exp(-r), 1 - 1.5 * squared)
 
 
 def matern52(squared: Array) -> Array:
@@ -24,13 +28,38 @@ def matern52(squared: Array) -> Array:
     return xp.where(squared > _TINY, (1 + r + r * r / 3) * xp.exp(-r), 1 - 5 / 6 * squared)
 
 
-KERNELS = {"gaussian": gaussian, "matern32": matern32, "matern52": matern52}
+def _gaussian_slope(squared: Floats) -> Floats:
+    return -0.5 * np.exp(-0.5 * squared)
+
+
+def _matern32_slope(squared: Floats) -> Floats:
+    return -1.5 * np.exp(-np.sqrt(3 * squared))
+
+
+def _matern52_slope(squared: Floats) -> Floats:
+    r = np.sqrt(5 * squared)
+    return -5 / 6 * (1 + r) * np.exp(-r)
+
+
+class Kernel(NamedTuple):
+    value: Callable[[Array], Array]
+    slope: Callable[[Floats], Floats]  # with respect to the squared distance, on the host
+
+    def __call__(self, squared: Array) -> Array:
+        return self.value(squared)
+
+
+KERNELS = {
+    "gaussian": Kernel(gaussian, _gaussian_slope),
+    "matern32": Kernel(matern32, _matern32_slope),
+    "matern52": Kernel(matern52, _matern52_slope),
+}
 
 
 def squared_distances(a: Array, b: Array, lengthscale: Array) -> Array:
     """Between rows of `a` and `b`, with one length scale or one per column."""
     a, b = (a / lengthscale).T, (b / lengthscale).T
-    total = jnp.zeros((a.shape[1], b.shape[1]))
+    total = namespace(a, b).zeros((a.shape[1], b.shape[1]))
     # Unrolled, so that XLA fuses the sum into the kernel instead of building an n × m × d array.
     for column in range(len(a)):
         total += (a[column][:, None] - b[column][None, :]) ** 2

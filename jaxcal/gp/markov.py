@@ -14,6 +14,7 @@ The innovations y − hᵀ m are independent with variances s, so dividing by �
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -21,7 +22,9 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxcal.arrays import Array
-from jaxcal.runtime.compute import as_one_kernel
+from jaxcal.gp import recurrences
+from jaxcal.gp.recurrences import decaying_sums, product
+from jaxcal.runtime.schedule import as_one_kernel
 
 
 class Process(NamedTuple):
@@ -89,6 +92,11 @@ def _advance(spread: Array, decay: Array) -> Array:
     )
 
 
+def _links(decay: Array, loading: Array, gain: Array) -> Array:
+    """Row × state × state: what each step's means keep of the last ones."""
+    return (jnp.eye(decay.shape[1]) - gain[:, :, None] * loading[:, None]) * decay[:, None]
+
+
 def _gains(decay: Array, loading: Array, noise: Array, start: Array) -> tuple[Array, Array, Array]:
     def step(spread: Array, row: tuple[Array, Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         decay, loading, noise = row
@@ -98,7 +106,18 @@ def _gains(decay: Array, loading: Array, noise: Array, start: Array) -> tuple[Ar
         spread -= shared[:, None] * shared / variance
         return spread, (shared / variance, variance, spread)
 
-    gain, variance, filtered = lax.scan(step, start, (decay, loading, noise))[1]
+    rows = (decay, loading, noise)
+
+    def spreads() -> Array:
+        """From what each step makes of a state that is known exactly. The first is of the `start`,
+        whose rows may have no variance of their own."""
+        known = jnp.zeros((len(noise), *start.shape)).at[0].set(start)
+        gain, variance, spread = jax.vmap(step)(known, rows)[1]
+        seen = decay * loading
+        information = seen[:, :, None] * seen[:, None] / variance[:, None, None]
+        return recurrences.riccati(_links(decay, loading, gain), spread, information)
+
+    gain, variance, filtered = recurrences.scan(step, start, rows, spreads)[1]
     return gain, variance, filtered
 
 
@@ -109,13 +128,21 @@ def _update(means: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
     return means + gain[:, None] * innovation, innovation
 
 
+def _means(start: Array, decay: Array, loading: Array, gain: Array, columns: Array) -> Array:
+    """After each `_update`."""
+    links = _links(decay, loading, gain)
+    inputs = jnp.asarray(gain[:, :, None] * columns[:, None])
+    return recurrences.linear(links, inputs.at[0].add(product(links[0], start)))
+
+
 @as_one_kernel
 def _filtered(
     decay: Array, loading: Array, noise: Array, columns: Array, spread: Array, means: Array
 ) -> tuple[Array, Array, Array, Array]:
     """It returns none of its arguments as they are, on which XLA would abort."""
     gain, variance, filtered = _gains(decay, loading, noise, spread)
-    means, innovations = lax.scan(_update, means, (decay, loading, gain, columns))
+    rows = (decay, loading, gain, columns)
+    means, innovations = recurrences.scan(_update, means, rows, partial(_means, means, *rows))
     return innovations / jnp.sqrt(variance)[:, None], variance, filtered[-1], means
 
 
@@ -135,13 +162,7 @@ def simulated(process: Process, normals: Array) -> Array:
     process = process.take(order)
     decay = jnp.asarray(process.decay()).at[0].set(0.0)
     shocks = jnp.sqrt(1 - decay**2)[..., None] * normals[:, : decay.shape[1]]
-
-    def step(states: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        states = row[0][:, None] * states + row[1]
-        return states, states
-
-    start: Array = jnp.zeros(shocks.shape[1:])
-    states = lax.scan(step, start, (decay, shocks))[1]
+    states = decaying_sums(decay[..., None], shocks)
     return (process.loading[..., None] * states).sum(axis=1)[jnp.argsort(order)]
 
 
@@ -156,18 +177,12 @@ def _sort_keys(first: Process, second: Process) -> tuple[Array, Array]:
 
 def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
     """For the sum over `process`'s rows: its covariance with each field row, and its variance."""
-
-    def accumulate(total: jax.Array, row: tuple[Array, Array]) -> tuple[jax.Array, Array]:
-        decay, loading = row
-        total = total * decay + loading
-        return total, total
-
     if process.series is not None:
         process = process.take(process.order())
     time, loading = process.time, process.loading
-    decay, zero = process.decay(), jnp.zeros(loading.shape[1])
-    earlier = lax.scan(accumulate, zero, (decay, loading))[1]
-    later = lax.scan(accumulate, zero, (jnp.roll(decay, -1, axis=0), loading), reverse=True)[1]
+    decay = process.decay()
+    earlier = decaying_sums(decay, loading)
+    later = decaying_sums(jnp.roll(decay, -1, axis=0), loading, reverse=True)
     method = "compare_all" if len(time) < 32 else "scan"
     following = jnp.searchsorted(*_sort_keys(process, field), side="right", method=method)
 
@@ -178,16 +193,6 @@ def weighted_sum(process: Process, field: Process) -> tuple[Array, Array]:
 
     cross = (field.loading * (reach(earlier, following - 1) + reach(later, following))).sum(axis=1)
     return cross, (loading * (2 * earlier - loading)).sum()
-
-
-def _small_inverse(matrices: Array) -> Array:
-    """Gauss-Jordan for positive definite matrices; a batched LAPACK call can deadlock."""
-    size = matrices.shape[-1]
-    both = jnp.concatenate([matrices, jnp.broadcast_to(jnp.eye(size), matrices.shape)], axis=-1)
-    for pivot in range(size):
-        row = both[:, pivot] / both[:, pivot, pivot, None]
-        both = (both - both[:, :, pivot, None] * row[:, None]).at[:, pivot].set(row)
-    return both[..., size:]
 
 
 def smooth_sums(
@@ -216,11 +221,14 @@ def smooth_sums(
         return means, means
 
     start: Array = jnp.zeros((states, columns.shape[1]))
-    means = lax.scan(forward, start, (decay, merged.loading, gain, source))[1]
+    steps = (decay, merged.loading, gain)
+    means = recurrences.scan(
+        forward, start, (*steps, source), lambda: _means(start, *steps, columns[source])
+    )[1]
 
     onward = jnp.concatenate([decay[1:], jnp.zeros((1, states))])
     predicted = _advance(filtered, onward)
-    back = (filtered * onward[:, None, :]) @ _small_inverse(predicted)
+    back = (filtered * onward[:, None, :]) @ recurrences.inverse(predicted)
     weights = jnp.where(is_new[:, None], merged.loading, 0.0)
 
     def backward(later: tuple[Array, ...], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
@@ -234,9 +242,22 @@ def smooth_sums(
         variance = weight @ (spread @ weight + 2 * tail)
         return (mean, spread, tail + spread @ weight, current), (weight @ mean, variance)
 
+    def smoothed() -> tuple[Array, ...]:
+        """The states of `backward`. The last row has no link onward, so they start from zero."""
+        own_means = means - product(back, onward[..., None] * means)
+        own_spreads = filtered - product(product(back, predicted), back.mT)
+        spreads = recurrences.spreading(back, own_spreads, reverse=True)
+        places = jnp.where(target < groups, jnp.arange(len(target)), len(target) - 1)
+        current = target[lax.cummin(places, reverse=True)]
+        is_continued = current == jnp.append(current[1:], groups)
+        tails = recurrences.linear(
+            back * is_continued[:, None, None], product(spreads, weights[..., None]), reverse=True
+        )
+        return recurrences.linear(back, own_means, reverse=True), spreads, tails[..., 0], current
+
     end = (start, jnp.eye(states), jnp.zeros(states), jnp.asarray(groups, target.dtype))
     rows = (means, filtered, predicted, onward, back, weights, target)
-    row_means, row_variances = lax.scan(backward, end, rows, reverse=True)[1]
+    row_means, row_variances = recurrences.scan(backward, end, rows, smoothed, reverse=True)[1]
     return (
         jnp.zeros((groups, columns.shape[1])).at[target].add(row_means, mode="drop"),
         jnp.zeros(groups).at[target].add(row_variances, mode="drop"),

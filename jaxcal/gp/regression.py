@@ -8,7 +8,6 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from jaxcal.arrays import Array, namespace
 from jaxcal.gp.dense import Factor
@@ -18,8 +17,6 @@ _BLOCK = 160  # a triangular matrix is multiplied in blocks of so many rows, to 
 
 def whitening_of(covariance: Array) -> Array:
     """The inverse of its Cholesky factor."""
-    if namespace(covariance) is np:
-        return lapack.dtrtri(np.linalg.cholesky(covariance), lower=True)[0]
     return Factor.of(covariance).inverse()
 
 

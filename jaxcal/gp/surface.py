@@ -7,19 +7,21 @@ the *focus*, the run that fits best, so that wild runs far from the data do not 
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, namespace, pad_rows, pytree, static
+from jaxcal.arrays import Array, Floats, namespace, pytree, static
 from jaxcal.gp.dense import add_diagonal
 from jaxcal.gp.kernels import KERNELS
 from jaxcal.gp.regression import Regression, whitening_of
-from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import Batches, map_over
 
 _JITTER = 1e-12  # of each run's variance: keeps close runs from being singular
 _CONSTANT = 4.0  # the variance of the constant, over the process's
 _BATCHES = (32, 256)  # for a climb, and for a population
+_FEW = 4  # a batch for chains, where padding would cost more than compiling it
+MANY_RUNS = 300  # from here, the variances at a θ cost several times what its means do
 
 
 class Shape(NamedTuple):
@@ -47,6 +49,11 @@ def _bent(x: Array, bends: Array) -> Array:
     return (xp.log1p(rise * inside) + rise / (1 + rise * inside) * (x - inside)) / odd
 
 
+class Located(NamedTuple):
+    offsets: Array  # from the focus, along the bent axes
+    sizes: Array  # of the process there
+
+
 @pytree
 class Runs:
     """Padded with places for runs to come, so that every wave is compiled for once."""
@@ -57,12 +64,11 @@ class Runs:
     focus: Array
     kernel: str = static()
 
-    def _located(self, shape: Shape, x: Array) -> tuple[Array, Array]:
-        """The bent offsets from the focus, and the process's size there."""
+    def located(self, shape: Shape, x: Array) -> Located:
         xp = namespace(shape.bends, x)
         offsets = _bent(x, shape.bends) - _bent(self.focus, shape.bends)
         reach = ((offsets / xp.exp(shape.log_lengthscales + shape.log_radius)) ** 2).sum(axis=1)
-        return offsets, xp.exp(shape.growth / 2 * xp.log1p(reach))
+        return Located(offsets, xp.exp(shape.growth / 2 * xp.log1p(reach)))
 
     @staticmethod
     def _trend(shape: Shape, products: Array) -> Array:
@@ -70,9 +76,11 @@ class Runs:
         slope = xp.exp(shape.log_linear) + xp.exp(shape.log_quadratic) * products
         return _CONSTANT + slope * products
 
-    def cross_covariance(self, shape: Shape, x: Array) -> Array:
+    def cross_covariance(self, shape: Shape, x: Array, runs: Located | None = None) -> Array:
+        """Between `x` and the `runs`, which may have been located already."""
         xp = namespace(shape.bends, x)
-        (own, size), (known, sizes) = self._located(shape, x), self._located(shape, self.points)
+        own, size = self.located(shape, x)
+        known, sizes = runs or self.located(shape, self.points)
         a, b = (offsets * xp.exp(-shape.log_lengthscales) for offsets in (own, known))
         # Three times as quick as differences, and as precise near the focus, where runs crowd.
         squares = xp.maximum((a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T, 0.0)
@@ -82,7 +90,7 @@ class Runs:
     def variances(self, shape: Shape, x: Array) -> tuple[Array, Array]:
         """Of the smooth part, and of a run's own scatter."""
         xp = namespace(shape.bends, x)
-        offsets, size = self._located(shape, x)
+        offsets, size = self.located(shape, x)
         smooth = size**2 + self._trend(shape, (offsets**2).sum(axis=1))
         return smooth, xp.exp(shape.log_nugget) * size**2 + _JITTER * smooth
 
@@ -135,7 +143,7 @@ class Surface:
             smooth, scatter = self.runs.variances(shape, x)
             return regression.means(cross), regression.variances(cross, smooth) + scatter, scatter
 
-        means, *variances = jax.lax.map(of_shape, (self.shapes, self.whitenings))
+        means, *variances = map_over(of_shape, (self.shapes, self.whitenings))
         owner = owners(self.shapes, self.scores)
         sds = (jnp.sqrt(own[owner].T * self.sizes + 1e-300) for own in variances)
         return Moments(means[owner, :, np.arange(len(owner))].T, *sds)
@@ -146,15 +154,15 @@ def owners(shapes: Array, scores: Array) -> np.ndarray:
     return np.minimum(np.arange(scores.shape[1]), len(shapes) - 1)
 
 
-_moments = jit(Surface.moments)
+@jit
+def _moments(surface: Surface, x: Array) -> Moments:
+    return surface.moments(x)
 
 
 def moments_at(surface: Surface, x: Floats) -> Moments:
-    """On the host, in batches of two sizes."""
+    """On the host."""
     size = _BATCHES[len(x) > 4 * _BATCHES[0]]
-
-    def some(start: int) -> Moments:
-        return jax.device_get(_moments(surface, pad_rows(x[start:], size)))
-
-    batches = across_cores(some, range(0, len(x), size))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(x)], *batches)
+    if len(x) <= _FEW and len(surface.runs.points) >= MANY_RUNS:
+        size = _FEW
+    needed = 8.0 * 8 * len(surface.runs.points) * len(surface.shapes)
+    return Batches(size, needed).map(lambda numbers: _moments(surface, x[numbers]), len(x))

@@ -19,6 +19,9 @@ _OWN_SHAPES = 12  # components with a covariance of their own; later ones hold t
 _FOLDS = 4
 _RUNS_A_HYPERPARAMETER = 10  # with more, the doubt in the hyperparameters no longer shows
 _STEPS, _TOLERANCE = 60, 0.03  # in log-likelihood
+# Many runs are first fitted as independent blocks, which saves half of the costly steps. From
+# smaller blocks than this, a weak component is taken for noise, and the last fit stays there.
+_BLOCK_RUNS = 400
 _NO_NOISE = np.array(-22.0)  # a log nugget
 _SHRINKAGES = np.geomspace(0.01, 1.0, 12)  # of the errors' correlation, towards none
 # The mean and sd of each hyperparameter's normal prior, and its bounds.
@@ -93,21 +96,46 @@ def best_shape(
     return centre + spread @ min(map(descent, starts), key=lambda found: found.fun).x
 
 
+def _in_blocks(runs: Runs, scores: Floats, count: int) -> list[tuple[Runs, Floats]]:
+    """Of equal size, with every `count`th run in each."""
+    places = np.arange(len(scores) // count * count).reshape(-1, count).T
+    return [
+        (
+            replace(runs, points=runs.points[own], is_real=runs.is_real[own], gaps=runs.gaps[own]),
+            scores[own],
+        )
+        for own in places
+    ]
+
+
 def _fitted_shapes(runs: Runs, scores: Floats, prior: ShapePrior, earlier: Array | None) -> Floats:
     """From the prior's centre a component is often taken for noise. So with few runs each one
     also starts from the leading component's shape, and that one from no noise at all."""
     count = min(scores.shape[1], _OWN_SHAPES + 1)
     owner, varies = owners(np.zeros(count), scores), scores.any(axis=0)
     tries = 2 if runs.is_real.sum() < _RUNS_A_HYPERPARAMETER * len(prior.centre) else 1
-    runs, even = jax.device_put((runs, scores / (np.abs(scores).max(axis=0) + 1e-300)))
+    even = scores / (np.abs(scores).max(axis=0) + 1e-300)
+    block_count = max(int(runs.is_real.sum()) // _BLOCK_RUNS, 1)
+    whole, blocks = jax.device_put(((runs, even), _in_blocks(runs, even, block_count)))
 
     def one(number: int, other: Floats) -> Floats:
         starts = [prior.centre if earlier is None else np.asarray(earlier[number]), other]
         counts = 1.0 * ((owner == number) & varies)
         if not counts.any():
             return prior.centre
-        return best_shape(lambda shape: _loss(shape, runs, even, counts), prior, starts[:tries])
 
+        def loss_of_blocks(shape: Floats) -> tuple[Array, Array]:
+            each = jax.device_get([_loss(shape, *block, counts) for block in blocks])
+            losses, slopes = map(np.array, zip(*each, strict=True))
+            return losses.sum(), slopes.sum(axis=0)
+
+        shape = best_shape(loss_of_blocks, prior, starts[:tries])
+        if block_count == 1:
+            return shape
+        return best_shape(lambda own: _loss(own, *whole, counts), prior, [shape])
+
+    if tries == 1:
+        return np.array(across_cores(lambda number: one(number, prior.centre), range(count)))
     leading = one(0, np.hstack(Shape.of(prior.centre)._replace(log_nugget=_NO_NOISE)))
     return np.array([leading, *across_cores(lambda number: one(number, leading), range(1, count))])
 

@@ -1,33 +1,41 @@
-"""Exact draws from a costly posterior, with a learnt one to choose which points to try.
+"""Exact draws from a costly posterior, with a quick likeness of it to choose which points to try.
 
-A proposal is a group of θ on one factorisation. The surrogate screens each group before it is paid
+A proposal is a group of θ on one factorisation. The likeness screens each group before it is paid
 for, as in delayed acceptance (Christen and Fox 2005). One point, picked by its exact weight, then
 stands for the group, with the group's mean weight over its chance of having passed. That is
-pseudo-marginal (Andrieu and Roberts 2009), so the surrogate's errors cost time, but not accuracy.
+pseudo-marginal (Andrieu and Roberts 2009), so the likeness's errors cost time, but not accuracy.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp
 
 from jaxcal.arrays import Floats
 from jaxcal.inference.importance import WeightedPoints
-from jaxcal.inference.learning import Learnt
-from jaxcal.inference.proposal import DEFENSIVE_SHARE
+from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Target
 
-# Bounds on a group's chance, over an average one's: the lower keeps the tails, where the surrogate
-# knows least, and the upper the cost of screening.
-_LEAST_CHANCE, _MOST_CHANCE = 0.25, 3.0
+_LEAST_CHANCE = 0.25  # over an average group's: it keeps the tails, where the likeness knows least
+_JUDGED = 4  # members of a group: they differ little, and screening them all would cost too much
+
+
+class Screen(NamedTuple):
+    likeness: Target
+    log_mass: float  # of the posterior, roughly
+    most_chance: float  # over an average group's: about so many are tried for one that passes
 
 
 class Screened:
     """Called with a count, it gives so many proposals."""
 
-    def __init__(self, target: Target, learnt: Learnt, rng: np.random.Generator) -> None:
+    def __init__(
+        self, target: Target, proposal: Proposal, screen: Screen, rng: np.random.Generator
+    ) -> None:
         self._target = target
-        self._learnt = learnt
+        self._proposal = proposal
+        self._likeness, self._log_mass, self._most_chance = screen
         self._rng = rng
-        self._proposal = learnt.bulk.joined(learnt.tails, DEFENSIVE_SHARE)
         self._chances: list[Floats] = []
 
     def _weighed(self, target: Target, groups: Floats) -> WeightedPoints:
@@ -38,7 +46,7 @@ class Screened:
         return WeightedPoints(groups, log_density, log_density - log_proposal)
 
     def _log_means(self, weighed: WeightedPoints) -> Floats:
-        return logsumexp(weighed.log_weights, axis=1) - np.log(self._target.group)
+        return logsumexp(weighed.log_weights, axis=1) - np.log(weighed.log_weights.shape[1])
 
     def _passed(self, count: int) -> tuple[Floats, Floats]:
         """Groups that passed, and their chances."""
@@ -46,14 +54,13 @@ class Screened:
         passed = np.zeros((0, target.group, target.dimension))
         passed_chances = np.zeros(0)
         while len(passed) < count:
-            tries = int((count - len(passed)) * _MOST_CHANCE) + 4
+            tries = int((count - len(passed)) * self._most_chance) + 4
             groups = self._proposal.sample_groups(self._rng, tries, target.shared, target.group)
-            logs = (
-                self._log_means(self._weighed(self._learnt.target, groups)) - self._learnt.log_mass
-            )
-            chances = np.exp(logs.clip(np.log(_LEAST_CHANCE), np.log(_MOST_CHANCE)))
+            judged = self._weighed(self._likeness, groups[:, :_JUDGED])
+            logs = self._log_means(judged) - self._log_mass
+            chances = np.exp(logs.clip(np.log(_LEAST_CHANCE), np.log(self._most_chance)))
             self._chances.append(chances)
-            passes = self._rng.random(tries) < chances / _MOST_CHANCE
+            passes = self._rng.random(tries) < chances / self._most_chance
             passed = np.concatenate([passed, groups[passes]])
             passed_chances = np.append(passed_chances, chances[passes])
         return passed[:count], passed_chances[:count]

@@ -1,15 +1,29 @@
 """Climb any log-density, with its curvature from differences of its values or of its gradients."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.optimize import minimize
 
 from jaxcal.arrays import Floats, Indices
-from jaxcal.inference.mode import TOLERANCE, WIDEST, Mode, Objective, Quadratic, climb, lower_root
+from jaxcal.inference.mode import (
+    LOOSE_TOLERANCE,
+    TOLERANCE,
+    WIDEST,
+    Climbs,
+    Mode,
+    Objective,
+    Quadratic,
+    climb,
+    lower_root,
+)
 from jaxcal.inference.target import LogDensity, WithGradients
 
 STEP = 0.03  # in posterior sd: far above rounding errors, and far below any change of curvature
+_LEAST_KEPT = 0.2  # of the curvature along a step, by one secant (Powell 1978)
+# Secants overrate the curvature, and so underrate what is left to gain.
+_SECANT_TOLERANCE = LOOSE_TOLERANCE / 3
 
 
 def differences(
@@ -55,6 +69,72 @@ class _ByValues(Objective):
         )
 
 
+@dataclass
+class _BySecants(Objective):
+    """Each step takes only as many points as there are dimensions. The curvature is learnt from
+    how the gradient changes, by the damped rule of BFGS (Nocedal and Wright 2006, section 18.3)."""
+
+    log_density: LogDensity
+    step: float
+    known: Sequence[Mode]
+    _last: tuple[Floats, Floats, Floats] | None = None  # its point, gradient and curvature
+
+    def heights(self, points: Floats, live: Indices) -> Floats:
+        return self.log_density(points[0])[None]
+
+    def quadratic(self, points: Floats, covariances: Floats, live: Indices) -> Quadratic:
+        (point,) = points
+        axes = lower_root(covariances[0])
+        inverse = np.linalg.inv(axes)
+        steps = self.step * axes.T
+        offsets = [np.zeros(len(point)), steps] + [-steps] * (self._last is None)
+        values = self.log_density(point + np.vstack(offsets))
+        if not np.isfinite(values).all():
+            return Quadratic(np.zeros_like(points), np.linalg.inv(covariances))
+        up, down = np.split(values[1:] - values[0], [len(point)])
+        if self._last is None:
+            gradient = (up - down) / (2 * self.step) @ inverse
+            sizes = abs(up + down) / self.step**2
+            curvature = inverse.T * sizes @ inverse + np.eye(len(point))
+        else:
+            last_point, last_gradient, curvature = self._last
+            # The curvature is about one along each axis, which takes the bias from a forward step.
+            gradient = (up / self.step + self.step / 2) @ inverse
+            curvature = _updated(curvature, point - last_point, last_gradient - gradient)
+        self._last = point.copy(), gradient, curvature
+        return Quadratic(gradient[None], curvature[None])
+
+    def are_futile(self, climbs: Climbs, live: Indices, gains: Floats, steps: int) -> bool:
+        return any(mode.holds(climbs.points[0], climbs.heights[0]) for mode in self.known)
+
+
+def _updated(curvature: Floats, move: Floats, fall: Floats) -> Floats:
+    """To agree with this `fall` of the gradient, as far as it can and stay positive."""
+    expected = curvature @ move
+    size = move @ expected
+    if move @ fall < _LEAST_KEPT * size:
+        share = (1 - _LEAST_KEPT) * size / (size - move @ fall)
+        fall = share * fall + (1 - share) * expected
+    return curvature - np.outer(expected, expected) / size + np.outer(fall, fall) / (move @ fall)
+
+
+def approach_mode(
+    log_density: LogDensity,
+    start: Floats,
+    covariance: Floats,
+    roughness: float = 0.0,
+    known: Sequence[Mode] = (),
+) -> Mode:
+    """Most of the way to a mode, or into a `known` one. Its covariance is only a guess."""
+    objective = _BySecants(log_density, _step_for(roughness, STEP), known)
+    return climb(objective, start[None], _SECANT_TOLERANCE, covariance).modes()[0]
+
+
+def _step_for(roughness: float, least: float) -> float:
+    """So long that the function's numerical noise spoils a twentieth of a second difference."""
+    return float(np.clip(np.sqrt(50 * roughness), least, 1.5))
+
+
 def find_mode(
     log_density: LogDensity,
     start: Floats,
@@ -66,10 +146,10 @@ def find_mode(
 ) -> Mode:
     """The mode above `start`, by values alone, given any guess of the `covariance` there.
 
-    `roughness` is the function's numerical noise. The `step` of the differences is lengthened until
-    that spoils only a twentieth of a second difference.
+    `roughness` is the function's numerical noise, for which the `step` of the differences is
+    lengthened.
     """
-    step = float(np.clip(np.sqrt(50 * roughness), step, 1.5))
+    step = _step_for(roughness, step)
     tolerance = max(tolerance, len(start) * (roughness / step) ** 2)
     return climb(_ByValues(log_density, step), start[None], tolerance, covariance).modes()[0]
 

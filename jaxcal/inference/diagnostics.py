@@ -51,6 +51,7 @@ def extend_until_converged(
     give_up: Callable[[], bool] = lambda: False,
     is_sound: Callable[[], bool] = lambda: True,
     bias: float = 0.0,
+    most_growth: float = 1.0,
 ) -> Floats:
     """Call `extend(draws a chain)` until the chains converge or the budget is spent."""
     longest = goal.max_draws // CHAINS
@@ -63,5 +64,5 @@ def extend_until_converged(
         goal.report(0.95 * min(worst / wanted, 1), f"{found.ess_bulk.min():.0f} effective draws")
         if (found.passed(wanted).all() and is_sound()) or length >= longest or give_up():
             return chains
-        more = int(length * np.clip(_MARGIN * wanted / worst - 1, 0.15, 1.0)) + 1
+        more = int(length * np.clip(_MARGIN * wanted / worst - 1, 0.15, most_growth)) + 1
         chains = np.concatenate([chains, extend(min(more, longest - length))], axis=1)

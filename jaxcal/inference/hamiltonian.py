@@ -92,12 +92,13 @@ class _Chains:
         """A block in which every step is followed by a jump to each other mode."""
         # Of its own, since a block that is replayed from storage draws nothing.
         rng = np.random.default_rng([self._jump_seed, len(self.blocks)])
+        log_density = self._target.exact or self._target.log_density
         state = self._state
         steps = []
         for _ in range(BLOCK):
             step, state = self.kernel.advance(state, 1)
             points = self._whitening.points(step.positions[:, 0])
-            points = after_jumps(self.jumps, self._target.log_density, points, rng)
+            points = after_jumps(self.jumps, log_density, points, rng)
             positions = self._whitening.positions(points)
             state = self.kernel.placed(state, positions)
             steps.append(step._replace(positions=positions[:, None]))

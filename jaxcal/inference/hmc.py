@@ -3,6 +3,9 @@
 Its gradients may be differences. Any force that depends on the position alone keeps the leapfrog
 reversible, so their error costs acceptances and never biases the draws. The chains move in step,
 which puts their calls in one batch.
+
+For the same reason the force may be that of a sketch of the posterior. The exact density is then
+needed only at each trajectory's end (Rasmussen 2003).
 """
 
 from typing import NamedTuple
@@ -10,10 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcal.arrays import Floats, Mask
-from jaxcal.inference.hamiltonian import ACCEPTANCE, Block, Whitening
+from jaxcal.inference.hamiltonian import ACCEPTANCE, BLOCK, Block, Whitening
 from jaxcal.inference.target import Target
 
 _MOST_STEPS = 64  # of one trajectory, which bounds the time that a rough code can waste
+_SKETCH_LENGTH = 2  # times as far, since its steps are cheap beside the exact value at the end
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan
 _TRUSTED = 20  # draws: the weight that the curvature at the mode keeps in the metric
 
@@ -88,6 +92,12 @@ class Hmc:
             is_divergent |= ~(end.energies - start.energies < _DIVERGENT)
         return end, is_divergent
 
+    def _corrections(self, phase: _Phase, number: int) -> Floats:
+        """The exact log-densities, less a sketch's. Most of the warm-up can do without."""
+        if self._target.exact is None or number < self._warmup - BLOCK:
+            return np.zeros(len(phase.positions))
+        return self._target.exact(self._whitening.points(phase.positions)) - phase.log_densities
+
     def begin(self, starts: Floats, rng: np.random.Generator) -> list[Floats]:
         size = starts.shape[1]
         clock = np.array([rng.integers(2**31), 0])
@@ -102,18 +112,25 @@ class Hmc:
         positions, scales, step_size, moments, clock = state
         rng = np.random.default_rng(clock.tolist())
         phase = self._phase(positions, 0 * positions)
+        corrections = self._corrections(phase, clock[1])
         trace = []
         for number in range(clock[1], clock[1] + steps):
             # A shorter step now and then frees a chain from a narrow place.
             jittered = step_size * rng.uniform(0.6, 1.0)
             # A normal forgets its start after π/2 sd, and drawing the length avoids resonance.
-            count = min(int(rng.uniform(0.8, 2.8) / jittered) + 1, _MOST_STEPS)
+            length = rng.uniform(0.8, 2.8) * (_SKETCH_LENGTH if self._target.exact else 1)
+            count = min(int(length / jittered) + 1, _MOST_STEPS)
             phase = phase._replace(momenta=rng.standard_normal(positions.shape))
             with np.errstate(all="ignore"):
                 end, is_divergent = self._trajectory(phase, jittered * scales, count)
-                ratios = np.exp(np.minimum(phase.energies - end.energies, 0))
-            chances = np.where(is_divergent, 0.0, ratios)
-            phase = end.where(rng.uniform(size=len(chances)) < chances, phase)
+                log_ratios = np.where(is_divergent, -np.inf, phase.energies - end.energies)
+                end = phase.where(is_divergent, end)
+                at_end = self._corrections(end, clock[1])
+                exact_ratios = np.exp(log_ratios + at_end - corrections)
+            chances = np.exp(np.minimum(log_ratios, 0))
+            is_accepted = rng.uniform(size=len(chances)) < exact_ratios
+            phase = end.where(is_accepted, phase)
+            corrections = np.where(is_accepted, at_end, corrections)
             trace.append((phase.positions, is_divergent, np.full(len(positions), count)))
             if (progress := number / self._warmup) < 1:
                 gain = 1 - progress**2

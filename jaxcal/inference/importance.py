@@ -39,6 +39,11 @@ class WeightedPoints(NamedTuple):
     def take(self, index: Indices | Mask) -> "WeightedPoints":
         return WeightedPoints(*(array[index] for array in self))
 
+    def reweighted(self, target: Target) -> "WeightedPoints":
+        """As a sample of another posterior."""
+        values = target.log_density(self.points)
+        return WeightedPoints(self.points, values, self.log_weights + values - self.log_density)
+
     def finite(self) -> "WeightedPoints":
         return self.take(np.isfinite(self.log_density))
 
@@ -98,5 +103,6 @@ def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> E
     count = PILOT // 8 if target.costly else 2 * PILOT
     flat = proposal.sample_groups(rng, count, target.shared, target.group)
     flat = flat.reshape(-1, target.dimension)
-    log_weights = (target.log_density(flat) - proposal.log_density(flat)).reshape(count, -1)
+    log_density = target.exact or target.log_density
+    log_weights = (log_density(flat) - proposal.log_density(flat)).reshape(count, -1)
     return evidence_from(logsumexp(log_weights, axis=1) - np.log(target.group))

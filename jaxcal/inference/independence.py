@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.special import logsumexp
 
 from jaxcal.arrays import Array, Floats, Indices, normalised
 from jaxcal.inference import importance
@@ -26,6 +27,8 @@ _BLOCK = 512  # steps of each chain
 _HARMLESS_SHARE = 0.025  # of all the weight, on one point: it can move a mean by a tenth of an sd
 _PATIENCE = 2.5  # times what is harmless: a longer run outweighs that, and gives up beyond it
 _LEAST_DRAWS = 40  # for each chain: fewer give no usable R-hat
+# Where a chain has stuck once, its effective draws rise far faster than its length.
+_COSTLY_GROWTH = 0.3
 _CHEAP_DRAWS = 1000  # for each chain: where they cost little, more than the goal asks for
 
 # From a count to so many proposals.
@@ -40,6 +43,7 @@ class Tuned(NamedTuple):
     proposal: Proposal
     efficiency: float  # the share of its proposals that count
     thinning: int  # the steps after which a chain has left even the tails' heavy points
+    log_mass: float  # of the posterior, roughly
 
 
 def tuned(
@@ -57,7 +61,8 @@ def tuned(
         refitted = Proposal.around(points, 2 * COMPONENTS, rng, truncated)
         proposal = proposal.joined(refitted.with_wider_copy(DEFENSIVE_SHARE), 0.5)
     efficiency = importance.effective_size(log_weights) / pilot
-    return Tuned(proposal, efficiency, max(int(heavy / 2 + 0.2), 1))
+    log_mass = float(logsumexp(log_weights) - np.log(pilot))
+    return Tuned(proposal, efficiency, max(int(heavy / 2 + 0.2), 1), log_mass)
 
 
 @jit_unoptimised
@@ -169,6 +174,7 @@ class Chains:
             give_up=lambda: bool(self.fault(_PATIENCE)),
             is_sound=lambda: len(self._log_weights) > longest or not self.fault(),
             bias=self._target.bias,
+            most_growth=_COSTLY_GROWTH if self._target.costly else 1.0,
         )
         log_weights = self._log_weights
         statistics = {

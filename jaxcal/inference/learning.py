@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxcal.arrays import normalised
+from jaxcal.arrays import Floats, normalised
 from jaxcal.inference.batches import BatchDesign
 from jaxcal.inference.importance import PILOT, WeightedPoints, are_unreliable
+from jaxcal.inference.independence import ATTEMPTS
 from jaxcal.inference.mode import Mode
-from jaxcal.inference.proposal import DEFENSIVE_SHARE, MINOR_SHARE, Proposal
+from jaxcal.inference.proposal import COMPONENTS, DEFENSIVE_SHARE, MINOR_SHARE, Proposal
 from jaxcal.inference.surrogate import Conditional, Evaluations, Surrogate
 from jaxcal.inference.surrogate_error import SurrogateError, error_at
 from jaxcal.inference.target import Goal, Target, UnsafeRouteError
@@ -29,7 +30,8 @@ _UNSEEN_ARM = 0.5  # an error this large comes from a few points, on an arm that
 _LEAST_ROUND = 32  # groups: a full batch on a GPU, and enough to know the error to a fifth
 _GROWTH = 0.4  # of the groups so far, in each later round
 _MOST_GROUPS = 700  # fitting more would take as long as evaluating them
-_EXACT_COST = 1.6  # likelihoods for an effective draw, when the surrogate only proposes
+_EXACT_COST = 2.6  # likelihoods for an effective draw, when the surrogate only proposes
+_ERROR_POWER = 1.5  # errors fall about as this power of the groups
 _STEERING_RATIO = 6.0  # of learnt over design density: a surrogate must not lead far in one round
 # In nats of divergence from a normal. Each coordinate may have a little, as a scale's skew gives.
 # Well beyond that lie curved ridges and far tails, whose thin arms random points do not find.
@@ -134,13 +136,29 @@ class Learner:
         """Draw later batches from where these exact values show the posterior to be."""
         self._design = self._design.towards(exact, DEFENSIVE_SHARE, self._first_design, self._rng)
 
+    def _excess(self, known: WeightedPoints, most_ratio: float) -> Floats:
+        """Of the log weights, over a ratio to the exact posterior's mean weight."""
+        return np.maximum(known.log_weights - self._log_mass() - np.log(most_ratio), 0)
+
+    def proposal(self, learnt: Learnt) -> Proposal:
+        """For exact draws: with further components wherever the surrogate outweighs it."""
+        proposal = learnt.bulk.joined(learnt.tails, DEFENSIVE_SHARE)
+        for _ in range(0 if learnt.target.costly else ATTEMPTS):
+            known = WeightedPoints.drawn(learnt.target, proposal, 4 * PILOT, self._rng).finite()
+            is_heavy = self._excess(known, _STEERING_RATIO) > 0
+            if is_heavy.sum() <= 2 * self._target.dimension:  # too few to fit a component to
+                break
+            heavy = Proposal.around(known.points[is_heavy], COMPONENTS, self._rng)
+            proposal = proposal.joined(heavy.with_wider_copy(DEFENSIVE_SHARE), 2 * MINOR_SHARE)
+        return proposal
+
     def _steer_by_surrogate(self) -> tuple[bool, float]:
         """Returns whether the last batch went wherever the surrogate leads, and its divergence."""
         known = WeightedPoints.drawn(
             self._learnt_target(), self._design.mixture(), PILOT, self._rng
         )
         is_covered = not are_unreliable(known.log_weights)
-        excess = np.maximum(known.log_weights - self._log_mass() - np.log(_STEERING_RATIO), 0)
+        excess = self._excess(known, _STEERING_RATIO)
         capped = WeightedPoints(
             known.points, known.log_density - excess, known.log_weights - excess
         )
@@ -193,12 +211,11 @@ class Learner:
     def learn(self, goal: Goal) -> Learnt:
         """Until the surrogate suffices, or exact draws would be cheaper than more batches.
 
-        A further call learns from at least twice as many.
+        A further call learns from more.
         """
-        least = 2 * self._groups
+        least = self._groups + min(self._groups, _MOST_GROUPS // 4)
         while not (learnt := self._round(goal)).suffices:
-            # Errors fall about as fast as groups rise.
-            still_needed = self._groups * (learnt.error.excess(goal) - 1)
+            still_needed = self._groups * (learnt.error.excess(goal) ** (1 / _ERROR_POWER) - 1)
             is_far = goal.is_exact or still_needed > _EXACT_COST * goal.min_ess
             can_propose = is_far and learnt.error.typical < _GOOD_PROPOSAL
             if self._groups >= least and (can_propose or self._groups >= _MOST_GROUPS):

@@ -37,6 +37,12 @@ class Mode(NamedTuple):
     def log_mass(self) -> float:
         return self.log_density + 0.5 * np.linalg.slogdet(self.covariance)[1]
 
+    def holds(self, point: Floats, log_density: float) -> bool:
+        """Whether a climb from this point, which has this height, would end here."""
+        gap = point - self.point
+        is_near = gap @ np.linalg.lstsq(self.covariance, gap)[0] < APART**2
+        return bool(self.converged and is_near and log_density < self.log_density + WITHIN_AN_SD)
+
     def given(self, shared: int) -> "Mode":
         """Of the other coordinates, with the first `shared` held at the mode."""
         root = lower_root(self.covariance)[shared:, shared:]

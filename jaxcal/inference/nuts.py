@@ -1,5 +1,9 @@
-"""NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), compiled, with a chain to a core."""
+"""NumPyro's No-U-Turn sampler (Hoffman and Gelman 2014), compiled.
 
+The narrow schedule gives a chain to a core, and in the wide one the chains advance together.
+"""
+
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -7,14 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Floats
+from jaxcal.arrays import Array, Floats, Indices
 from jaxcal.inference.hamiltonian import ACCEPTANCE, BLOCK, Block, Whitening
 from jaxcal.inference.target import Target
-from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import Batches, map_over
 
 
-def _stacked(chains: list[Any]) -> list[Floats]:
-    return [np.stack(leaves) for leaves in zip(*map(jax.tree.leaves, chains), strict=True)]
+def _for_chains(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compiled. Its first argument then has an axis of chains, and they share the others."""
+    return jit(lambda chains, *shared: map_over(lambda own: function(own, *shared), chains))
 
 
 class Nuts:
@@ -33,7 +39,8 @@ class Nuts:
             potential_fn_gen=lambda data: partial(potential, data=data), algo="NUTS"
         )
 
-        def begin(start: Floats, seed: Floats, data: object) -> Any:
+        def begin(chain: tuple[Array, Array], data: object) -> Any:
+            start, seed = chain
             key = jax.random.PRNGKey(seed)
             steps = {"step_size": 0.5, "target_accept_prob": ACCEPTANCE, "trajectory_length": None}
             return initialise(start, warmup, model_args=(data,), rng_key=key, **steps)
@@ -50,32 +57,32 @@ class Nuts:
             empty = (positions, jnp.zeros(BLOCK, bool), jnp.zeros(BLOCK, int))
             return jax.lax.fori_loop(0, steps, step, (state, Block._make(empty)))
 
-        def place(state: Any, position: Array, data: object) -> Any:
+        def place(chain: tuple[Any, Array], data: object) -> Any:
+            state, position = chain
             energy, gradient = jax.value_and_grad(potential)(position, data)
             return state._replace(z=position, potential_energy=energy, z_grad=gradient)
 
-        self._begin = jit(begin)
-        self._advance = jit(advance)
-        self._place = jit(place)
+        self._begin = _for_chains(begin)
+        self._advance = _for_chains(advance)
+        self._place = _for_chains(place)
         self._data = traced.data
-        self._is_thread_safe = traced.is_thread_safe
+        self._batches = Batches(1, is_thread_safe=traced.is_thread_safe)
+
+    def _each(self, program: Callable[..., Any], chains: Any, *shared: Any) -> Any:
+        def of(numbers: Indices) -> Any:
+            return program(jax.tree.map(lambda part: part[numbers], chains), self._data, *shared)
+
+        return self._batches.map(of, len(jax.tree.leaves(chains)[0]))
 
     def begin(self, starts: Floats, rng: np.random.Generator) -> list[Floats]:
-        states = [self._begin(start, rng.integers(2**31), self._data) for start in starts]
-        self._structure = jax.tree.structure(states[0])
-        return _stacked(states)
-
-    def _chains(self, state: list[Floats]) -> list[Any]:
-        return [jax.tree.unflatten(self._structure, leaves) for leaves in zip(*state, strict=True)]
+        seeds = np.array([rng.integers(2**31) for _ in starts])
+        state, self._structure = jax.tree.flatten(self._each(self._begin, (starts, seeds)))
+        return state
 
     def placed(self, state: list[Floats], positions: Floats) -> list[Floats]:
-        pairs = zip(self._chains(state), positions, strict=True)
-        return _stacked([jax.device_get(self._place(*pair, self._data)) for pair in pairs])
+        chains = jax.tree.unflatten(self._structure, state)
+        return jax.tree.leaves(self._each(self._place, (chains, positions)))
 
     def advance(self, state: list[Floats], steps: int) -> tuple[Block, list[Floats]]:
-        def of_chain(chain: Any) -> Any:
-            return jax.device_get(self._advance(chain, self._data, steps))
-
-        chains = across_cores(of_chain, self._chains(state), 0, self._is_thread_safe)
-        states, blocks = map(list, zip(*chains, strict=True))
-        return Block(*(part[:, :steps] for part in _stacked(blocks))), _stacked(states)
+        chains, block = self._each(self._advance, jax.tree.unflatten(self._structure, state), steps)
+        return Block(*(part[:, :steps] for part in block)), jax.tree.leaves(chains)

@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from jaxcal.arrays import spread_indices
+from jaxcal.arrays import Floats, spread_indices
 from jaxcal.errors import InputError
 from jaxcal.inference import coverage, tempering
-from jaxcal.inference.correction import Screened
+from jaxcal.inference.correction import Screen, Screened
 from jaxcal.inference.diagnostics import has_converged
 from jaxcal.inference.hamiltonian import sample_hamiltonian
 from jaxcal.inference.hmc import Hmc
@@ -26,6 +26,10 @@ from jaxcal.inference.target import Draws, Goal, SurrogateSummary, Target, Unsaf
 from jaxcal.inference.tempering import Tempered
 
 _MOST_THINNING = {True: 40, False: 8}  # by whether the likelihood is both cheap and compiled
+# The tries that screening may spend on a proposal, so that it costs less than the exact value.
+_MOST_CHANCE = {"learnt": 10, "sketched": 30}
+_SKETCH_PILOT = 8 * PILOT  # a sketch can afford enough to refit a mixture that is poor
+_ROUGHEST_SKETCH = 1.0  # an sd in log-likelihood, at which half of its proposals are refused
 _AMPLE_BUDGET = 20  # draws an effective one: with fewer, the budget is at fault, not the route
 
 
@@ -51,12 +55,12 @@ class _Job:
         self.tempered = tempering.temper(self.target, self.modes, particles, self.goal, self.rng)
         return self.tempered
 
-    def proposal(self, tempered: Tempered) -> Tuned:
+    def proposal(self, tempered: Tempered, pilot: int = 2 * PILOT) -> Tuned:
         bulk = Proposal.around(tempered.posterior.points, COMPONENTS, self.rng)
         tails = Proposal.around(tempered.flattened.points, 2 * COMPONENTS, self.rng)
         tails = tails.joined(tails.widened(WIDER**2), MINOR_SHARE)
         tails = tails.joined(Proposal.at_modes(self.modes), MINOR_SHARE)
-        return tuned(self.target, bulk, tails, 2 * PILOT, self.rng)
+        return tuned(self.target, bulk, tails, pilot, self.rng)
 
     def fault_of(self, chains: Chains, probes: WeightedPoints) -> str | None:
         return chains.fault() or coverage.missed(*chains.drawn(), probes, self.rng)
@@ -77,7 +81,7 @@ def _tempered(job: _Job, may_give_up: bool) -> Draws:
     as_cheap = replace(target, costly=False)
     for attempt in range(ATTEMPTS - target.costly):
         tempered = job.temper(tempering.PARTICLES * 2**attempt)
-        proposal, efficiency, thinning = job.proposal(tempered)
+        proposal, efficiency, thinning, _ = job.proposal(tempered)
         if efficiency * most_thinning < LEAST_EFFICIENCY and may_give_up:
             raise UnsafeRouteError(f"only {efficiency:.1%} of its proposals count")
         propose = proposer(target, proposal, job.rng)
@@ -94,7 +98,7 @@ def _from_surrogate(job: _Job, learnt: Learnt) -> Draws:
         draws = _tempered(_Job(target, job.modes, job.goal, job.rng), may_give_up=False)
     else:
         pilot = PILOT // 4 if target.costly else PILOT
-        proposal, _, thinning = tuned(target, learnt.bulk, learnt.tails, pilot, job.rng)
+        proposal, _, thinning, _ = tuned(target, learnt.bulk, learnt.tails, pilot, job.rng)
         propose = proposer(target, proposal, job.rng)
         chains = Chains(target, propose, job.rng, min(thinning, _MOST_THINNING[False]))
         draws = chains.run(job.goal)
@@ -102,11 +106,18 @@ def _from_surrogate(job: _Job, learnt: Learnt) -> Draws:
     return draws.with_evidence_moved(learnt.error.log_mass, learnt.error.log_mass_error)
 
 
-def _corrected(job: _Job, learnt: Learnt, learner: Learner) -> Draws:
-    screened = Screened(job.target, learnt, job.rng)
+def _screened(
+    job: _Job, proposal: Proposal, screen: Screen, probes: WeightedPoints
+) -> tuple[Draws, Chains]:
+    screened = Screened(job.target, proposal, screen, job.rng)
     chains = Chains(job.target, screened, job.rng)
     draws = chains.run(job.goal).with_evidence_moved(*screened.log_constant())
-    draws = _with_fault(draws, job.fault_of(chains, learnt.exact))
+    return _with_fault(draws, job.fault_of(chains, probes)), chains
+
+
+def _corrected(job: _Job, learnt: Learnt, learner: Learner) -> Draws:
+    screen = Screen(learnt.target, learnt.log_mass, _MOST_CHANCE["learnt"])
+    draws, chains = _screened(job, learner.proposal(learnt), screen, learnt.exact)
     if not has_converged(draws, job.goal):
         learner.steer_by(chains.proposed())
     return draws
@@ -192,6 +203,34 @@ def _hamiltonian(job: _Job, may_give_up: bool) -> Draws:
     return job.probed(draws, job.tempered.probes()) if job.tempered else draws
 
 
+def _sketch_around(target: Target, points: Floats) -> Target:
+    """Fitted to half of the `points`, and tried on the others."""
+    assert target.sketched is not None
+    sketch = target.sketched(points[::2])
+    exact = target.log_density(points[1::2])
+    is_inside = np.isfinite(exact)
+    errors = exact[is_inside] - sketch.log_density(points[1::2][is_inside])
+    error = np.diff(np.quantile(errors, [0.16, 0.84]))[0] / 2 if errors.size else np.inf
+    if not error < _ROUGHEST_SKETCH:
+        raise UnsafeRouteError(f"a sketch of the emulator errs by {error:.1f} in log-likelihood")
+    return sketch
+
+
+def _sketched(job: _Job, may_give_up: bool) -> Draws:
+    """A quick likeness of the posterior leads the way, and exact likelihoods correct it."""
+    target = job.target
+    assert target.sketched is not None
+    near = Proposal.at_modes(job.modes).sample(job.rng, PILOT // 2)
+    if target.dimension > tempering.MOST_DIMENSIONS:
+        return sample_hamiltonian(Hmc, _sketch_around(target, near), job.modes, job.goal, job.rng)
+    everywhere = np.vstack([near[::2], target.sample_prior(job.rng, len(near) // 2)])
+    tempered = replace(job, target=target.sketched(everywhere)).temper()
+    sketch = _sketch_around(target, job.rng.choice(tempered.posterior.points, PILOT // 2))
+    fitted = replace(job, target=sketch).proposal(tempered, _SKETCH_PILOT)
+    screen = Screen(sketch, fitted.log_mass, min(2 * fitted.thinning, _MOST_CHANCE["sketched"]))
+    return _screened(job, fitted.proposal, screen, tempered.probes().reweighted(target))[0]
+
+
 def _nuts(job: _Job, may_give_up: bool) -> Draws:
     if job.target.traced() is None:
         raise InputError(
@@ -206,12 +245,13 @@ def _metropolis(job: _Job, may_give_up: bool) -> Draws:
 
 
 # These may give up whatever they are told, and so never come last in a plan.
-TENTATIVE = ("learnt", "near_mode")
+TENTATIVE = ("learnt", "near_mode", "sketched")
 # Each takes the job, and whether it may give up by raising UnsafeRouteError.
 ROUTES: dict[str, Callable[[_Job, bool], Draws]] = {
     "learnt": _learnt,
     "tempered": _tempered,
     "near_mode": _near_mode,
+    "sketched": _sketched,
     "hamiltonian": _hamiltonian,
     "smc": _smc,
     "nuts": _nuts,

@@ -61,6 +61,10 @@ class Target:
     with_gradients: WithGradients | None = None
     walls: Walls | None = None  # of constraints, beyond which the two above must not be called
     has_groups: bool = False  # with parameters of their own, whose modes therefore combine
+    # From points to a quicker likeness of this posterior, which is best around them.
+    sketched: Callable[[Floats], "Target"] | None = None
+    # If this is such a likeness: the log-density that chains must keep to.
+    exact: LogDensity | None = None
 
     def log_density(self, points: Floats) -> Floats:
         return self.log_prior(points) + self.log_likelihood(points)

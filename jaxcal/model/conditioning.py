@@ -25,6 +25,7 @@ from jaxcal.model.solvers.dense import covariances, with_noise
 from jaxcal.model.solvers.low_rank import Basis, LowRank, joined
 from jaxcal.model.terms.base import SmoothTerm
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_over
 
 _PRIOR_POINTS = 32  # the cosines give the rest of a prior exactly, unless it is constrained
 
@@ -160,8 +161,7 @@ def _drift(
     return at_new + markov.smooth_sums(observed, variances, misses, wanted, rows, len(rows))[0]
 
 
-@jit
-def terms_at(
+def _terms_at(
     output: Output,
     inducing: dict[str, Array],
     hyper: Values,
@@ -184,3 +184,20 @@ def terms_at(
         rest = residuals - drawn.at_observed
         parts.append(_drift(field, hyper, drifting, rest, drawn.missed, normals.drift))
     return parts
+
+
+@jit
+def terms_at(
+    output: Output,
+    inducing: dict[str, Array],
+    chunks: dict[str, Sites],
+    drifting: dict[str, Sites],
+    draws: tuple[Values, Values, Normals],
+) -> list[Array]:
+    """The same, along a first axis of `draws`: their hyperparameters, arguments and normals."""
+
+    def at(draw: tuple[Values, Values, Normals]) -> list[Array]:
+        hyper, argument, normals = draw
+        return _terms_at(output, inducing, hyper, argument, chunks, drifting, normals)
+
+    return map_over(at, draws)

@@ -19,6 +19,7 @@ from jaxcal.model.codes.base import Code, Evaluation, rho
 from jaxcal.model.codes.run_emulator import RunEmulator, centre_and_basis
 from jaxcal.model.output import Output
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_over
 
 Outputs = Sequence[Output]
 
@@ -148,7 +149,7 @@ class SharedScores(Coupling):
             log_determinant = factor.log_determinant + inner.log_determinant()
             return gaussian_log_density(squares - white @ white, log_determinant, count)
 
-        return jax.lax.map(at, code.arguments)
+        return map_over(at, code.arguments)
 
     def _join(self, outputs: Outputs, hyper: Values, code: Evaluation) -> laplace.Join:
         iterated = _iterated(outputs)
@@ -215,7 +216,8 @@ def _drawn_errors(
         factor, white, _ = products.given(mean, sd)
         return sd * ((white + normal) @ factor.inverse())
 
-    return jax.lax.map(one, (hyper, means, sds, normals))
+    needed = sum(output.working_bytes for output in outputs)
+    return map_over(one, (hyper, means, sds, normals), needed)
 
 
 def coupling_of(code: Code) -> Coupling:

@@ -17,6 +17,7 @@ from jaxcal.model.model import Model
 from jaxcal.model.problem import Problem
 from jaxcal.model.space import Space
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_over
 
 
 def _directions(problem: Problem, space: Space) -> Indices:
@@ -55,7 +56,8 @@ def differenced(
 
     @jit
     def each(batch: tuple[Array, ...], model: Model) -> tuple[Array, Array]:
-        return jax.lax.map(lambda own: jax.value_and_grad(log_density)(*own, model), batch)
+        with_gradient = jax.value_and_grad(log_density)
+        return map_over(lambda own: with_gradient(*own, model), batch, model.working_bytes)
 
     def with_gradients(points: Floats) -> tuple[Floats, Floats]:
         moved = space.free_values(points[:, None] + step * is_moved)

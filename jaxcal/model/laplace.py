@@ -22,6 +22,7 @@ import numpy as np
 
 from jaxcal.arrays import Array, spread_indices
 from jaxcal.gp.dense import gaussian_log_density
+from jaxcal.runtime.schedule import map_over
 
 # The ends of the pieces of a quadrature, in sd. A likelihood may have heavy tails, or a cliff.
 _NORMAL_ENDS = np.array([-7.0, -4.0, -1.5, 1.5, 4.0, 7.0])
@@ -263,4 +264,4 @@ def pair_correction(join: Join) -> Array:
         return sum(terms, jnp.zeros(()))
 
     rows = spread_indices(count, max(_PAIRS // count, _LEAST_PAIRED_ROWS))
-    return count * jax.lax.map(with_others, rows).mean() / 2
+    return count * map_over(with_others, rows).mean() / 2

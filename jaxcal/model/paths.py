@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax
 import numpy as np
 
-from jaxcal.arrays import Array, Floats, Values, pad_rows
+from jaxcal.arrays import Array, Floats, Indices, Values, pad_rows
 from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.conditioning import NoiseNormals, Normals, inducing_points, terms_at
 from jaxcal.model.output import Output
@@ -45,21 +45,24 @@ def _conditioned(
     most_weights = sum(sum(points.shape) + 1 for points in inducing.values())
     most_states = 2 * len(output.markov)
 
-    def paths_of(draw: int, on_device: Output, hyper: Values, argument: Values) -> Floats:
+    def normals_of(draw: int) -> Normals:
         rng = streams(f"draw {draw}")
 
         def noise_normals(count: int) -> NoiseNormals:
             states = rng.standard_normal((count, most_states, repeats))
             return NoiseNormals(states, rng.standard_normal((observed, repeats)))
 
-        normals = Normals(
+        return Normals(
             rng.standard_normal((most_weights, repeats)),
             {t.name: Cosines.drawn(t.kernel, len(t.variables), repeats, rng) for t in smooth},
             None if isinstance(output.solver, LowRank) else noise_normals(observed),
             noise_normals(observed + len(rows)) if drifts else None,
         )
-        parts = jax.device_get(terms_at(on_device, inducing, hyper, argument, *sites, normals))
-        return np.sum([part[: len(rows)] for part in parts], axis=0).T
+
+    def paths_of(draws: Indices, on_device: Output, hypers: Values, arguments: Values) -> Floats:
+        normals = jax.tree.map(lambda *own: np.stack(own), *map(normals_of, draws.tolist()))
+        parts = jax.device_get(terms_at(on_device, inducing, *sites, (hypers, arguments, normals)))
+        return np.sum([part[:, : len(rows)] for part in parts], axis=0).mT
 
     return predictor.at_each_draw(paths_of, bool(drifts)).swapaxes(0, 1)
 

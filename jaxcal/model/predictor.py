@@ -16,7 +16,8 @@ from jaxcal.model.output import Output, rows_for
 from jaxcal.model.rows import Level, Prepared, Rows, Sites
 from jaxcal.model.solvers.base import Parts, Prediction, Sums
 from jaxcal.model.terms.base import DiagonalTerm
-from jaxcal.runtime.compute import across_cores, jit
+from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import Batches, map_over
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
 
@@ -28,11 +29,17 @@ BY_SOURCE: Parts = (*TOTAL, ("latent", _LATENT), *((name, (name,)) for name in T
 
 
 @partial(jit, static_argnames=("parts", "batch"))
-def predict_one(
-    output: Output, hyper: Values, argument: Values, sums: Sums, parts: Parts, batch: int
+def predict_each(
+    output: Output, hypers: Values, arguments: Values, sums: Sums, parts: Parts, batch: int
 ) -> Prediction:
-    code = output.code.at_one(output.rows, argument)
-    return output.solver.predict(output.normal_at(hyper, code), hyper, code, sums, parts, batch)
+    """Along a first axis of draws."""
+
+    def predict(draw: tuple[Values, Values]) -> Prediction:
+        hyper, argument = draw
+        code = output.code.at_one(output.rows, argument)
+        return output.solver.predict(output.normal_at(hyper, code), hyper, code, sums, parts, batch)
+
+    return map_over(predict, (hypers, arguments))
 
 
 def _batch_size(rows: int) -> int:
@@ -165,28 +172,27 @@ class Predictor:
         padded = {term.name: term.padded(sums[term.name], size + -size % batch) for term in terms}
         padded = jax.device_put(padded)
 
-        def one(draw: int, on_device: Output, hyper: Values, argument: Values) -> Prediction:
-            found = jax.device_get(predict_one(on_device, hyper, argument, padded, parts, batch))
-            return jax.tree.map(lambda part: part[:count], found)
+        def at(_: Indices, on_device: Output, hypers: Values, arguments: Values) -> Prediction:
+            found = jax.device_get(predict_each(on_device, hypers, arguments, padded, parts, batch))
+            return jax.tree.map(lambda part: part[:, :count], found)
 
-        found = self.at_each_draw(one, any(term.name in sums for term in output.markov))
+        found = self.at_each_draw(at, any(term.name in sums for term in output.markov))
         return found.mean, found.variances
 
     def at_each_draw(
-        self, work: Callable[[int, Output, Values, Values], Any], is_smoothed: bool
+        self, work: Callable[[Indices, Output, Values, Values], Any], is_smoothed: bool
     ) -> Any:
-        """Its arrays, stacked by draw. The `work` takes a draw's number, the output on the device,
-        and that draw's hyperparameters and argument. Smoothing a drift takes more memory."""
+        """Its arrays, by draw. The `work` takes the numbers of some draws, the output on the
+        device, and their hyperparameters and arguments. Smoothing a drift takes more memory."""
         output = self.output.for_likelihood() if self.output.is_iterated else self.output
         on_device = jax.device_put(output)
         values = (self.hyper, self._arguments)
 
-        def one(draw: int) -> Any:
-            return work(draw, on_device, *jax.tree.map(lambda column: column[draw], values))
+        def at(draws: Indices) -> Any:
+            return work(draws, on_device, *jax.tree.map(lambda column: column[draws], values))
 
         needed = output.working_bytes * (10 if is_smoothed else 1)
-        results = across_cores(one, range(length(self.theta)), needed, output.code.is_thread_safe)
-        found = jax.tree.map(lambda *draws: np.array(draws), *results)
+        found = Batches(1, needed, output.code.is_thread_safe).map(at, length(self.theta))
         if not all(np.isfinite(part).all() for part in jax.tree.leaves(found)):
             raise JaxcalError("A prediction is not finite. Check the new inputs for wild values.")
         return found

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from jaxcal.errors import JaxcalWarning, Topic
-from jaxcal.runtime.compute import computing
+from jaxcal.runtime.compute import computing, on_each_call
 from jaxcal.runtime.executors import LocalProcesses
 from jaxcal.runtime.journal import Journal
 from jaxcal.runtime.lock import claimed
@@ -23,6 +23,9 @@ class Effort:
     factorisations: int = 0
     device_calls: int = 0
     new_runs: int = 0  # of a slow code, that were not found among the stored ones
+
+    def count_device_call(self) -> None:
+        self.device_calls += 1
 
 
 @dataclass
@@ -98,13 +101,15 @@ def working(
     progress: bool = False,
     workers: int | None = None,
     draws_file: str | None = Workspace.draws_file,
+    callers: int = 0,
 ) -> Iterator[Workspace]:
-    """One job: its device, its executor and its stores. Its warnings are issued at the end."""
+    """One job: its device, its executor and its stores. Its warnings are issued at the end, at
+    the user's line, which is so many further `callers` up if this is entered by way of others."""
     claim = claimed(folder) if folder else nullcontext()
     with claim, computing(device), LocalProcesses(workers) as pool:
         options = (executor or pool, executor is not None, Progress(progress))
         workspace = Workspace(folder, *options, draws_file=draws_file)
-        with closing(workspace):
+        with closing(workspace), on_each_call(workspace.effort.count_device_call):
             yield workspace
     for message in workspace.warnings:
-        warnings.warn(message, JaxcalWarning, stacklevel=4)
+        warnings.warn(message, JaxcalWarning, stacklevel=4 + callers)

@@ -29,6 +29,8 @@ _TIMESCALES = (0.02, 0.1, 0.97)
 _GROUP_ROUNDS = 4  # each moves all groups to their best optima, given the others
 _TEMPERINGS = 3  # a better mode has other hyperparameters, under which θ is tempered again
 
+Start = tuple[Floats, Floats]  # a point, and a guess of the covariance there
+
 
 class Found(NamedTuple):
     posterior: Posterior
@@ -45,26 +47,34 @@ def _over_hyperparameters(
         name: own.role for name, own in hyperparameters.items() if name in assembly.space.priors
     }
     held = [name for name, role in roles.items() if role == "timescale"]
+    modes: list[Mode] = []
 
-    def climb_from(lengthscale: float, timescale: float) -> Mode:
+    def rough_start(timescale: float) -> Start:
+        point, covariance = assembly.start(fit, {"lengthscale": _ROUGH, "timescale": timescale})
+        if modes:  # whose other values are a far better guess
+            is_held = np.isin(posterior.space.names, held)
+            point = np.where(is_held, point, modes[0].point)
+            covariance = np.where(is_held[:, None] | is_held, covariance, modes[0].covariance)
+        # While the sizes of the errors are still wrong, their pull takes a time scale past the
+        # mode that it started beside.
+        return posterior.settled(point, covariance, held)
+
+    def smooth_start(lengthscale: float, timescale: float) -> Start:
         quantiles = {"lengthscale": lengthscale, "timescale": timescale}
-        if lengthscale == _ROUGH:
-            # While the sizes of the errors are still wrong, their pull takes a time scale past
-            # the mode that it started beside.
-            start = assembly.start(fit, quantiles)
-            return posterior.climb(*posterior.settled(*start, held))
         starts = [assembly.start(fit, quantiles, amplitude) for amplitude in _AMPLITUDES]
         heights = posterior.target.log_density(np.array([point for point, _ in starts]))
-        return posterior.climb(*starts[np.nan_to_num(heights, nan=-np.inf).argmax()])
+        return starts[np.nan_to_num(heights, nan=-np.inf).argmax()]
 
     timescales = _TIMESCALES if held else (0.5,)
-    rough = {timescale: climb_from(_ROUGH, timescale) for timescale in timescales}
-    modes = list(rough.values())
+    for timescale in timescales:
+        modes.append(posterior.climb(*rough_start(timescale), known=modes))
     if "lengthscale" in roles.values() and not rough_only:
-        best = max(rough, key=lambda timescale: rough[timescale].log_density)
-        modes.append(climb_from(_SMOOTH, best))
-        if len(distinct([rough[best], modes[-1]])) > 1:
-            modes.append(climb_from(_BETWEEN, best))
+        best, timescale = max(
+            zip(modes, timescales, strict=True), key=lambda pair: pair[0].log_density
+        )
+        modes.append(posterior.climb(*smooth_start(_SMOOTH, timescale), known=modes))
+        if len(distinct([best, modes[-1]])) > 1:
+            modes.append(posterior.climb(*smooth_start(_BETWEEN, timescale), known=modes))
     return modes
 
 

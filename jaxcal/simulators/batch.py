@@ -17,16 +17,18 @@ from jaxcal.arrays import (
     Indices,
     Values,
     length,
-    pad_rows,
     pytree,
 )
 from jaxcal.runtime.compute import jit, on_cpu
+from jaxcal.runtime.schedule import Batches
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import ByRow, Simulator, TracedFunction
 from jaxcal.simulators.operations import Operations
 
 # For each parameter by group, the number of the group that each row, or each series, is in.
 Groups = dict[str, Indices]
+
+_BYTES_A_VALUE = 256  # a guess at what a code holds on its way to one output
 
 
 def operations_in(function: TracedFunction) -> Operations:
@@ -173,10 +175,12 @@ _traced = jit(lambda batch, function, thetas: batch.traced(function, thetas), st
 
 
 def evaluate_compiled(function: TracedFunction, batch: Batch, thetas: Columns) -> Floats:
-    """θ × row, in steps of one size so that one compiled shape serves any number of θ."""
-    step, batch = int(np.clip(2**20 // len(batch), 1, 16)), jax.device_put(batch)
-    parts = [
-        _traced(batch, function, {name: pad_rows(thetas[name][start:], step) for name in thetas})
-        for start in range(0, length(thetas), step)
-    ]
-    return np.concatenate(parts, dtype=float)[: length(thetas)]
+    """θ × row."""
+    step = int(np.clip(2**20 // len(batch), 1, 16))
+    on_device = jax.device_put(batch)
+
+    def outputs(numbers: Indices) -> Array:
+        return _traced(on_device, function, {name: own[numbers] for name, own in thetas.items()})
+
+    batches = Batches(step, _BYTES_A_VALUE * len(batch), is_thread_safe=False)
+    return np.asarray(batches.map(outputs, length(thetas)), dtype=float)

@@ -10,6 +10,7 @@ from jaxcal.model.codes.base import Evaluation
 from jaxcal.model.likelihood import factorise
 from jaxcal.model.model import Model
 from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_over
 
 _BATCH = 16
 _STEP = 0.01  # in units of the noise
@@ -28,7 +29,7 @@ def _with_gradients(
     def at(own: Array) -> Array:
         return model.densities(hyper, factor, Evaluation(own[None], {}))[0]
 
-    return jax.lax.map(jax.value_and_grad(at), outputs)
+    return map_over(jax.value_and_grad(at), outputs, model.working_bytes)
 
 
 def expand(

@@ -11,6 +11,7 @@ from jaxcal.arrays import Array, Columns, Floats, Values, length
 from jaxcal.model.layout import Layout
 from jaxcal.model.rows import Level, Prepared, Rows, Sites
 from jaxcal.model.terms.base import Term
+from jaxcal.runtime.schedule import map_over
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators.base import Simulator
 
@@ -30,10 +31,10 @@ class Evaluation(NamedTuple):
         return jax.tree.map(lambda part: part[None], self)
 
     def at_each(self, function: Callable[["Evaluation"], Array]) -> Array:
-        """Of several θ, one after another."""
+        """Of several θ."""
         count = length(self.arguments) if self.arguments else len(self.outputs)
         outputs = jnp.broadcast_to(self.outputs, (count, self.outputs.shape[1]))
-        return jax.lax.map(function, Evaluation(outputs, self.arguments))
+        return map_over(function, Evaluation(outputs, self.arguments))
 
 
 class Code(ABC):
@@ -108,6 +109,10 @@ class Code(ABC):
     def exact_part(self, means: Floats) -> Floats | float:
         """The part of `means` that `outputs` gives."""
         return means
+
+    def sketched(self, thetas: Columns) -> "Code":
+        """A likeness that is quicker, if there is one, and that is best around these `thetas`."""
+        return self
 
     def without_drawn_errors(self) -> "Code | None":
         """If its `means` hold a draw of its errors for each θ: the code without those."""

@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Columns, Floats, Values, pytree, static
+from jaxcal.arrays import Array, Columns, Floats, Values, namespace, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal
-from jaxcal.gp.emulator import GaussianEmulator, emulated_means
+from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.gp.spectrum import Cosines
 from jaxcal.model.codes.base import Code, rho
 from jaxcal.model.layout import Layout
@@ -79,14 +78,13 @@ class RowEmulator(Code, base.SmoothTerm):
         return replace(self.fitted, lengthscales=lengthscales, variance=hyper["emulator_sd"] ** 2)
 
     def unit_theta(self, theta: Values) -> Array:
-        return self.parameters.box.to_unit(jnp.stack([theta[n] for n in self.parameters.names], -1))
+        columns = [theta[name] for name in self.parameters.names]
+        return self.parameters.box.to_unit(namespace(*columns).stack(columns, -1))
 
     def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
         theta = np.column_stack([thetas[name] for name in self.parameters.names])
-        x, scale = rows.sites[self.name]
-        return emulated_means(self.fitted, x, self.parameters.box.to_unit(theta)) * np.asarray(
-            scale
-        )
+        x, scale = map(np.asarray, rows.sites[self.name])
+        return scale * self.fitted.mean_at(x)(self.parameters.box.to_unit(theta))
 
     def moments(self, prepared: Prepared, thetas: Columns) -> tuple[Floats, Floats]:
         """θ × row: the mean and the sd of a new run."""
@@ -95,9 +93,10 @@ class RowEmulator(Code, base.SmoothTerm):
         def at(theta: Array) -> tuple[Array, Array]:
             mean, minus, plus = process.at(x, theta)
             variance = process.variance * (1 + process.new_nugget) - (minus**2).sum(axis=1)
-            return scale * mean, scale * jnp.sqrt(jnp.maximum(variance + (plus**2).sum(axis=1), 0))
+            return scale * mean, scale * np.sqrt(np.maximum(variance + (plus**2).sum(axis=1), 0))
 
-        return jax.device_get(jax.lax.map(at, self.unit_theta(thetas)))
+        means, sds = zip(*map(at, self.unit_theta(thetas)), strict=True)
+        return np.array(means), np.array(sds)
 
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         return jnp.zeros((1, len(rows)))

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcal.arrays import Array, Columns, Floats, Values, pytree
+from jaxcal.gp.sketch import Sketch
 from jaxcal.gp.surface import Moments, Surface, moments_at
 from jaxcal.model.codes.base import Code
 from jaxcal.model.layout import Layout
@@ -93,6 +94,10 @@ class RunEmulator(Code):
     def outputs(self, rows: Rows, arguments: Values) -> Array:
         centre, basis = centre_and_basis(rows)
         return centre + arguments["scores"][:, : basis.shape[1]] @ basis.T
+
+    def sketched(self, thetas: Columns) -> Self:
+        sketch = Sketch.around(self.surfaces[0], np.asarray(self._unit(thetas, 0)))
+        return replace(self, surfaces=(sketch,))
 
     def without_drawn_errors(self) -> Self:
         return replace(self, errors=None)

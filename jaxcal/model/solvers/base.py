@@ -4,14 +4,13 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
-
 from jaxcal.arrays import Array, Values
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density
 from jaxcal.model.codes.base import Evaluation
 from jaxcal.model.laplace import Fitter, Normals, differentiated
 from jaxcal.model.latent import LatentField
 from jaxcal.model.rows import Sites
+from jaxcal.runtime.schedule import map_over
 
 # By the name of each term that counts: sum × site. A single row is a sum of one.
 Sums = Mapping[str, Sites]
@@ -126,4 +125,4 @@ def delete_blocks(
         density = gaussian_log_density(white @ white, -own.log_determinant(), kept.sum())
         return density, white @ root, (root**2).sum(axis=0)
 
-    return Deletion(log_likelihood, *jax.lax.map(of_fold, (folds, real)))
+    return Deletion(log_likelihood, *map_over(of_fold, (folds, real)))

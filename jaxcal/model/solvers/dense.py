@@ -15,6 +15,7 @@ from jaxcal.model.laplace import Fitter, NormalFit, Normals
 from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.base import Deletion, Parts, Prediction, Solver, Sums, delete_blocks
 from jaxcal.model.terms.base import Covariance, LowRankTerm, SumMoments
+from jaxcal.runtime.schedule import map_over
 
 # Inverting a larger factor for each point takes longer than calibrating again.
 _MOST_DELETION_ROWS = 5000
@@ -80,7 +81,7 @@ class Dense(Solver):
             emulated = Evaluation(code.outputs[0], theta)
             return _log_density(field, hyper, *_factorised(field, hyper, emulated))
 
-        return jax.lax.map(at, code.arguments)
+        return map_over(at, code.arguments)
 
     def fitter(self, field: LatentField, hyper: Values, code: Evaluation) -> Fitter:
         """The covariance is built once, and the factor inverted: a third of the work of the

@@ -29,7 +29,8 @@ from jaxcal.model.rows import Sites
 from jaxcal.model.solvers.base import Deletion, Parts, Prediction, Solver, Sums, delete_blocks
 from jaxcal.model.solvers.dense import Dense
 from jaxcal.model.terms.base import Features, Weights
-from jaxcal.runtime.compute import jit, map_skipping_repeats
+from jaxcal.runtime.compute import jit
+from jaxcal.runtime.schedule import map_skipping_repeats
 
 _CHUNK = 2048
 _SHORT_RECORD, _LONG_RECORD = 10_000, 200_000

@@ -20,12 +20,11 @@ from jax.scipy.linalg import block_diag
 
 from jaxcal.arrays import Array, Values, pytree
 from jaxcal.gp.dense import Factor, gaussian_log_density, integrate_trend
-from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.model.codes.base import Evaluation, rho
 from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.dense import Dense, covariances, with_noise
-from jaxcal.runtime.compute import jit, map_skipping_repeats
+from jaxcal.runtime.schedule import map_skipping_repeats
 
 FEW_RUNS = 160  # with more, the complement of one θ takes half a millisecond
 
@@ -73,7 +72,7 @@ class Schur(Dense):
         if code.is_sampled:
             return self
         x = field.rows.sites[code.name].points
-        return Schur(jit(GaussianEmulator.prior_covariance)(code.fitted, x, x))
+        return Schur(code.fitted.prior_covariance(x, x))
 
     def factorise(self, field: LatentField, hyper: Values) -> _Block:
         (code,) = field.having(RowEmulator)

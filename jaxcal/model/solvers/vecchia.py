@@ -18,8 +18,11 @@ from jaxcal.gp.vecchia import PADDING, neighbourhoods
 from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.low_rank import Basis, LowRank, Products, joined, take
 from jaxcal.model.terms.discrepancy import Discrepancy
+from jaxcal.runtime.compute import is_wide
+from jaxcal.runtime.schedule import map_over
 
 _LONG_RANGE_POINTS = 128
+_WIDE_ROWS = 4096  # in a step of the wide schedule
 
 
 @pytree
@@ -43,6 +46,14 @@ class Vecchia(LowRank):
         points = np.asarray(field.rows.sites[Discrepancy.name].points)
         return replace(self, blocks=neighbourhoods(points, self.block_size))
 
+    @property
+    def _blocks_a_step(self) -> int:
+        return -(-_WIDE_ROWS // self.block_size) if is_wide() else 1
+
+    def working_bytes(self, field: LatentField) -> float:
+        width = 2 * self.block_size + self.rank
+        return super().working_bytes(field) + 8.0 * 6 * width**2 * (self._blocks_a_step - 1)
+
     def products(self, field: LatentField, hyper: Values, data: Array) -> Products:
         (term,), half = field.having(Discrepancy), self.block_size
         long_range = self.inducing[term.name][: min(half, _LONG_RANGE_POINTS)]
@@ -60,9 +71,14 @@ class Vecchia(LowRank):
             moments = {name: each.carried.T[:, :0] for name, each in features.items()}
             return Products(white.T @ white, Factor(own).log_determinant(), moments)
 
-        def step(total: Products, index: Array) -> tuple[Products, None]:
-            return jax.tree.map(jnp.add, total, of_block(index)), None
+        def step(total: Products, stack: Array) -> tuple[Products, None]:
+            each = map_over(of_block, stack)
+            return jax.tree.map(lambda so_far, more: so_far + more.sum(axis=0), total, each), None
 
         assert self.blocks is not None
-        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, self.blocks[0]))
-        return jax.lax.scan(step, nothing, self.blocks)[0]
+        count = min(self._blocks_a_step, len(self.blocks))
+        blocks = jnp.pad(
+            self.blocks, ((0, -len(self.blocks) % count), (0, 0)), constant_values=PADDING
+        )
+        nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, blocks[0]))
+        return jax.lax.scan(step, nothing, blocks.reshape(-1, count, 2 * half))[0]
