@@ -22,6 +22,7 @@ class Job(NamedTuple):
     overrides: dict[str, Any] | None = None
     plant: str = "nicosia"
     repeats: int = 3  # pairs of runs; the ratio of a single pair moves by a fifth
+    is_cached: bool = False  # each checkout has filled a compilation cache before it is timed
 
 
 _FEW_ROWS = {"data.end": "2015-08-10"}
@@ -29,6 +30,7 @@ _PAPER = ("m1", "m2", "m2_sequential", "m3", "m4", "m4_sequential")
 JOBS = {
     "m1": Job("m1", repeats=7),
     "m4": Job("m4", repeats=5),
+    "m4_cached": Job("m4", repeats=5, is_cached=True),
     "m3_4000": Job("m3", {"inference.min_ess": 4000}),
     "m3_correlated": Job("m3", {"noise.kind": "correlated"}),
     "m3_decade": Job("m3", plant="nicosia_decade"),
@@ -50,14 +52,22 @@ def _check_out(revision: str, folder: Path) -> None:
 def _paired(job: Job, other: Path, device: str, repeats: int) -> dict[str, float]:
     seconds, tables = {ROOT: [], other: []}, {}
     flags = as_flags(PLANTS[job.plant] | (job.overrides or {}))
+
+    def run(checkout: Path) -> float:
+        cache = other / f"cache of {checkout.name}" if job.is_cached else "off"
+        with tempfile.TemporaryDirectory() as output:
+            words = ["run", CONFIGS / f"{job.config}.yaml", *flags, "-o", output]
+            usage = command([*words, "--device", device], cache, checkout)
+            summary = json.loads(Path(output, "summary.json").read_text(encoding="utf-8"))
+        tables[checkout] = pd.DataFrame(summary["parameters"]).T
+        return usage.seconds
+
+    if job.is_cached:
+        for checkout in seconds:
+            run(checkout)
     for turn in range(repeats):
         for checkout in list(seconds)[:: -1 if turn % 2 else 1]:
-            with tempfile.TemporaryDirectory() as output:
-                words = ["run", CONFIGS / f"{job.config}.yaml", *flags, "-o", output]
-                usage = command([*words, "--device", device], checkout=checkout)
-                summary = json.loads(Path(output, "summary.json").read_text(encoding="utf-8"))
-            seconds[checkout].append(usage.seconds)
-            tables[checkout] = pd.DataFrame(summary["parameters"]).T
+            seconds[checkout].append(run(checkout))
     here, there = tables[ROOT], tables[other]
     return {
         "s here": np.median(seconds[ROOT]),
@@ -71,7 +81,7 @@ def _paired(job: Job, other: Path, device: str, repeats: int) -> dict[str, float
 def measure(
     quick: bool, device: str, revision: str, jobs: Sequence[str] | None
 ) -> dict[str, pd.DataFrame]:
-    """With no compilation cache. A ratio is the median over pairs of runs."""
+    """A ratio is the median over pairs of runs."""
     rows = {}
     with tempfile.TemporaryDirectory() as folder:
         _check_out(revision, Path(folder))

@@ -76,3 +76,33 @@ def long_runs(outputs: int) -> Arguments:
         "key": "output",
         "emulator": {},
     }
+
+
+def _spectra(thetas: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """Four peaks, each with a height, a place and a width, on a background that falls."""
+    heights, shifts, widths = (thetas[:, first : first + 4, None] for first in (0, 4, 8))
+    centres = np.linspace(0.2, 0.8, 4)[:, None] + 0.08 * (shifts - 0.5)
+    peaks = (0.5 + heights) * np.exp(-0.5 * ((places - centres) / (0.04 + 0.04 * widths)) ** 2)
+    level, fall, gain = thetas[:, 12:].T[:, :, None]
+    background = (0.5 + level) * np.exp(-(0.5 + 2 * fall) * places)
+    return (peaks.sum(axis=1) + background) * (1 + 0.4 * (gain - 0.5) * places)
+
+
+def noisy_spectra(count: int = 500, seed: int = 0) -> tuple[Arguments, pd.DataFrame]:
+    """Runs of a Monte Carlo code with 15 parameters and 110 outputs, each of which scatters by
+    2 %. Also 200 runs that are held out."""
+    rng = np.random.default_rng(seed)
+    places = np.linspace(0, 1, 110)
+    names = [f"p{number}" for number in range(15)]
+    keys = [f"bin{number}" for number in range(len(places))]
+    thetas = rng.random((count + 200, len(names)))
+    values = _spectra(thetas, places) * rng.normal(1, 0.02, (len(thetas), len(places)))
+    runs = pd.DataFrame(np.hstack([thetas, values]), columns=names + keys)
+    truth = _spectra(rng.uniform(0.25, 0.75, (1, len(names))), places)[0]
+    given = {
+        "simulator": runs[:count],
+        "x": {"output": keys},
+        "y": truth + rng.normal(0, 0.03, len(places)),
+        "priors": {name: uniform(0, 1) for name in names},
+    }
+    return given | {"key": "output", "emulator": {}}, runs[count:]

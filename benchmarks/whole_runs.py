@@ -28,7 +28,7 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     """Whole processes with no compilation cache, on JAX's default device."""
     jobs: list[tuple[object, ...]] = [("jaxcal", "long_runs", 876)]
     if not quick:
-        jobs.append(("jaxcal", "long_runs", 8760))
+        jobs += [("jaxcal", "long_runs", 8760), ("jaxcal", "noisy_spectra", 500)]
     if not quick and (REFERENCE / "al5083").exists():
         engines = ["jaxcal", "surmise"] if find_spec("surmise") else ["jaxcal"]
         jobs += [
