@@ -2,10 +2,9 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxcal.arrays import Array, Values
+from jaxcal.arrays import Array, Values, namespace
 from jaxcal.pv.sun import Sun
 
 _COS_85 = float(np.cos(np.radians(85)))
@@ -37,56 +36,61 @@ class PlaneOfArray(NamedTuple):
 
 def relative_airmass(zenith: Array) -> Array:
     """Kasten and Young (1989), from a zenith angle in radians."""
-    return 1 / (jnp.cos(zenith) + 0.50572 * (96.07995 - jnp.degrees(zenith)) ** -1.6364)
+    xp = namespace(zenith)
+    return 1 / (xp.cos(zenith) + 0.50572 * (96.07995 - xp.degrees(zenith)) ** -1.6364)
 
 
 def perez_sky(dhi: Array, dni: Array, sun: Sun, cos_incidence: Array, tilt: Array) -> Array:
     """Sky diffuse irradiance on a tilted plane (Perez et al. 1990); isotropic after sunset."""
-    zenith = jnp.arccos(jnp.clip(sun.up, 0.0, 1 - 1e-12))
+    xp = namespace(dhi, dni, *sun, cos_incidence, tilt)
+    zenith = xp.arccos(xp.clip(sun.up, 0.0, 1 - 1e-12))
     bend = 1.041 * zenith**3
-    clearness = (1 + dni / jnp.maximum(dhi, 1e-9) + bend) / (1 + bend)
+    clearness = (1 + dni / xp.maximum(dhi, 1e-9) + bend) / (1 + bend)
     brightness = dhi * relative_airmass(zenith) / sun.extraterrestrial
     bins = (clearness[..., None] >= _CLEARNESS_EDGES).sum(axis=-1)
-    f = jnp.moveaxis(jnp.asarray(_PEREZ)[bins], -1, 0)
-    circumsolar = jnp.maximum(f[0] + f[1] * brightness + f[2] * zenith, 0.0) * (sun.up > 0)
+    f = xp.moveaxis(xp.asarray(_PEREZ)[bins], -1, 0)
+    circumsolar = xp.maximum(f[0] + f[1] * brightness + f[2] * zenith, 0.0) * (sun.up > 0)
     horizon = (f[3] + f[4] * brightness + f[5] * zenith) * (sun.up > 0)
     share = (
-        (1 - circumsolar) * (1 + jnp.cos(jnp.radians(tilt))) / 2
-        + circumsolar * jnp.maximum(cos_incidence, 0.0) / jnp.maximum(sun.up, _COS_85)
-        + horizon * jnp.sin(jnp.radians(tilt))
+        (1 - circumsolar) * (1 + xp.cos(xp.radians(tilt))) / 2
+        + circumsolar * xp.maximum(cos_incidence, 0.0) / xp.maximum(sun.up, _COS_85)
+        + horizon * xp.sin(xp.radians(tilt))
     )
-    return jnp.maximum(dhi * share, 0.0)
+    return xp.maximum(dhi * share, 0.0)
 
 
 def transpose(ghi: Array, dhi: Array, sun: Sun, cos_incidence: Array, tilt: Array) -> PlaneOfArray:
     """From horizontal irradiance. DHI above GHI, or a sun under 2° high, means no beam."""
-    ghi = jnp.maximum(ghi, 0.0)
-    dhi = jnp.where(sun.up > _COS_88, jnp.clip(dhi, 0.0, ghi), ghi)
-    dni = jnp.minimum((ghi - dhi) / jnp.maximum(sun.up, _COS_88), sun.extraterrestrial)
+    xp = namespace(ghi, dhi, *sun, cos_incidence, tilt)
+    ghi = xp.maximum(ghi, 0.0)
+    dhi = xp.where(sun.up > _COS_88, xp.clip(dhi, 0.0, ghi), ghi)
+    dni = xp.minimum((ghi - dhi) / xp.maximum(sun.up, _COS_88), sun.extraterrestrial)
     return PlaneOfArray(
-        beam=dni * jnp.maximum(cos_incidence, 0.0),
+        beam=dni * xp.maximum(cos_incidence, 0.0),
         sky=perez_sky(dhi, dni, sun, cos_incidence, tilt),
-        ground=ghi * (1 - jnp.cos(jnp.radians(tilt))) / 2,
+        ground=ghi * (1 - xp.cos(xp.radians(tilt))) / 2,
     )
 
 
 def erbs_diffuse_fraction(clearness: Array) -> Array:
     """Erbs, Klein and Duffie (1982), from the clearness index."""
-    middle = jnp.polyval(jnp.array([12.336, -16.638, 4.388, -0.1604, 0.9511]), clearness)
-    return jnp.where(
-        clearness <= 0.22, 1 - 0.09 * clearness, jnp.where(clearness <= 0.8, middle, 0.165)
+    xp = namespace(clearness)
+    middle = xp.polyval(xp.array([12.336, -16.638, 4.388, -0.1604, 0.9511]), clearness)
+    return xp.where(
+        clearness <= 0.22, 1 - 0.09 * clearness, xp.where(clearness <= 0.8, middle, 0.165)
     )
 
 
 def diffuse_horizontal(weather: Values, sun: Sun) -> Array:
     """DHI: as measured, or else from GHI with DNI, or else from GHI alone."""
+    xp = namespace(*weather.values(), *sun)
     if "dhi" in weather:
         return weather["dhi"]
-    ghi = jnp.maximum(weather["ghi"], 0.0)
+    ghi = xp.maximum(weather["ghi"], 0.0)
     if "dni" in weather:
-        return ghi - weather["dni"] * jnp.maximum(sun.up, 0.0)
-    clearness = ghi / (sun.extraterrestrial * jnp.maximum(sun.up, _LOWEST_SUN))
-    return ghi * jnp.where(sun.up > _COS_87, erbs_diffuse_fraction(jnp.minimum(clearness, 1.0)), 1)
+        return ghi - weather["dni"] * xp.maximum(sun.up, 0.0)
+    clearness = ghi / (sun.extraterrestrial * xp.maximum(sun.up, _LOWEST_SUN))
+    return ghi * xp.where(sun.up > _COS_87, erbs_diffuse_fraction(xp.minimum(clearness, 1.0)), 1)
 
 
 def split(poa_global: Array, sun: Sun, cos_incidence: Array) -> PlaneOfArray:
@@ -94,10 +98,11 @@ def split(poa_global: Array, sun: Sun, cos_incidence: Array) -> PlaneOfArray:
 
     The reading already holds the ground's reflection, which is counted with the sky.
     """
-    poa_global = jnp.maximum(poa_global, 0.0)
-    ceiling = sun.extraterrestrial * jnp.maximum(cos_incidence, _COS_85)
-    diffuse = erbs_diffuse_fraction(jnp.minimum(poa_global / ceiling, 1.0))
+    xp = namespace(poa_global, *sun, cos_incidence)
+    poa_global = xp.maximum(poa_global, 0.0)
+    ceiling = sun.extraterrestrial * xp.maximum(cos_incidence, _COS_85)
+    diffuse = erbs_diffuse_fraction(xp.minimum(poa_global / ceiling, 1.0))
     # Near grazing incidence even a little diffuse light would pass for a clear sky.
-    lit = jnp.clip(cos_incidence / _COS_85, 0.0, 1.0) * (sun.up > 0)
+    lit = xp.clip(cos_incidence / _COS_85, 0.0, 1.0) * (sun.up > 0)
     beam = poa_global * (1 - diffuse) * lit
-    return PlaneOfArray(beam, poa_global - beam, jnp.zeros_like(beam))
+    return PlaneOfArray(beam, poa_global - beam, xp.zeros_like(beam))

@@ -2,9 +2,7 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-
-from jaxcal.arrays import Array, Values
+from jaxcal.arrays import Array, Values, namespace
 from jaxcal.pv.sun import Sun
 
 _ALMOST_ONE = 1 - 1e-12  # an arc cosine has no finite slope at one
@@ -17,15 +15,16 @@ class Facing(NamedTuple):
 
 def _tracked(sun: Sun, mount: Values) -> Facing:
     """On level ground (Anderson and Mikofski 2020). With a tiny `gcr` it never backtracks."""
-    slope, bearing = jnp.radians(mount["axis_tilt"]), jnp.radians(mount["axis_azimuth"])
-    across = sun.east * jnp.cos(bearing) - sun.north * jnp.sin(bearing)
+    xp = namespace(*sun, *mount.values())
+    slope, bearing = xp.radians(mount["axis_tilt"]), xp.radians(mount["axis_azimuth"])
+    across = sun.east * xp.cos(bearing) - sun.north * xp.sin(bearing)
     normal = sun.cos_incidence(mount["axis_tilt"], mount["axis_azimuth"])
-    ideal = jnp.arctan2(across, normal)
-    unshaded = jnp.minimum(jnp.abs(jnp.cos(ideal)) / mount["gcr"], _ALMOST_ONE)
-    most = jnp.radians(mount["max_angle"])
-    turn = jnp.clip(ideal - jnp.sign(ideal) * jnp.arccos(unshaded), -most, most) * (sun.up > 0)
-    tilt = jnp.arccos(jnp.minimum(jnp.cos(turn) * jnp.cos(slope), _ALMOST_ONE))
-    return Facing(across * jnp.sin(turn) + normal * jnp.cos(turn), jnp.degrees(tilt))
+    ideal = xp.arctan2(across, normal)
+    unshaded = xp.minimum(xp.abs(xp.cos(ideal)) / mount["gcr"], _ALMOST_ONE)
+    most = xp.radians(mount["max_angle"])
+    turn = xp.clip(ideal - xp.sign(ideal) * xp.arccos(unshaded), -most, most) * (sun.up > 0)
+    tilt = xp.arccos(xp.minimum(xp.cos(turn) * xp.cos(slope), _ALMOST_ONE))
+    return Facing(across * xp.sin(turn) + normal * xp.cos(turn), xp.degrees(tilt))
 
 
 def facing(sun: Sun, mount: Values) -> Facing:

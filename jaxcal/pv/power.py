@@ -10,7 +10,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from jaxcal.arrays import Array, Values
+from jaxcal.arrays import Array, Values, namespace
 from jaxcal.pv import irradiance
 from jaxcal.pv.mount import facing
 from jaxcal.pv.sun import sun_position
@@ -28,24 +28,27 @@ HOURS = "hours:"
 
 def beam_transmission(cos_incidence: Array, a_r: Array) -> Array:
     """Martin and Ruiz (2001): the share of the beam that the cover does not reflect."""
-    return (1 - jnp.exp(-jnp.maximum(cos_incidence, 0.0) / a_r)) / (1 - jnp.exp(-1 / a_r))
+    xp = namespace(cos_incidence, a_r)
+    return (1 - xp.exp(-xp.maximum(cos_incidence, 0.0) / a_r)) / (1 - xp.exp(-1 / a_r))
 
 
 def diffuse_views(tilt: Array) -> tuple[Array, Array]:
     """The geometric terms of Martin and Ruiz (2005) for the sky and the ground."""
-    angle = jnp.radians(jnp.clip(tilt, 1e-3, 180 - 1e-3))
-    sine, cosine = jnp.sin(angle), jnp.cos(angle)
-    return sine + (jnp.pi - angle - sine) / (1 + cosine), sine + (angle - sine) / (1 - cosine)
+    xp = namespace(tilt)
+    angle = xp.radians(xp.clip(tilt, 1e-3, 180 - 1e-3))
+    sine, cosine = xp.sin(angle), xp.cos(angle)
+    return sine + (xp.pi - angle - sine) / (1 + cosine), sine + (angle - sine) / (1 - cosine)
 
 
 def diffuse_transmission(view: Array, a_r: Array) -> Array:
-    return 1 - jnp.exp(-(4 / (3 * jnp.pi) + (0.5 * a_r - 0.154) * view) * view / a_r)
+    xp = namespace(view, a_r)
+    return 1 - xp.exp(-(4 / (3 * xp.pi) + (0.5 * a_r - 0.154) * view) * view / a_r)
 
 
 def in_the_plane(site: Values, mount: Values, weather: Values) -> dict[str, Array]:
     """The light on one array. With no `mount` it is all diffuse, and none is reflected."""
     if not mount:
-        return {"sky": jnp.maximum(weather["poa_global"], 0.0)}
+        return {"sky": namespace(weather["poa_global"]).maximum(weather["poa_global"], 0.0)}
     sun = sun_position(site["seconds"], site["latitude"], site["longitude"])
     cos_incidence, tilt = facing(sun, mount)
     if "ghi" in weather:
@@ -62,7 +65,8 @@ def absorbed(light: Values, p: Mapping[str, Any]) -> tuple[Array, Array]:
     """The light that reaches the plane, and the part of it that passes the cover."""
     if "beam" not in light:
         return light["sky"], light["sky"]
-    a_r = jnp.maximum(p["a_r"], 1e-3)  # an unbounded normal prior reaches below zero
+    xp = namespace(p["a_r"])
+    a_r = xp.maximum(p["a_r"], 1e-3)  # an unbounded normal prior reaches below zero
     ground = p["a_l"] * light["ground"]
     effective = (
         light["beam"] * beam_transmission(light["cos_incidence"], a_r)

@@ -1,24 +1,20 @@
 """From a plant and its weather to the columns that `power.output` takes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Values, length, pad_rows
+from jaxcal.arrays import Columns, Floats
 from jaxcal.data import epoch_seconds
 from jaxcal.pv import power
 from jaxcal.pv.sun import sun_position
-from jaxcal.runtime.compute import computing, jit_unoptimised
 from jaxcal.settings.pv import PVArray
 
 # Hidden columns: a row's span in UTC seconds, and what one reading of the weather weighs in it.
 START, END, SHARE = "\0start", "\0end", "\0share"
 YEAR_SECONDS = 365.25 * 86400
-_BLOCK = 4096
 _NO_ROWS_IN_THE_WAY = 1e-9  # a ground coverage at which a tracker never backtracks
 _VIEWS = ("sky_view", "ground_view")
 
@@ -48,24 +44,13 @@ class Described(Protocol):
     def calibrated_geometry(self) -> list[str]: ...
 
 
-@jit_unoptimised
-def _lit(site: Values, mount: Values, weather: Values) -> Values:
-    light = power.in_the_plane({**site, "seconds": weather["seconds"]}, mount, weather)
-    light["plane"], light["effective"] = power.absorbed(light, power.DEFAULTS)
-    if site:
-        light["sin_elevation"] = sun_position(weather["seconds"], **site).up
-    return {name: jnp.broadcast_to(own, weather["seconds"].shape) for name, own in light.items()}
-
-
-def _in_blocks(site: dict[str, float], mount: dict[str, float], weather: Columns) -> Columns:
-    with computing():
-        blocks = [
-            jax.device_get(
-                _lit(site, mount, {k: pad_rows(weather[k][at:], _BLOCK) for k in weather})
-            )
-            for at in range(0, length(weather), _BLOCK)
-        ]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: length(weather)], *blocks)
+def _lit(site: dict[str, Any], mount: dict[str, Any], weather: Columns) -> Columns:
+    with np.errstate(all="ignore"):  # missing weather gives NaN, for which its row is dropped
+        light = power.in_the_plane({**site, "seconds": weather["seconds"]}, mount, weather)
+        light["plane"], light["effective"] = power.absorbed(light, power.DEFAULTS)
+        if site:
+            light["sin_elevation"] = sun_position(weather["seconds"], **site).up
+    return {name: np.full(weather["seconds"].shape, own) for name, own in light.items()}
 
 
 def mount_of(array: PVArray) -> dict[str, float]:
@@ -86,7 +71,7 @@ def prepared(plant: Described, table: pd.DataFrame) -> Columns:
     moving, lights, sizes = plant.calibrated_geometry, [], []
     for number, array in enumerate(plant.each_array):
         mount, size = mount_of(array) if site else {}, array.size
-        lights.append(light := _in_blocks(site, mount, weather))
+        lights.append(light := _lit(site, mount, weather))
         sizes.append(table[size].to_numpy(float) if isinstance(size, str) else (size or 0) * ones)
         if moving:
             own: Columns = {f"mount:{key}": value * ones for key, value in mount.items()}
