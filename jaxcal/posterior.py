@@ -270,9 +270,9 @@ class Posterior:
             top = find_mode_by_gradients(self._with_barrier, point, covariance, LOOSE_TOLERANCE)
             return self._without_barrier(top)
         roughness = self.precision.roughness
-        tolerance = TOLERANCE
-        if self.plan.is_costly:
-            tolerance = LOOSE_TOLERANCE
+        tolerance = LOOSE_TOLERANCE if self.plan.is_costly else TOLERANCE
+        # Secants save values, but take more calls, which is what a wide schedule pays for.
+        if self.plan.is_costly and self.plan.schedule.name == "narrow":
             near = approach_mode(self._heights, point, covariance, roughness, known)
             point, height, covariance, _ = self._without_barrier(near)
             for mode in known:
