@@ -115,7 +115,9 @@ class _Chains:
         return [*block, *state]
 
     def _run_block(self) -> None:
-        arrays = self._goal.remember(f"{self.kernel.name} {len(self.blocks)}", self._next_block)
+        # A later route must not replay what was stored for a sketch.
+        name = f"{self.kernel.name} on a sketch" if self._target.exact else self.kernel.name
+        arrays = self._goal.remember(f"{name} {len(self.blocks)}", self._next_block)
         count = len(Block._fields)
         self.blocks.append(Block(*arrays[:count]))
         self._state = arrays[count:]
