@@ -1,5 +1,7 @@
 """Long statistical checks, and the real plants."""
 
+import warnings
+
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -14,7 +16,7 @@ from jaxcal.config.loading import load_config
 from jaxcal.emulation.kinds import code_of
 from jaxcal.runtime.workspace import working
 from jaxcal.search.assembly import assemble
-from jaxcal.search.modes import find_modes, searched_again
+from jaxcal.search.modes import find_modes
 from tests import plain, sweeps
 from tests.cases import expects
 
@@ -54,13 +56,12 @@ def test_a_mode_that_lies_where_the_emulator_is_unsure_is_found():
     reference = pd.DataFrame(
         {"mean": [0.1551, -0.478, 0.250], "sd": [0.0113, 0.157, 0.087]}, ["eta", "mu_t", "a_r"]
     )
-    with working() as workspace:
-        problem = build_problem(load_config(CONFIGS / "paper/m4_sequential.yaml"), workspace)
-        assembly = assemble(problem, code_of(problem, None, workspace)[0], workspace)
-        particles = searched_again(find_modes(assembly, workspace)).theta.posterior.points
-    found = pd.DataFrame(problem.theta_space.values(particles))[reference.index]
-    assert ((found.mean() - reference["mean"]) / reference["sd"]).abs().max() < 0.3
-    np.testing.assert_allclose(found.std(), reference["sd"], rtol=0.2)
+    with warnings.catch_warnings(action="ignore"):
+        fit = jaxcal.run(CONFIGS / "paper/m4_sequential.yaml")
+    found = fit.summary().loc[reference.index]
+    assert fit.converged
+    assert ((found["mean"] - reference["mean"]) / reference["sd"]).abs().max() < 0.3
+    np.testing.assert_allclose(found["sd"], reference["sd"], rtol=0.2)
 
 
 def test_both_time_scales_of_a_real_drift_are_found():
