@@ -13,9 +13,10 @@ import numpy as np
 import pandas as pd
 
 import jaxcal
-from benchmarks import textbook
+from benchmarks import textbook, whole_problems
 from benchmarks.plants import CONFIGS
 from jaxcal import plan
+from jaxcal.gp import smooth
 from jaxcal.inference import batches, correction, coverage, independence, learning, routes
 from tests import hard_posteriors, sweeps
 
@@ -52,7 +53,7 @@ def _with(route: str, module: Any, **values: Any) -> Removal:
 REMOVALS = {
     **{
         f"route {name}": _without_route(name)
-        for name in ("learnt", "tempered", "near_mode", "hamiltonian", "smc")
+        for name in ("learnt", "sketched", "tempered", "near_mode", "hamiltonian", "smc")
     },
     "probes for missed mass": _with("", coverage, _MISSED_MASS=np.inf, _MISSED_VARIANCE=np.inf),
     "longer chains for heavy weights": _with("", independence, _PATIENCE=1, _HARMLESS_SHARE=0),
@@ -64,6 +65,7 @@ REMOVALS = {
     "cap on steering": _with("learnt", learning, _STEERING_RATIO=1e300),
     "stopping to propose": _with("learnt", learning, _EXACT_COST=np.inf),
     "far points in a batch": _with("learnt", batches, _FAR_WIDER=1),
+    "warping the surrogate's axes": _with("learnt", smooth._Shape, warped=lambda shape, x: x),
     "screening": _with("learnt", routes, _MOST_CHANCE={"learnt": correction._LEAST_CHANCE}),
 }
 
@@ -102,6 +104,11 @@ def _textbook(name: str) -> Any:
     return jaxcal.calibrate(**getattr(textbook, name)(jnp))
 
 
+def _noisy_table() -> Any:
+    given, _ = whole_problems.noisy_spectra()
+    return jaxcal.calibrate(**given)
+
+
 def problems() -> dict[str, Callable[[], Outcome]]:
     hard = {
         f"{shape}, {kind}, seed {seed}": partial(_hard, shape, kind, seed)
@@ -116,7 +123,11 @@ def problems() -> dict[str, Callable[[], Outcome]]:
             for name in sweeps.TEXTBOOK
             if (textbook.REFERENCE / name).exists()
         },
+        "m3, correlated": partial(
+            jaxcal.run, CONFIGS / "m3.yaml", overrides={"noise.kind": "correlated"}
+        ),
         "a fleet of 40": _fleet,
+        "a table of 500 noisy runs": _noisy_table,
     }
     return hard | {name: _against_first(calibrate) for name, calibrate in real.items()}
 
@@ -183,5 +194,9 @@ def summarised(lines: pd.DataFrame) -> pd.DataFrame:
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     chosen = list(problems().items())[: 2 if quick else None]
-    lines = [line for name, problem in chosen for line in trials(name, problem)]
+    lines = []
+    for name, problem in chosen:
+        for line in trials(name, problem):
+            print(line, flush=True)
+            lines.append(line)
     return {"what each part of auto earns": summarised(pd.DataFrame(lines))}
