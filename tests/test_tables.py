@@ -140,6 +140,50 @@ def test_missing_values(tmp_path):
     assert read(tmp_path, text, missing=["ERR"]).values.isna().sum().tolist() == [3, 1]
 
 
+def read_days(tmp_path, first_row, **settings):
+    (path := tmp_path / "days.csv").write_text(f"day,id,label\n{first_row}\n2,7,mid\n3,8,late\n")
+    return TableFile(path, Reading(**settings), ["day"]).read(["day"], timed=False)
+
+
+@pytest.mark.parametrize(
+    ("row", "first"),
+    [
+        *((row, np.nan) for row in (",,early", ",6,", "-,,early", "NA,,", "?,,", "ERR,,early")),
+        ("\uff11\uff0e\uff15,,early", 1.5),
+    ],
+)
+def test_a_first_row_without_a_plain_number_is_still_data(row, first, tmp_path):
+    table = read_days(tmp_path, row, missing=["ERR"])
+    np.testing.assert_array_equal(table.values["day"], [first, 2, 3])
+    assert not table.warnings
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        "d,,",
+        "days,-,text",
+        "-,-,-",
+        "nA,,",
+        "[furlong],,",
+        "m3/s,1,",
+        ",kPa,",
+        "Age,Well,",
+        "# x,,",
+    ],
+)
+def test_a_row_of_units_is_neither_data_nor_a_reason_to_warn(row, tmp_path):
+    table = read_days(tmp_path, row)
+    assert table.values["day"].tolist() == [2, 3] and not table.warnings
+    assert table.account["header"].startswith("2 rows")
+
+
+@pytest.mark.parametrize("row", ["about 1.5,6,early", "pending,,", "ERR,ERR,x", "~1,~6,", "1/2,,"])
+def test_a_row_that_may_be_data_or_units_is_named(row, tmp_path):
+    (warning,) = read_days(tmp_path, row).warnings
+    assert f"days.csv, line 2: '{row.split(',')[0]}' is not a number" in warning
+
+
 AUTUMN = "time,power,temp_air\n" + "".join(
     f"2021-10-31 0{h}:30,{i},5\n" for i, h in enumerate([1, 2, 2, 3])
 )

@@ -4,25 +4,19 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.cells import HEADER_LINES, Grid, most_matches
-from jaxcal.io.censoring import MARK
 from jaxcal.io.names import matches, plain, unit_in, without_unit
 from jaxcal.io.numbers import MISSING_WORDS, decimal_mark
+from jaxcal.io.unit_rows import COMMENT, DATE, NUMBER, is_value, rows_of_units
 from jaxcal.settings.data import Column
 
-DATE = (
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:^|[^.,\d])\d{8}[:T ]?\d{4}"
-    r"|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
-)
-_NUMBER = rf"(?:{MARK} *)?" r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdDqQ][-+]?\d+|[-+]\d{3})?[-)]?"
 _SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
-_MOST_UNIT_ROWS = 4
 
 
 @dataclass
@@ -33,6 +27,7 @@ class Sheet:
     form: str
     separator: str
     skipped: list[int | str]  # lines below the header that hold no data
+    warnings: list[str] = field(default_factory=list)
 
     def find(self, name: Column) -> int | None:
         if isinstance(name, int):
@@ -67,7 +62,7 @@ class Sheet:
         if self.separator != " ":
             return []
         later = self.cells.iloc[:, min(read, default=0) + 1 :]
-        numeric = [at for at, cells in later.items() if cells.str.fullmatch(_NUMBER).any()]
+        numeric = [at for at, cells in later.items() if cells.str.fullmatch(NUMBER).any()]
         return later.index[(later[numeric] == "").any(axis=1)].tolist()
 
     def unit_texts(self, position: int) -> list[str]:
@@ -75,57 +70,42 @@ class Sheet:
         return [text for text in [unit_in(self.headers[0][position]), *below] if text]
 
 
-def _is_value(cell: str) -> bool:
-    return bool(re.fullmatch(_NUMBER, cell) or re.search(DATE, cell))
-
-
 def _has_no_header(rows: list[list[str]], wanted: Sequence[str]) -> bool:
     """Whether the first row is like the others, with its numbers and words in the same columns."""
 
     def words(row: list[str]) -> tuple[bool, ...]:
-        return tuple(not (_is_value(cell) or cell.lower() in MISSING_WORDS) for cell in row)
+        return tuple(not (is_value(cell) or cell.lower() in MISSING_WORDS) for cell in row)
 
     if most_matches(rows, wanted)[0] or any(matches(name, rows[0]) for name in wanted):
         return False
     usual = Counter(map(words, rows[1:] or rows)).most_common(1)[0][0]
-    return words(rows[0]) == usual and any(map(_is_value, rows[0]))
+    return words(rows[0]) == usual and any(map(is_value, rows[0]))
 
 
 def _header_row(rows: list[list[str]], wanted: Sequence[str]) -> int:
     found, at = most_matches(rows, wanted)
     if found:
         return at
-    words = [sum(bool(cell) and not _is_value(cell) for cell in row) for row in rows]
+    words = [sum(bool(cell) and not is_value(cell) for cell in row) for row in rows]
     return words.index(max(words))
-
-
-def _first_data_row(rows: list[list[str]], header: int, used: list[int]) -> int:
-    for at in range(header + 1, min(header + 2 + _MOST_UNIT_ROWS, len(rows))):
-        own = [rows[at][position] for position in used]
-        has_gap = any(len(cell) > 2 and cell.lower() in MISSING_WORDS for cell in own)
-        if has_gap or any(map(_is_value, own)) or any(re.search(DATE, c) for c in rows[at]):
-            return at
-    return header + 1
 
 
 def _not_data(body: pd.DataFrame, header: list[str]) -> pd.Series:
     """Comments, repeated headers, and words or totals below the table."""
     first = body[0]
-    other = first.str.match(r"[#%](?:\s|[#%]|$|[A-Za-z][a-z])|```|//") | (body == header).all(
-        axis=1
-    )
+    other = first.str.match(COMMENT) | (body == header).all(axis=1)
     for line, *row in body.iloc[:-HEADER_LINES:-1].itertuples():
         filled = [cell for cell in row if cell]
         if any(re.search(DATE, cell) for cell in row[:1]):
             break
-        is_words = not any(_is_value(c) or c.lower() in MISSING_WORDS for c in filled)
+        is_words = not any(is_value(c) or c.lower() in MISSING_WORDS for c in filled)
         if not (is_words or re.fullmatch(_SUMMARY, filled[0])):
             break
         other[line] = True
     return other
 
 
-def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
+def lay_out(path: Path, grid: Grid, wanted: Sequence[str], missing: Sequence[float | str]) -> Sheet:
     if grid.header is not None:
         return Sheet(path, [grid.header], grid.cells, grid.form, "", [])
     cells = grid.cells.apply(lambda column: column.str.strip())
@@ -140,7 +120,14 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
         )
     at = _header_row(top[:HEADER_LINES], wanted)
     used = [position for name in wanted for position in matches(name, top[at])]
-    first = _first_data_row(top, at, used or list(range(cells.shape[1])))
+    doubts = rows_of_units(top[at + 1 :], used or range(cells.shape[1]), missing)
+    first = at + 1 + len(doubts)
+    warnings = [
+        f"{path}, line {line}: '{word}' is not a number, so the line is read as a row of units. "
+        "If it holds data, mend the cell or list it in data.missing. Write a unit in brackets."
+        for line, word in zip(cells.index[at + 1 : first], doubts, strict=True)
+        if word
+    ]
     body, headers = cells.iloc[first:], top[at:first]
     other = _not_data(body, top[at])
     body = body[~other]
@@ -158,7 +145,8 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str]) -> Sheet:
             f"{path}, line {cells.index[at]}: the header has {names} words, but no line has more "
             f"than {fields} values. Write names without spaces, or separate fields by commas."
         )
-    return Sheet(path, headers, body, grid.form, grid.separator, other.index[other].tolist())
+    skipped = other.index[other].tolist()
+    return Sheet(path, headers, body, grid.form, grid.separator, skipped, warnings)
 
 
 def stacked(sheets: Sequence[Sheet]) -> Sheet:
@@ -196,6 +184,6 @@ def stacked(sheets: Sequence[Sheet]) -> Sheet:
     cells = pd.concat(parts)[range(len(columns))]
     cells = cells.fillna(dict.fromkeys(cells.select_dtypes("str"), ""))
     skipped: list[int | str] = [f"{n} of {own.path.name}" for own in sheets for n in own.skipped]
-    return Sheet(
-        folder, headers, cells, f"{len(sheets)} files, {first.form}", first.separator, skipped
-    )
+    warnings = [warning for own in sheets for warning in own.warnings]
+    form = f"{len(sheets)} files, {first.form}"
+    return Sheet(folder, headers, cells, form, first.separator, skipped, warnings)

@@ -99,7 +99,8 @@ class TableFile:
         wanted = list(dict.fromkeys([*spelled, *time_names(self.time), *reading.where]))
         with self._naming():
             grids = read_grids(files_named(path), reading, wanted)
-            self.sheet: Sheet = stacked([lay_out(name, grid, wanted) for name, grid in grids])
+            sheets = [lay_out(name, grid, wanted, reading.missing) for name, grid in grids]
+            self.sheet: Sheet = stacked(sheets)
         self.path = self.sheet.path
 
     @contextmanager
@@ -182,6 +183,9 @@ class TableFile:
             )
         if numbered:
             table.values[POSITION] = np.arange(len(table.values), dtype=float)
+        table.warnings += sheet.warnings
+        if len(sheet.headers) > 1:
+            table.account["header"] = f"{len(sheet.headers)} rows, with the names in the first"
         if sheet.skipped:
             table.warnings.append(
                 f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
