@@ -8,6 +8,7 @@ import pytest
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 
 import jaxcal
+from jaxcal.report import posterior
 
 LONG = "hydraulic_conductivity_of_the_upper_sandstone_aquifer_"
 
@@ -61,6 +62,14 @@ def test_a_hundred_groups_and_long_names_stay_legible():
     assert {name: found for name, own in figures.items() if (found := illegible(own))} == {}
     assert {text.get_text() for text in figures["forest"].axes[0].get_yticklabels()} == set(wells)
     assert [pair["parameters"] for pair in fit.info["confounded"]] == [[first, second]]
+
+
+@pytest.mark.parametrize(("count", "letters"), [(2, 120), (3, 30), (4, 55), (4, 160), (6, 80)])
+def test_the_labels_of_pairs_stay_apart(count, letters):
+    names = [f"{number} {LONG * 3}"[:letters] for number in range(count)]
+    rng = np.random.default_rng(0)
+    draws = {name: rng.normal(1e-3, 1e-4, (4, 50)) for name in names}
+    assert not illegible(posterior.pairs_of(draws))
 
 
 def test_a_long_record_is_shown_and_scored_whole(tmp_path):

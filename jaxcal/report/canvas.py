@@ -87,8 +87,16 @@ def _fit_margins(panel: Axes) -> None:
         figure.set_layout_engine("constrained")
 
 
-def label(panel: Axes, x: str = "", y: str = "", title: str = "", size: float = 9) -> None:
-    """A long one is wrapped, and the margins then make room. Any names of rows must come first."""
+def label(
+    panel: Axes,
+    x: str = "",
+    y: str = "",
+    title: str = "",
+    size: float = 9,
+    overhang: float = _OVERHANG,
+) -> None:
+    """A long one is wrapped, and the margins then make room. Any names of rows must come first.
+    Panels that touch leave no room for an `overhang`."""
     dots_an_inch = panel.figure.dpi
     width, height = panel.bbox.width / dots_an_inch, panel.bbox.height / dots_an_inch
     if panel.yaxis_inverted():
@@ -96,13 +104,13 @@ def label(panel: Axes, x: str = "", y: str = "", title: str = "", size: float = 
         width = max(width - max(names, default=0.0), 1.0)
 
     def fitted(text: str, room: float, points: float) -> str:
-        if (lines := wrapped(str(text), room + _OVERHANG, points)) != str(text):
+        if (lines := wrapped(str(text), room + overhang, points)) != str(text):
             _fit_margins(panel)
         return literal(lines)
 
     panel.set_xlabel(fitted(x, width, size), fontsize=size)
     panel.set_ylabel(fitted(y, height, size), fontsize=size)
-    panel.set_title(fitted(title, width - _OVERHANG / 2, 10), fontsize=10, loc="left", y=1.0)
+    panel.set_title(fitted(title, width - overhang / 2, 10), fontsize=10, loc="left", y=1.0)
 
 
 def name_rows(panel: Axes, names: Iterable[str], rows: ArrayLike | None = None) -> None:

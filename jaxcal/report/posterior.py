@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from jaxcal.arrays import spread_indices
+from jaxcal.arrays import Floats, spread_indices
 from jaxcal.fit import Fit
 from jaxcal.model.layout import Block
 from jaxcal.report import canvas
@@ -15,6 +15,7 @@ _MOST_PAIRED = 6
 _MOST_FORESTS = 12
 _MOST_LABELS = 120  # in a forest plot; of more, only some are named
 _MOST_UNSORTED = 40  # groups
+_LINE_HEIGHT = 0.2  # inches
 _SHORT_NAME = 1.0  # inches: three forests with such labels fit side by side
 
 
@@ -69,8 +70,12 @@ def prior_and_posterior(fit: Fit) -> Figure:
 
 
 def pairs(fit: Fit) -> Figure:
-    names = leading(fit, _MOST_PAIRED)
-    size, flat = len(names) - 1, {name: fit.draws[name].ravel() for name in names}
+    return pairs_of({name: fit.draws[name] for name in leading(fit, _MOST_PAIRED)})
+
+
+def pairs_of(draws: dict[str, Floats]) -> Figure:
+    names = list(draws)
+    size, flat = len(names) - 1, {name: own.ravel() for name, own in draws.items()}
     shown = spread_indices(len(flat[names[0]]), 600)
     figure = Figure((9.6, 1.5 * size + 1.2), dpi=110)
     edge = 0.55 / figure.get_figheight()
@@ -84,11 +89,15 @@ def pairs(fit: Fit) -> Figure:
             panel.locator_params(nbins=3)
             panel.tick_params(labelsize=7)
             is_lowest, is_first = row == size - 1, column == 0
-            canvas.label(panel, across * is_lowest, above * is_first, size=8)
+            canvas.label(panel, across * is_lowest, above * is_first, size=8, overhang=0)
             if not is_lowest:
                 panel.set_xticks([])
             if not is_first:
                 panel.set_yticks([])
+    # Wrapped labels would shrink the panels that they were fitted to.
+    beside = max(panel.get_ylabel().count("\n") for panel in figure.axes)
+    below = max(panel.get_xlabel().count("\n") for panel in figure.axes)
+    figure.set_size_inches(figure.get_size_inches() + _LINE_HEIGHT * np.array([beside, below]))
     return figure
 
 
