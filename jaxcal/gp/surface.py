@@ -40,6 +40,20 @@ class Shape(NamedTuple):
     def of(cls, vector: Array) -> "Shape":
         return cls(*vector[:-6].reshape(2, -1), *vector[-6:])
 
+    def trend(self, products: Array) -> Array:
+        """Its covariance between points whose offsets have these inner products."""
+        xp = namespace(self.bends)
+        slope = xp.exp(self.log_linear) + xp.exp(self.log_quadratic) * products
+        return _CONSTANT + slope * products
+
+    def trend_terms(self, offsets: Array) -> Array:
+        """Point × term. The inner products of these are the `trend`."""
+        xp = namespace(self.bends, offsets)
+        constant = xp.full((len(offsets), 1), _CONSTANT**0.5)
+        linear = xp.exp(self.log_linear / 2) * offsets
+        pairs = (offsets[:, :, None] * offsets[:, None]).reshape(len(offsets), -1)
+        return xp.hstack([constant, linear, xp.exp(self.log_quadratic / 2) * pairs])
+
 
 def _bent(x: Array, bends: Array) -> Array:
     """Keeps 0 and 1 in place, and goes on straight beyond them."""
@@ -70,28 +84,22 @@ class Runs:
         reach = ((offsets / xp.exp(shape.log_lengthscales + shape.log_radius)) ** 2).sum(axis=1)
         return Located(offsets, xp.exp(shape.growth / 2 * xp.log1p(reach)))
 
-    @staticmethod
-    def _trend(shape: Shape, products: Array) -> Array:
-        xp = namespace(shape.bends)
-        slope = xp.exp(shape.log_linear) + xp.exp(shape.log_quadratic) * products
-        return _CONSTANT + slope * products
-
-    def cross_covariance(self, shape: Shape, x: Array, runs: Located | None = None) -> Array:
-        """Between `x` and the `runs`, which may have been located already."""
+    def cross_covariance(self, shape: Shape, x: Array) -> Array:
+        """Between `x` and the runs."""
         xp = namespace(shape.bends, x)
         own, size = self.located(shape, x)
-        known, sizes = runs or self.located(shape, self.points)
+        known, sizes = self.located(shape, self.points)
         a, b = (offsets * xp.exp(-shape.log_lengthscales) for offsets in (own, known))
         # Three times as quick as differences, and as precise near the focus, where runs crowd.
         squares = xp.maximum((a**2).sum(axis=1)[:, None] + (b**2).sum(axis=1) - 2 * a @ b.T, 0.0)
         process = size[:, None] * sizes * KERNELS[self.kernel](squares)
-        return (process + self._trend(shape, own @ known.T)) * self.is_real
+        return (process + shape.trend(own @ known.T)) * self.is_real
 
     def variances(self, shape: Shape, x: Array) -> tuple[Array, Array]:
         """Of the smooth part, and of a run's own scatter."""
         xp = namespace(shape.bends, x)
         offsets, size = self.located(shape, x)
-        smooth = size**2 + self._trend(shape, (offsets**2).sum(axis=1))
+        smooth = size**2 + shape.trend((offsets**2).sum(axis=1))
         return smooth, xp.exp(shape.log_nugget) * size**2 + _JITTER * smooth
 
     def covariance(self, shape: Shape) -> Array:
@@ -148,15 +156,12 @@ class Surface:
         sds = (jnp.sqrt(own[owner].T * self.sizes + 1e-300) for own in variances)
         return Moments(means[owner, :, np.arange(len(owner))].T, *sds)
 
+    compiled_moments = staticmethod(jit(moments))
+
 
 def owners(shapes: Array, scores: Array) -> np.ndarray:
     """The number of each component's shape."""
     return np.minimum(np.arange(scores.shape[1]), len(shapes) - 1)
-
-
-@jit
-def _moments(surface: Surface, x: Array) -> Moments:
-    return surface.moments(x)
 
 
 def moments_at(surface: Surface, x: Floats) -> Moments:
@@ -165,4 +170,5 @@ def moments_at(surface: Surface, x: Floats) -> Moments:
     if len(x) <= _FEW and len(surface.runs.points) >= MANY_RUNS:
         size = _FEW
     needed = 8.0 * 8 * len(surface.runs.points) * len(surface.shapes)
-    return Batches(size, needed).map(lambda numbers: _moments(surface, x[numbers]), len(x))
+    batches = Batches(size, needed)
+    return batches.map(lambda numbers: surface.compiled_moments(surface, x[numbers]), len(x))

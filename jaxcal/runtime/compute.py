@@ -50,6 +50,11 @@ def jit(function: Callable[..., Any], **options: Any) -> Program:
     return Program(jax.jit(function, compiler_options=_QUICK_EMITTERS or None, **options))
 
 
+def jit_optimised(function: Callable[..., Any]) -> Program:
+    """For one that runs long, on large arrays. It compiles more slowly, and can run twice as fast."""
+    return Program(jax.jit(function))
+
+
 def jit_unoptimised(function: Callable[..., Any], **options: Any) -> Program:
     """For an outermost function that runs for less time than optimising its machine code takes."""
     compiler_options = _QUICK_EMITTERS | {"xla_backend_optimization_level": 0}
