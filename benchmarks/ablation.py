@@ -17,7 +17,15 @@ from benchmarks import textbook, whole_problems
 from benchmarks.plants import CONFIGS
 from jaxcal import plan
 from jaxcal.gp import smooth
-from jaxcal.inference import batches, correction, coverage, independence, learning, routes
+from jaxcal.inference import (
+    batches,
+    correction,
+    coverage,
+    independence,
+    job,
+    learning,
+    learnt_route,
+)
 from tests import hard_posteriors, sweeps
 
 _PATIENCE = 4  # a calibration is stopped at so many times its usual seconds, plus a few
@@ -57,8 +65,8 @@ REMOVALS = {
     },
     "probes for missed mass": _with("", coverage, _MISSED_MASS=np.inf, _MISSED_VARIANCE=np.inf),
     "longer chains for heavy weights": _with("", independence, _PATIENCE=1, _HARMLESS_SHARE=0),
-    "thinning": _with("", routes, _MOST_THINNING={True: 1, False: 1}),
-    "exploring a funnel": _with("learnt", routes, _explored=lambda job, learnt, draws: draws),
+    "thinning": Removal("", partial(patch.dict, job.MOST_THINNING, {True: 1, False: 1})),
+    "exploring a funnel": _with("learnt", learnt_route, _explored=lambda _, learnt, draws: draws),
     "giving up on an unseen arm": _with("learnt", learning, _UNSEEN_ARM=np.inf),
     "tempering a bent surrogate": _with("learnt", learning, _FAR_FROM_NORMAL=np.inf),
     "allowance for skew": _with("learnt", learning, _SKEW_A_DIMENSION=0),
@@ -66,7 +74,7 @@ REMOVALS = {
     "stopping to propose": _with("learnt", learning, _EXACT_COST=np.inf),
     "far points in a batch": _with("learnt", batches, _FAR_WIDER=1),
     "warping the surrogate's axes": _with("learnt", smooth._Shape, warped=lambda shape, x: x),
-    "screening": _with("learnt", routes, _MOST_CHANCE={"learnt": correction._LEAST_CHANCE}),
+    "screening": _with("learnt", learnt_route, _MOST_CHANCE=correction._LEAST_CHANCE),
 }
 
 

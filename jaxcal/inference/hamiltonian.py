@@ -92,7 +92,7 @@ class _Chains:
         """A block in which every step is followed by a jump to each other mode."""
         # Of its own, since a block that is replayed from storage draws nothing.
         rng = np.random.default_rng([self._jump_seed, len(self.blocks)])
-        log_density = self._target.exact or self._target.log_density
+        log_density = self._target.exact_log_density
         state = self._state
         steps = []
         for _ in range(BLOCK):

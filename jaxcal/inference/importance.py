@@ -48,14 +48,19 @@ class WeightedPoints(NamedTuple):
         return self.take(np.isfinite(self.log_density))
 
 
+def log_mean(log_weights: Floats) -> float:
+    """Of the weights, which estimates the posterior's mass."""
+    return float(logsumexp(log_weights) - np.log(log_weights.size))
+
+
 def truncated(log_weights: Floats, count: int | None = None) -> Floats:
     """For fitting a proposal, of which a few lucky points must not take all (Ionides 2008).
 
     `count` is the number that were drawn, if some of no weight have been left out.
     """
     log_weights = np.maximum(log_weights, -1e300)
-    log_mean = logsumexp(log_weights) - np.log(count or len(log_weights))
-    return np.minimum(log_weights, log_mean + np.log(2 * HARMLESS_WEIGHT))
+    log_mass = logsumexp(log_weights) - np.log(count or len(log_weights))
+    return np.minimum(log_weights, log_mass + np.log(2 * HARMLESS_WEIGHT))
 
 
 def effective_size(log_weights: Floats) -> float:
@@ -94,7 +99,7 @@ def evidence_from(log_weights: Floats) -> Evidence:
     effective = effective_size(log_weights)
     error = np.sqrt(max(1 / max(effective, 1.0) - 1 / count, 0.0))
     reliable = effective >= _LEAST_EFFECTIVE and not are_unreliable(log_weights)
-    return Evidence(float(logsumexp(log_weights) - np.log(count)), float(error), reliable)
+    return Evidence(log_mean(log_weights), float(error), reliable)
 
 
 def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> Evidence:
@@ -103,6 +108,5 @@ def evidence_near(target: Target, points: Floats, rng: np.random.Generator) -> E
     count = PILOT // 8 if target.costly else 2 * PILOT
     flat = proposal.sample_groups(rng, count, target.shared, target.group)
     flat = flat.reshape(-1, target.dimension)
-    log_density = target.exact or target.log_density
-    log_weights = (log_density(flat) - proposal.log_density(flat)).reshape(count, -1)
+    log_weights = (target.exact_log_density(flat) - proposal.log_density(flat)).reshape(count, -1)
     return evidence_from(logsumexp(log_weights, axis=1) - np.log(target.group))

@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxcal.arrays import Array, Floats, Indices, normalised
 from jaxcal.inference import importance
+from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import HARMLESS_WEIGHT, WeightedPoints
 from jaxcal.inference.proposal import COMPONENTS, DEFENSIVE_SHARE, Proposal
@@ -61,7 +61,7 @@ def tuned(
         refitted = Proposal.around(points, 2 * COMPONENTS, rng, truncated)
         proposal = proposal.joined(refitted.with_wider_copy(DEFENSIVE_SHARE), 0.5)
     efficiency = importance.effective_size(log_weights) / pilot
-    log_mass = float(logsumexp(log_weights) - np.log(pilot))
+    log_mass = importance.log_mean(log_weights)
     return Tuned(proposal, efficiency, max(int(heavy / 2 + 0.2), 1), log_mass)
 
 
@@ -151,7 +151,7 @@ class Chains:
         """Why the proposal cannot be trusted, if the weights show that."""
         log_weights = self._log_weights
         harmless = HARMLESS_WEIGHT * self._thinning
-        if self._target.costly:
+        if self._target.costly or isinstance(self._propose, Screened):
             # Starting again costs far more than going on until a heavy point counts for little.
             harmless = max(harmless, _HARMLESS_SHARE * len(log_weights))
         if importance.are_unreliable(log_weights, patience * harmless):

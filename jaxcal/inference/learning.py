@@ -10,11 +10,10 @@ from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
 
 from jaxcal.arrays import Floats, normalised
 from jaxcal.inference.batches import BatchDesign
-from jaxcal.inference.importance import PILOT, WeightedPoints, are_unreliable
+from jaxcal.inference.importance import PILOT, WeightedPoints, are_unreliable, log_mean
 from jaxcal.inference.independence import ATTEMPTS
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import COMPONENTS, DEFENSIVE_SHARE, MINOR_SHARE, Proposal
@@ -55,7 +54,7 @@ class Learnt(NamedTuple):
 
 def _divergence(known: WeightedPoints) -> float:
     """Kullback and Leibler's, of the normal with the same moments, less the allowance for skew."""
-    log_mass = logsumexp(known.log_weights) - np.log(len(known.points))
+    log_mass = log_mean(known.log_weights)
     points, log_density, log_weights = known.finite()
     weights = normalised(log_weights)
     gaps = points - weights @ points
@@ -104,7 +103,7 @@ class Learner:
 
     def _log_mass(self) -> float:
         exact = self._evaluations
-        return float(logsumexp(exact.log_density - exact.log_proposal) - np.log(exact.offset.size))
+        return log_mean(exact.log_density - exact.log_proposal)
 
     def _add_batch(self) -> None:
         rounds = max(
@@ -136,16 +135,16 @@ class Learner:
         """Draw later batches from where these exact values show the posterior to be."""
         self._design = self._design.towards(exact, DEFENSIVE_SHARE, self._first_design, self._rng)
 
-    def _excess(self, known: WeightedPoints, most_ratio: float) -> Floats:
-        """Of the log weights, over a ratio to the exact posterior's mean weight."""
-        return np.maximum(known.log_weights - self._log_mass() - np.log(most_ratio), 0)
+    def _excess(self, known: WeightedPoints) -> Floats:
+        """Of the log weights, over the steering ratio times the exact posterior's mean weight."""
+        return np.maximum(known.log_weights - self._log_mass() - np.log(_STEERING_RATIO), 0)
 
     def proposal(self, learnt: Learnt) -> Proposal:
         """For exact draws: with further components wherever the surrogate outweighs it."""
         proposal = learnt.bulk.joined(learnt.tails, DEFENSIVE_SHARE)
         for _ in range(0 if learnt.target.costly else ATTEMPTS):
             known = WeightedPoints.drawn(learnt.target, proposal, 4 * PILOT, self._rng).finite()
-            is_heavy = self._excess(known, _STEERING_RATIO) > 0
+            is_heavy = self._excess(known) > 0
             if is_heavy.sum() <= 2 * self._target.dimension:  # too few to fit a component to
                 break
             heavy = Proposal.around(known.points[is_heavy], COMPONENTS, self._rng)
@@ -158,7 +157,7 @@ class Learner:
             self._learnt_target(), self._design.mixture(), PILOT, self._rng
         )
         is_covered = not are_unreliable(known.log_weights)
-        excess = self._excess(known, _STEERING_RATIO)
+        excess = self._excess(known)
         capped = WeightedPoints(
             known.points, known.log_density - excess, known.log_weights - excess
         )

@@ -66,6 +66,10 @@ class Target:
     # If this is such a likeness: the log-density that chains must keep to.
     exact: LogDensity | None = None
 
+    def exact_log_density(self, points: Floats) -> Floats:
+        """That of the posterior itself, if this is only a sketch of it."""
+        return (self.exact or self.log_density)(points)
+
     def log_density(self, points: Floats) -> Floats:
         return self.log_prior(points) + self.log_likelihood(points)
 

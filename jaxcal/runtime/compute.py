@@ -51,7 +51,7 @@ def jit(function: Callable[..., Any], **options: Any) -> Program:
 
 
 def jit_optimised(function: Callable[..., Any]) -> Program:
-    """For one that runs long, on large arrays. It compiles more slowly, and can run twice as fast."""
+    """For long work on large arrays. It compiles more slowly, and can run twice as fast."""
     return Program(jax.jit(function))
 
 
