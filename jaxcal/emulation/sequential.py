@@ -11,7 +11,7 @@ from jaxcal.gp.emulator import GaussianEmulator
 from jaxcal.inference.mode import distinct
 from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.space import Space
-from jaxcal.runtime.compute import across_cores
+from jaxcal.runtime.compute import across_cores, cores
 from jaxcal.search.least_squares import ranked_points, scattered
 from jaxcal.search.misfit import Misfit
 
@@ -83,7 +83,8 @@ def expected_improvement(
         return (view.observation.misses(paths.T) ** 2).sum(axis=1)
 
     def most_promising(points: Floats, count: int) -> Floats:
-        misfits = (view.observation.misses(means(points)) ** 2).sum(axis=1)
+        outputs = np.vstack(across_cores(means, np.array_split(points, min(len(points), cores()))))
+        misfits = (view.observation.misses(outputs) ** 2).sum(axis=1)
         return points[np.argsort(misfits)[:count]]
 
     tried = most_promising(np.asarray(emulator.theta), 4)
