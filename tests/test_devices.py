@@ -22,6 +22,7 @@ from jaxcal.model import likelihood, predictor
 from jaxcal.runtime import compute
 from jaxcal.runtime.compute import computing, devices
 from jaxcal.runtime.executors import LocalProcesses, each_finished
+from jaxcal.settings.model import Emulator
 from tests import cases
 from tests.cases import ROOT
 from tests.test_model import built, induced_at_every_row, separated, with_neighbours
@@ -43,6 +44,28 @@ def test_theta_on_a_kept_factor_equals_the_whole_likelihood(name):
     own = likelihood.Likelihood(assembly.model)
     kept = own.given({key: column[0] for key, column in hyper.items()})
     np.testing.assert_allclose(kept(theta), own(hyper, theta), rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("kernel", "schedule"),
+    [
+        ("matern52", "narrow"),
+        pytest.param("matern32", "wide", marks=pytest.mark.slow),
+        pytest.param("gaussian", "narrow", marks=pytest.mark.slow),
+    ],
+)
+def test_a_separated_isotropic_kernel_gives_the_plain_likelihood(kernel, schedule):
+    emulator = Emulator(runs=12, mean="linear", isotropic=True, kernel=kernel)
+    with scheduled(schedule):
+        model = cases.assembled(cases.problem(cases.inputs(200), emulator=emulator)).model
+        assert model.for_many_thetas().outputs[0].solver.is_separated
+        rng = np.random.default_rng(0)
+        runs = model.code.codes[0].fitted.theta  # at these, a distance is zero
+        unit = np.vstack([runs, rng.uniform(-0.2, 1.2, (20, 2))])
+        theta = dict(zip("ab", model.code.codes[0].parameters.box.from_unit(unit).T, strict=True))
+        own = likelihood.Likelihood(model)
+        expected = own({"noise_sd": np.full(len(unit), 0.07)}, theta)
+        np.testing.assert_allclose(own.given({"noise_sd": 0.07})(theta), expected, rtol=1e-7)
 
 
 class Recording(ThreadPoolExecutor):

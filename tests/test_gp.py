@@ -29,6 +29,13 @@ def test_kernels_and_their_curvature_at_zero(name, bend):
     assert jax.hessian(lambda d: kernels.KERNELS[name](d * d))(0.0) == pytest.approx(-bend)
 
 
+@given(st.sampled_from(list(kernels.KERNELS)), st.floats(0, 200), st.floats(0, 200))
+def test_a_kernel_separates_at_any_two_distances(name, first, second):
+    terms = kernels.separated(name, np.array([first, second]) ** 2)
+    expected = plain.kernel(name, np.array([[first, second]]), np.zeros((1, 2)), 1.0).item()
+    assert terms[0] @ terms[1] == pytest.approx(expected, abs=1e-11)
+
+
 def test_inverse_by_halves():
     root = np.random.default_rng(0).normal(size=(231, 231))
     factor = Factor.of(root @ root.T + np.eye(231))

@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxcal.arrays import Array, Floats, namespace, pytree, static
 from jaxcal.gp.dense import Factor, add_diagonal, gaussian_log_density, integrate_trend
-from jaxcal.gp.kernels import KERNELS, correlation, squared_distances
+from jaxcal.gp.kernels import KERNELS, correlation, separated, squared_distances
 
 
 class Conditional(NamedTuple):
@@ -73,6 +73,16 @@ class GaussianEmulator:
         """With the runs, as a matrix and the weights of its columns."""
         matrix, weights = self._covariance_parts(x, theta[None])
         return matrix, weights[0]
+
+    def input_terms(self, x: Array) -> Array:
+        """Row × run × term. With the `theta_terms` they add up to an isotropic kernel's covariance
+        with the runs."""
+        over_x = squared_distances(x, self.x, self.x_lengthscales)
+        return self.variance * separated(self.kernel, over_x)
+
+    def theta_terms(self, thetas: Array) -> Array:
+        """θ × run × term."""
+        return separated(self.kernel, self._theta_distances(thetas))
 
     def run_covariance(self) -> Array:
         matrix, weights = self._covariance_parts(self.x, self.theta)

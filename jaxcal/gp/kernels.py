@@ -1,6 +1,7 @@
 """Stationary correlation functions of the squared, scaled distance."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,10 @@ from jaxcal.arrays import Array, Floats, namespace
 # Below this the Matérn kernels use their series: a guarded square root alone would give
 # finite but wrong second derivatives at zero distance.
 _TINY = 1e-14
+# Squared distances that span all on which a kernel changes, and the least eigenvalue there that is
+# kept, over the greatest. A kernel is then separated to about 1e-12.
+_NODES = np.append(0.0, np.geomspace(1e-9, 1e3, 160))
+_LEAST_EIGENVALUE = 1e-13
 
 
 def gaussian(squared: Array) -> Array:
@@ -54,6 +59,26 @@ KERNELS = {
     "matern32": Kernel(matern32, _matern32_slope),
     "matern52": Kernel(matern52, _matern52_slope),
 }
+
+
+@cache
+def _separation(kernel: str) -> Floats:
+    """Node × term, by the method of Nyström (Williams and Seeger 2001)."""
+    sizes, axes = np.linalg.eigh(KERNELS[kernel](_NODES[:, None] + _NODES))
+    is_kept = sizes > _LEAST_EIGENVALUE * sizes[-1]
+    return axes[:, is_kept] / np.sqrt(sizes[is_kept])
+
+
+def separated_size(kernel: str) -> int:
+    return _separation(kernel).shape[1]
+
+
+def separated(kernel: str, squared: Array) -> Array:
+    """Terms φ along a new last axis, such that the kernel of u + s is φ(u) · φ(s).
+
+    They exist since each kernel is a mixture of Gaussian ones, and those are such products.
+    """
+    return KERNELS[kernel](squared[..., None] + _NODES) @ _separation(kernel)
 
 
 def squared_distances(a: Array, b: Array, lengthscale: Array) -> Array:

@@ -117,7 +117,8 @@ class Likelihood:
 
     def given(self, hyper: Values) -> Callable[[Columns], Floats]:
         """A function of the code's arguments alone, whose one factor stays on the device."""
-        factor = factorise(self.lean_model, hyper)
+        model = self.lean_model.for_many_thetas()
+        factor = factorise(model, hyper)
         is_kept = bool(jax.tree.leaves(factor))
         self.effort.factorisations += is_kept
         size = _THETAS_A_CALL[self.model.makes_theta_cheap]
@@ -126,7 +127,7 @@ class Likelihood:
         def densities(arguments: Columns) -> Floats:
             def evaluate(numbers: Indices) -> Array:
                 part = {name: column[numbers] for name, column in arguments.items()}
-                return on_factor(self.lean_model, hyper, factor, part)
+                return on_factor(model, hyper, factor, part)
 
             self.effort.factorisations += math.ceil(length(arguments) / size) * (not is_kept)
             return batches.map(evaluate, length(arguments))

@@ -97,6 +97,11 @@ class Model:
             for name, hyperparameter in output.hyperparameters(problem.outputs[number]).items()
         }
 
+    def for_many_thetas(self) -> "Model":
+        """For a factor that is kept."""
+        outputs = (replace(own, solver=own.solver.for_many_thetas(own)) for own in self.outputs)
+        return replace(self, outputs=tuple(outputs))
+
     def factorise(self, hyper: Values) -> Any:
         """The work that all θ share, as a pytree."""
         return self.coupling.factorise(self.outputs, hyper)

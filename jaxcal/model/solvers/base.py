@@ -45,6 +45,10 @@ class Solver(ABC):
     def thetas_a_factorisation(self, field: LatentField) -> int:
         """How many values of θ are worth evaluating on each."""
 
+    def for_many_thetas(self, field: LatentField) -> "Solver":
+        """One that may take longer to factorise, if each of thousands of θ then takes less."""
+        return self
+
     def factorise(self, field: LatentField, hyper: Values) -> Any:
         """The work that all θ share, as a pytree."""
         return None

@@ -11,20 +11,25 @@ The field block A does not depend on θ, so it is factorised once, A = L Lᵀ. W
     log |K| = log |A| + log |S|,    zᵀK⁻¹z = |L⁻¹z₁|² + (z₂ − WᵀL⁻¹z₁)ᵀ S⁻¹ (z₂ − WᵀL⁻¹z₁).
 
 Here z is the data beside the trend's basis, whose coefficients are then integrated out.
+
+Under a product kernel θ only weighs the columns of B, so WᵀW is formed once. An isotropic kernel is
+a sum of a few dozen such products, which are worth forming if thousands of θ will follow.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.scipy.linalg import block_diag
 
-from jaxcal.arrays import Array, Values, pytree
+from jaxcal.arrays import Array, Values, pytree, static
 from jaxcal.gp.dense import Factor, gaussian_log_density, integrate_trend
+from jaxcal.gp.kernels import separated_size
 from jaxcal.model.codes.base import Evaluation, rho
 from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.latent import LatentField
 from jaxcal.model.solvers.dense import Dense, covariances, with_noise
-from jaxcal.runtime.schedule import map_skipping_repeats
+from jaxcal.runtime.schedule import map_over, map_skipping_repeats
 
 FEW_RUNS = 160  # with more, the complement of one θ takes half a millisecond
 
@@ -35,6 +40,19 @@ class _Products(NamedTuple):
     data: Array  # Zᵀ A⁻¹ Z
     mixed: Array  # Bᵀ A⁻¹ Z
     runs: Array  # Bᵀ A⁻¹ B
+
+    def weighed(self, weights: Array) -> "_Products":
+        """Once each run's column of B has its weight."""
+        mixed = weights[:, None] * self.mixed
+        return _Products(self.data, mixed, weights[:, None] * weights * self.runs)
+
+    def added_up(self, weights: Array) -> tuple[Array, Array]:
+        """`mixed` and `runs` for each θ, if B has a column for each run and term. The `weights` are
+        θ × run × term."""
+        count, runs, terms = weights.shape
+        mixed = jnp.einsum("trk,rkz->trz", weights, self.mixed.reshape(runs, terms, -1))
+        halfway = jnp.matmul(weights.swapaxes(0, 1), self.runs.reshape(runs, terms, -1))
+        return mixed, (halfway.reshape(runs, count, runs, terms) * weights).sum(-1).swapaxes(0, 1)
 
 
 class _Block(NamedTuple):
@@ -55,6 +73,7 @@ def _products(field: LatentField, hyper: Values, block: Factor, cross: Array) ->
 @pytree
 class Schur(Dense):
     field_prior: Array | None = None  # the emulator's part of A, once it is known never to change
+    is_separated: bool = static(default=False)  # an isotropic kernel is taken as a sum of products
 
     @staticmethod
     def suits(field: LatentField, is_small: bool) -> bool:
@@ -74,6 +93,15 @@ class Schur(Dense):
         x = field.rows.sites[code.name].points
         return Schur(code.fitted.prior_covariance(x, x))
 
+    def for_many_thetas(self, field: LatentField) -> "Schur":
+        emulator = field.having(RowEmulator)[0].fitted
+        runs = len(emulator.x)
+        if not emulator.isotropic or runs > FEW_RUNS:
+            return self
+        # Each θ takes (runs × terms)² operations, in place of runs × rows² / 2.
+        is_quicker = 2 * runs * separated_size(emulator.kernel) ** 2 < len(field.observed) ** 2
+        return replace(self, is_separated=is_quicker)
+
     def factorise(self, field: LatentField, hyper: Values) -> _Block:
         (code,) = field.having(RowEmulator)
         emulator, (x, scale) = code.process(hyper), field.rows.sites[code.name]
@@ -81,6 +109,9 @@ class Schur(Dense):
         prior = emulator.prior_covariance(x, x) if self.field_prior is None else self.field_prior
         others = [own.matrix for own in covariances(field, hyper, {}, field.low_rank[:-1]).values()]
         block = Factor.of(with_noise(field, hyper, [scale[:, None] * scale * prior, *others]))
+        if self.is_separated:
+            products = _products(field, hyper, block, emulator.input_terms(x).reshape(len(x), -1))
+            return _Block(None, block.log_determinant(), products)
         # With a product kernel these do not depend on θ.
         products = _products(
             field, hyper, block, emulator.cross_covariance(x, emulator.theta[0])[0]
@@ -94,17 +125,26 @@ class Schur(Dense):
         (emulator, trend), x = term.process(hyper).detrended(), field.rows.sites[term.name].points
         runs = jnp.column_stack([emulator.outputs, emulator.run_basis()])
         run_covariance, count = emulator.run_covariance(), len(runs)
+        block, block_determinant, shared = factor
+        thetas = term.unit_theta(code.arguments)
 
-        def at(theta: Array) -> Array:
-            cross, weights = emulator.cross_covariance(x, theta)
-            block, block_determinant, inner = factor
-            inner = inner if block is None else _products(field, hyper, block, cross)
+        def density(theta: Array, inner: _Products) -> Array:
             to_trend = block_diag(jnp.ones((1, 1)), emulator.trend_map(theta))
             to_trend = to_trend.at[1:, 0].set(-to_trend[1:, 1:] @ trend)
-            complement = Factor.of(run_covariance - weights[:, None] * weights * inner.runs)
-            rest = complement.whiten(runs - weights[:, None] * (inner.mixed @ to_trend))
+            complement = Factor.of(run_covariance - inner.runs)
+            rest = complement.whiten(runs - inner.mixed @ to_trend)
             squares, extra = integrate_trend(to_trend.T @ inner.data @ to_trend + rest.T @ rest)
             determinant = block_determinant + complement.log_determinant() + extra
             return gaussian_log_density(squares, determinant, len(x) + count - runs.shape[1] + 1)
 
-        return map_skipping_repeats(at, term.unit_theta(code.arguments))
+        def at(theta: Array) -> Array:
+            cross, weights = emulator.cross_covariance(x, theta)
+            inner = shared if block is None else _products(field, hyper, block, cross)
+            return density(theta, inner.weighed(weights))
+
+        def at_added_up(parts: tuple[Array, Array, Array]) -> Array:
+            return density(parts[0], _Products(shared.data, *parts[1:]))
+
+        if self.is_separated:
+            return map_over(at_added_up, (thetas, *shared.added_up(emulator.theta_terms(thetas))))
+        return map_skipping_repeats(at, thetas)
