@@ -162,6 +162,8 @@ def test_a_first_row_without_a_plain_number_is_still_data(row, first, tmp_path):
     "row",
     [
         "d,,",
+        "deg C,,",
+        "1/s,,",
         "days,-,text",
         "-,-,-",
         "nA,,",
@@ -178,7 +180,7 @@ def test_a_row_of_units_is_neither_data_nor_a_reason_to_warn(row, tmp_path):
     assert table.account["header"].startswith("2 rows")
 
 
-@pytest.mark.parametrize("row", ["about 1.5,6,early", "pending,,", "ERR,ERR,x", "~1,~6,", "1/2,,"])
+@pytest.mark.parametrize("row", ["about 1.5,6,early", "degraded,,", "ERR,ERR,x", "~1,~6,", "1/2,,"])
 def test_a_row_that_may_be_data_or_units_is_named(row, tmp_path):
     (warning,) = read_days(tmp_path, row).warnings
     assert f"days.csv, line 2: '{row.split(',')[0]}' is not a number" in warning

@@ -18,7 +18,7 @@ _MOST_UNIT_ROWS = 4
 _NO_UNIT = ("", "-", "--", "–", "—")  # as written below a pure number
 _NANOAMPERE = "nA"  # in any other letter case it is a missing value
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|.*[^\W\d].*/.+|1/\D.*|\D*[°º%‰^].*|deg.*|pp[mbt]"
+    r"[(\[].*[)\]]|(?=.*[^\W\d]).+/.+|\D*[°º%‰^].*|(?i:deg(?:rees?)?[ _.]?[CFK]?)|pp[mbt]"
     r"|[pnuµμmcdhkKMGT]?(?:[mgsAKCFNJWVlLtShdΩ]|mol|Hz|Pa|Wh|VA|bar|eV)[23²³]?"
     r"|(?i:(?:milli|centi|kilo)?(?:sec|second|min|minute|hr|hour|day|week|month|yr|year|met(?:er|re)"
     r"|gram|lit(?:er|re)|watt|volt|amp|inch|inche|in|ft|feet|lb|psi|rpm|rad|cfs|percent|count"
