@@ -122,6 +122,6 @@ def _commands(quick: bool, device: str) -> pd.DataFrame:
 
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     whole = _commands(quick, device)
-    window, ess = ({"data__end": "2015-08-25"}, 100) if quick else ({}, RATE_ESS)
-    rates = {name: sampling_rate(problem_of(name, **window), ess)[1] for name in MODELS}
+    ess = 100 if quick else RATE_ESS
+    rates = {name: sampling_rate(problem_of(name), ess)[1] for name in MODELS}
     return {"whole command": whole, "effective draws": pd.DataFrame(rates).T, **_pieces(quick)}
