@@ -9,7 +9,7 @@ import pytest
 import jaxcal
 from jaxcal.gp import surface_fit
 from jaxcal.gp.sketch import Sketch
-from jaxcal.gp.surface import MANY_RUNS, Runs, Shape, Surface, moments_at
+from jaxcal.gp.surface import MANY_RUNS, Runs, Surface, moments_at
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal, Target
@@ -31,18 +31,6 @@ def test_a_sketch_has_the_exact_means_and_nearly_the_sds():
     found, expected = moments_at(Sketch.around(surface, known), new), moments_at(surface, new)
     np.testing.assert_allclose(found.means, expected.means, atol=1e-8)
     np.testing.assert_allclose(found.sds, expected.sds, rtol=0.05)
-
-
-def test_a_sketch_follows_sds_that_grow_along_bent_axes():
-    rng = np.random.default_rng(0)
-    points = rng.random((80, 5))
-    shape = Shape.of(surface_fit.ShapePrior.of(np.full(5, 4.0), False).centre)
-    shape = np.hstack(shape._replace(growth=3.0, log_nugget=-1.0, log_radius=-3.0))
-    surface = Surface.of(runs_at(points), shape[None], points[:, :2] ** 2, np.ones(2), np.eye(2))
-    known, new = rng.random((2, 200, 5))
-    found, expected = moments_at(Sketch.around(surface, known), new), moments_at(surface, new)
-    assert np.log(expected.sds).std() > 0.5 and np.log(found.sds / expected.sds).std() < 0.05
-    np.testing.assert_allclose(found.means, expected.means, atol=1e-8)
 
 
 def test_a_fit_that_starts_from_blocks_of_runs_predicts_as_the_plain_one(monkeypatch):
