@@ -89,6 +89,22 @@ def test_the_chains_keep_their_target_and_their_effective_size_is_true(block, th
     assert size == pytest.approx(len(chains) / chains.mean(axis=1).var(), rel=0.3)
 
 
+@pytest.mark.usefixtures("float64")
+@pytest.mark.parametrize(
+    ("is_dear", "share", "is_faulty"),
+    [(False, 0.02, True), (True, 0.02, False), (True, 0.03, True)],
+)
+def test_a_dear_proposal_may_have_a_heavy_point_with_a_small_share(is_dear, share, is_faulty):
+    def propose(count):
+        weights = 1 + 0.01 * np.linspace(1 / count, 1, count) ** -0.9  # a Pareto tail
+        weights[0] = share / (1 - share) * weights[1:].sum()
+        return WeightedPoints(np.zeros((count, 1)), np.zeros(count), np.log(weights))
+
+    chains = Chains(gaussian(1), propose, np.random.default_rng(0), is_dear=is_dear)
+    chains._extend(500)
+    assert ("Pareto k" in (chains.fault() or "")) == is_faulty
+
+
 @pytest.mark.parametrize(("cut", "found"), [(np.inf, None), (1.2, "of the posterior")])
 def test_probes_reveal_a_tail_that_the_draws_lack(cut, found):
     rng, target = np.random.default_rng(0), gaussian(3)

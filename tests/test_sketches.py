@@ -10,6 +10,8 @@ import jaxcal
 from jaxcal.gp import surface_fit
 from jaxcal.gp.sketch import Sketch
 from jaxcal.gp.surface import MANY_RUNS, Runs, Surface, moments_at
+from jaxcal.inference import sketched_route
+from jaxcal.inference.job import Job, with_fault
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.routes import sample
 from jaxcal.inference.target import Goal, Target
@@ -85,6 +87,31 @@ def test_a_biased_sketch_leaves_the_posterior_and_the_evidence_exact(size, sampl
 def test_a_poor_sketch_is_left_for_the_next_route(size):
     draws = drawn(size, 3.0)
     assert draws.route == "hamiltonian" and "sketch of the emulator errs" in draws.notes[0]
+
+
+def test_draws_that_fail_their_checks_are_made_again_from_twice_the_particles(monkeypatch):
+    screened, sizes = sketched_route._screened_by_sketch, []
+
+    def failing_once(job, tempered):
+        sizes.append(len(tempered.posterior.points))
+        return with_fault(screened(job, tempered), "an arm was lost" if len(sizes) == 1 else None)
+
+    monkeypatch.setattr(sketched_route, "_screened_by_sketch", failing_once)
+    draws = drawn(2, 0.0)
+    assert (draws.route, draws.warnings) == ("sketched", [])
+    assert sizes == [sizes[0], 2 * sizes[0]]
+
+
+def test_a_quick_code_with_many_unknowns_is_tempered_with_twice_the_particles():
+    def particles(size, **options):
+        target = replace(normal(size, np.zeros(size)), **options)
+        mode = Mode(np.zeros(size), 0.0, np.eye(size) / 5, True)
+        job = Job(target, [mode], Goal(400, 100_000), np.random.default_rng(0))
+        return len(job.temper().posterior.points)
+
+    usual = particles(8, is_compiled=True)
+    assert particles(9, is_compiled=True) == 2 * usual
+    assert particles(9, is_compiled=False) == usual
 
 
 @pytest.mark.slow

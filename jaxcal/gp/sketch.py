@@ -66,6 +66,7 @@ class Sketch(Surface):
             (surface.runs, surface.shapes, surface.coefficients)
         )
         last = len(shapes) - 1
+        # The last is cut off after stacking, so that an empty stack still has its shapes.
         each = [_Means.of(runs, own, coefficients[:, [at]]) for at, own in enumerate(shapes)]
         leading = _Means(*(np.array(part)[:last] for part in zip(*each, strict=True)))
         rest = _Means.of(runs, shapes[last], coefficients[:, last:])

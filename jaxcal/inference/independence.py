@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxcal.arrays import Array, Floats, Indices, normalised
 from jaxcal.inference import importance
-from jaxcal.inference.correction import Screened
 from jaxcal.inference.diagnostics import extend_until_converged
 from jaxcal.inference.importance import HARMLESS_WEIGHT, WeightedPoints
 from jaxcal.inference.proposal import COMPONENTS, DEFENSIVE_SHARE, Proposal
@@ -95,15 +94,25 @@ def _at_steps(chains: WeightedPoints, steps: Indices) -> WeightedPoints:
 
 
 class Chains:
-    """Four chains, which keep every `thinning`th state."""
+    """Four chains, which keep every `thinning`th state.
+
+    If their proposal `is_dear` to fit again, they go on until a heavy point counts for little.
+    """
 
     def __init__(
-        self, target: Target, propose: Proposer, rng: np.random.Generator, thinning: int = 1
+        self,
+        target: Target,
+        propose: Proposer,
+        rng: np.random.Generator,
+        thinning: int = 1,
+        *,
+        is_dear: bool = False,
     ) -> None:
         self._target = target
         self._propose = propose
         self._rng = rng
         self._thinning = thinning
+        self._is_dear = is_dear or target.costly
         self._kept: list[WeightedPoints] = []
         self._proposed: list[WeightedPoints] = []
         self._held: WeightedPoints | None = None
@@ -151,8 +160,7 @@ class Chains:
         """Why the proposal cannot be trusted, if the weights show that."""
         log_weights = self._log_weights
         harmless = HARMLESS_WEIGHT * self._thinning
-        if self._target.costly or isinstance(self._propose, Screened):
-            # Starting again costs far more than going on until a heavy point counts for little.
+        if self._is_dear:
             harmless = max(harmless, _HARMLESS_SHARE * len(log_weights))
         if importance.are_unreliable(log_weights, patience * harmless):
             return f"its weights have a Pareto k of {importance.pareto_k(log_weights):.2f}"

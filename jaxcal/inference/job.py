@@ -87,6 +87,6 @@ def by_screening(
     job: Job, proposal: Proposal, screen: Screen, probes: WeightedPoints
 ) -> tuple[Draws, Chains]:
     screened = Screened(job.target, proposal, screen, job.rng)
-    chains = Chains(job.target, screened, job.rng)
+    chains = Chains(job.target, screened, job.rng, is_dear=True)
     draws = chains.run(job.goal).with_evidence_moved(*screened.log_constant())
     return with_fault(draws, job.fault_of(chains, probes)), chains

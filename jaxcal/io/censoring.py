@@ -3,7 +3,7 @@
 import pandas as pd
 
 from jaxcal.errors import InputError
-from jaxcal.io.numbers import MISSING_WORDS
+from jaxcal.io.numbers import MISSING_WORDS, missing_words
 
 _AT_MOST = "[<≤≦⩽\N{FULLWIDTH LESS-THAN SIGN}]"
 _AT_LEAST = "[>≥≧⩾\N{FULLWIDTH GREATER-THAN SIGN}]"
@@ -21,7 +21,7 @@ def split_marks(cells: pd.Series, place: str, missing: list) -> tuple[pd.Series,
     if pd.api.types.is_numeric_dtype(cells):
         return cells, sides
     text = cells.astype(str).fillna("").str.strip()
-    is_missing = text.str.lower().isin([*MISSING_WORDS, *(str(code).lower() for code in missing)])
+    is_missing = text.str.lower().isin(missing_words(missing))
     if len(unlimited := text[text.str.fullmatch(_NO_LIMIT) & ~is_missing]):
         raise InputError(
             f"{place.format(unlimited.index[0])}: '{unlimited.iloc[0]}' gives no limit "

@@ -21,6 +21,11 @@ _FORTRAN_EXPONENT = r"(\d\.?)[dq]([-+]?\d+)$|(\d[.,]\d*|[.,]\d+)([-+]\d{3})$"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
 
 
+def missing_words(codes: Sequence[float | str]) -> list[str]:
+    """What a cell without a value may hold, in lower case. The `codes` are the user's own."""
+    return [*MISSING_WORDS, *(str(code).lower() for code in codes)]
+
+
 def _shows(text: pd.Series, mark: str) -> bool:
     """Whether some cell can only be read with `mark` as its decimal mark."""
     other = "," if mark == "." else "."
@@ -77,7 +82,7 @@ def to_numbers(
     """NaN where a value is missing, and how many numeric codes said so. `place` takes a line."""
     if not pd.api.types.is_numeric_dtype(cells):
         text = cells.astype(str).fillna("").str.strip().str.lower()
-        text = text[~text.isin([*MISSING_WORDS, *(str(code).lower() for code in missing)])]
+        text = text[~text.isin(missing_words(missing))]
         if "," in (decimal, suggested) or not text.str.fullmatch(_PLAIN).all():
             original, text = text, _with_point(_tidied(text), place, decimal, suggested)
             if len(wrong := original[~text.str.fullmatch(_PLAIN)]):

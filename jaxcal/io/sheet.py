@@ -13,7 +13,8 @@ from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.cells import HEADER_LINES, Grid, most_matches
 from jaxcal.io.names import matches, plain, unit_in, without_unit
 from jaxcal.io.numbers import MISSING_WORDS, decimal_mark
-from jaxcal.io.unit_rows import COMMENT, DATE, NUMBER, is_value, rows_of_units
+from jaxcal.io.patterns import COMMENT, DATE, NUMBER, is_value
+from jaxcal.io.unit_rows import rows_of_units
 from jaxcal.settings.data import Column
 
 _SUMMARY = r"(?i)(?:grand )?(?:totals?|sum|summe|gesamt|mean|average)\b.*"
@@ -26,7 +27,6 @@ class Sheet:
     cells: pd.DataFrame
     form: str
     separator: str
-    skipped: list[int | str]  # lines below the header that hold no data
     warnings: list[str] = field(default_factory=list)
 
     def find(self, name: Column) -> int | None:
@@ -105,9 +105,17 @@ def _not_data(body: pd.DataFrame, header: list[str]) -> pd.Series:
     return other
 
 
+def _skipping(path: Path, is_skipped: pd.Series) -> list[str]:
+    """A warning, if any line is skipped."""
+    lines = is_skipped.index[is_skipped].tolist()
+    if not lines:
+        return []
+    return [f"{path}: skipped line {shortlist(lines)}: comment, header or footer."]
+
+
 def lay_out(path: Path, grid: Grid, wanted: Sequence[str], missing: Sequence[float | str]) -> Sheet:
     if grid.header is not None:
-        return Sheet(path, [grid.header], grid.cells, grid.form, "", [])
+        return Sheet(path, [grid.header], grid.cells, grid.form, "")
     cells = grid.cells.apply(lambda column: column.str.strip())
     cells = cells[(cells != "").any(axis=1)]
     if cells.empty:
@@ -115,9 +123,7 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str], missing: Sequence[flo
     top = cells.iloc[: HEADER_LINES + 10].to_numpy().tolist()
     if _has_no_header(top, wanted):
         other, form = _not_data(cells, blank := [""] * cells.shape[1]), f"{grid.form}, no header"
-        return Sheet(
-            path, [blank], cells[~other], form, grid.separator, other.index[other].tolist()
-        )
+        return Sheet(path, [blank], cells[~other], form, grid.separator, _skipping(path, other))
     at = _header_row(top[:HEADER_LINES], wanted)
     used = [position for name in wanted for position in matches(name, top[at])]
     doubts = rows_of_units(top[at + 1 :], used or range(cells.shape[1]), missing)
@@ -145,8 +151,7 @@ def lay_out(path: Path, grid: Grid, wanted: Sequence[str], missing: Sequence[flo
             f"{path}, line {cells.index[at]}: the header has {names} words, but no line has more "
             f"than {fields} values. Write names without spaces, or separate fields by commas."
         )
-    skipped = other.index[other].tolist()
-    return Sheet(path, headers, body, grid.form, grid.separator, skipped, warnings)
+    return Sheet(path, headers, body, grid.form, grid.separator, warnings + _skipping(path, other))
 
 
 def stacked(sheets: Sequence[Sheet]) -> Sheet:
@@ -183,7 +188,6 @@ def stacked(sheets: Sequence[Sheet]) -> Sheet:
     ]
     cells = pd.concat(parts)[range(len(columns))]
     cells = cells.fillna(dict.fromkeys(cells.select_dtypes("str"), ""))
-    skipped: list[int | str] = [f"{n} of {own.path.name}" for own in sheets for n in own.skipped]
     warnings = [warning for own in sheets for warning in own.warnings]
     form = f"{len(sheets)} files, {first.form}"
-    return Sheet(folder, headers, cells, form, first.separator, skipped, warnings)
+    return Sheet(folder, headers, cells, form, first.separator, warnings)

@@ -186,10 +186,6 @@ class TableFile:
         table.warnings += sheet.warnings
         if len(sheet.headers) > 1:
             table.account["header"] = f"{len(sheet.headers)} rows, with the names in the first"
-        if sheet.skipped:
-            table.warnings.append(
-                f"{self.path}: skipped line {shortlist(sheet.skipped)}: comment, header or footer."
-            )
         if ragged := sheet.ragged_lines(positions.values()):
             table.warnings.append(
                 f"{self.path}: line {shortlist(ragged)} has fewer values than the others. Spaces "

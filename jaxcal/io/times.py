@@ -10,9 +10,9 @@ import pandas as pd
 from jaxcal.errors import InputError, shortlist
 from jaxcal.io.names import plain
 from jaxcal.io.numbers import to_numbers
+from jaxcal.io.patterns import DATE
 from jaxcal.io.sheet import Sheet
 from jaxcal.io.stamps import Stamps, parse_stamps
-from jaxcal.io.unit_rows import DATE
 from jaxcal.settings.data import Column, Time, TimePart, time_zone
 
 USUAL_NAMES = ("timestamp", "datetime", "time", "date")

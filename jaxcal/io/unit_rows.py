@@ -1,18 +1,10 @@
 """Tell the rows of units below a header from data rows that lack a value."""
 
 import re
-import unicodedata
 from collections.abc import Iterable, Sequence
 
-from jaxcal.io.censoring import MARK
-from jaxcal.io.numbers import MISSING_WORDS
-
-DATE = (
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:^|[^.,\d])\d{8}[:T ]?\d{4}"
-    r"|\d[ -][A-Za-z]{3,9}[ -]\d|[A-Za-z]{3} \d+, \d"
-)
-NUMBER = rf"(?:{MARK} *)?" r"[-+−(]?[.,]?\d[\d.,' ]*(?:[eEdDqQ][-+]?\d+|[-+]\d{3})?[-)]?"
-COMMENT = r"[#%](?:\s|[#%]|$|[A-Za-z][a-z])|```|//"
+from jaxcal.io.numbers import missing_words
+from jaxcal.io.patterns import COMMENT, DATE, is_value
 
 _MOST_UNIT_ROWS = 4
 _NO_UNIT = ("", "-", "--", "–", "—")  # as written below a pure number
@@ -26,15 +18,8 @@ _UNIT = re.compile(
 )
 
 
-def is_value(cell: str) -> bool:
-    """Whether it is a number or a date."""
-    cell = unicodedata.normalize("NFKC", cell)
-    return bool(re.fullmatch(NUMBER, cell) or re.search(DATE, cell))
-
-
 def _is_gap(cell: str, missing: Sequence[float | str]) -> bool:
-    codes = [*MISSING_WORDS, *(str(code).lower() for code in missing)]
-    return cell.lower() in codes and cell not in (*_NO_UNIT, _NANOAMPERE)
+    return cell.lower() in missing_words(missing) and cell not in (*_NO_UNIT, _NANOAMPERE)
 
 
 def _has_date(row: list[str]) -> bool:

@@ -110,13 +110,12 @@ class Schur(Dense):
         others = [own.matrix for own in covariances(field, hyper, {}, field.low_rank[:-1]).values()]
         block = Factor.of(with_noise(field, hyper, [scale[:, None] * scale * prior, *others]))
         if self.is_separated:
-            products = _products(field, hyper, block, emulator.input_terms(x).reshape(len(x), -1))
-            return _Block(None, block.log_determinant(), products)
-        # With a product kernel these do not depend on θ.
-        products = _products(
-            field, hyper, block, emulator.cross_covariance(x, emulator.theta[0])[0]
-        )
-        return _Block(block if emulator.isotropic else None, block.log_determinant(), products)
+            cross = emulator.input_terms(x).reshape(len(x), -1)
+        else:
+            cross, _ = emulator.cross_covariance(x, emulator.theta[0])
+        only_weights_change = self.is_separated or not emulator.isotropic
+        products = _products(field, hyper, block, cross)
+        return _Block(None if only_weights_change else block, block.log_determinant(), products)
 
     def densities(
         self, field: LatentField, hyper: Values, factor: _Block, code: Evaluation
