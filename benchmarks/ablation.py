@@ -72,6 +72,7 @@ REMOVALS = {
     "allowance for skew": _with("learnt", learning, _SKEW_A_DIMENSION=0),
     "cap on steering": _with("learnt", learning, _STEERING_RATIO=1e300),
     "stopping to propose": _with("learnt", learning, _EXACT_COST=np.inf),
+    "a batch on a false peak": _with("learnt", learning, _FALSE_MASS=np.inf),
     "far points in a batch": _with("learnt", batches, _FAR_WIDER=1),
     "warping the surrogate's axes": _with("learnt", smooth._Shape, warped=lambda shape, x: x),
     "screening": _with("learnt", learnt_route, _MOST_CHANCE=correction._LEAST_CHANCE),
@@ -133,6 +134,9 @@ def problems() -> dict[str, Callable[[], Outcome]]:
         },
         "m3, correlated": partial(
             jaxcal.run, CONFIGS / "m3.yaml", overrides={"noise.kind": "correlated"}
+        ),
+        "m3, 24 days": partial(
+            jaxcal.run, CONFIGS / "m3.yaml", overrides={"data.end": "2015-08-25"}
         ),
         "a fleet of 40": _fleet,
         "a table of 500 noisy runs": _noisy_table,

@@ -1,5 +1,7 @@
 """Each sampler against a closed form, and `auto` against quadrature on hard posteriors."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -9,6 +11,7 @@ from jaxcal.inference.curvature import approach_mode, find_mode
 from jaxcal.inference.diagnostics import diagnose
 from jaxcal.inference.importance import WeightedPoints, pareto_k
 from jaxcal.inference.independence import Chains, proposer
+from jaxcal.inference.learning import Learner
 from jaxcal.inference.mode import Mode
 from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.routes import sample
@@ -103,6 +106,24 @@ def test_a_dear_proposal_may_have_a_heavy_point_with_a_small_share(is_dear, shar
     chains = Chains(gaussian(1), propose, np.random.default_rng(0), is_dear=is_dear)
     chains._extend(500)
     assert ("Pareto k" in (chains.fault() or "")) == is_faulty
+
+
+@pytest.mark.usefixtures("float64")
+def test_a_false_peak_of_a_surrogate_is_tried_before_it_draws_the_proposals():
+    target, peak = gaussian(2, costly=True), np.array([[3.0, 0.0]])
+    mode = Mode(np.zeros(2), 0.0, np.eye(2), True)
+    learner = Learner(target, [mode], None, np.random.default_rng(0))
+    sound = learner.learn(Goal(400, 100_000))
+    assert learner.proposal(sound)[1] is sound
+
+    def with_peak(points):
+        return np.logaddexp(target.log_likelihood(points), 5 - 2 * ((points - peak) ** 2).sum(1))
+
+    false = sound._replace(target=replace(sound.target, log_likelihood=with_peak))
+    proposal, mended = learner.proposal(false)
+    assert len(mended.exact.points) > len(sound.exact.points)
+    assert mended.target.log_likelihood(peak) == pytest.approx(-4.5, abs=0.1)
+    assert (proposal.sample(np.random.default_rng(0), 2000)[:, 0] > 2.5).mean() < 0.1
 
 
 @pytest.mark.parametrize(("cut", "found"), [(np.inf, None), (1.2, "of the posterior")])

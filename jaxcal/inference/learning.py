@@ -32,6 +32,7 @@ _MOST_GROUPS = 700  # fitting more would take as long as evaluating them
 _EXACT_COST = 2.6  # likelihoods for an effective draw, when the surrogate only proposes
 _ERROR_POWER = 1.5  # errors fall about as this power of the groups
 _STEERING_RATIO = 6.0  # of learnt over design density: a surrogate must not lead far in one round
+_FALSE_MASS = 1.5  # times the mass that the exact values show, which they know to a tenth or so
 # In nats of divergence from a normal. Each coordinate may have a little, as a scale's skew gives.
 # Well beyond that lie curved ridges and far tails, whose thin arms random points do not find.
 _SKEW_A_DIMENSION, _FAR_FROM_NORMAL = 0.02, 0.25
@@ -112,7 +113,9 @@ class Learner:
         # Unless θ has been tempered, the first two batches are also its search.
         is_searching = not self._knows_theta and len(self._batches) < 2
         proposal = self._design.mixture(DEFENSIVE_SHARE if is_searching else MINOR_SHARE)
-        groups = _LEAST_ROUND * rounds
+        self._evaluate(proposal, _LEAST_ROUND * rounds)
+
+    def _evaluate(self, proposal: Proposal, groups: int) -> None:
         batch = Evaluations.drawn(self._target, self._conditional, proposal, groups, self._rng)
         self._batches.append((batch, proposal))
         if not np.isfinite(self._evaluations.log_density + self._evaluations.offset).any():
@@ -139,17 +142,29 @@ class Learner:
         """Of the log weights, over the steering ratio times the exact posterior's mean weight."""
         return np.maximum(known.log_weights - self._log_mass() - np.log(_STEERING_RATIO), 0)
 
-    def proposal(self, learnt: Learnt) -> Proposal:
-        """For exact draws: with further components wherever the surrogate outweighs it."""
+    def proposal(self, learnt: Learnt) -> tuple[Proposal, Learnt]:
+        """For exact draws: with further components wherever the surrogate outweighs it.
+
+        But a surrogate with far more mass than the exact values show has a false peak there, which
+        would draw most proposals. It learns from a batch on that peak, so it is returned too.
+        """
         proposal = learnt.bulk.joined(learnt.tails, DEFENSIVE_SHARE)
         for _ in range(0 if learnt.target.costly else ATTEMPTS):
-            known = WeightedPoints.drawn(learnt.target, proposal, 4 * PILOT, self._rng).finite()
+            known = WeightedPoints.drawn(learnt.target, proposal, 4 * PILOT, self._rng)
+            has_false_peak = log_mean(known.log_weights) > learnt.log_mass + np.log(_FALSE_MASS)
+            known = known.finite()
             is_heavy = self._excess(known) > 0
             if is_heavy.sum() <= 2 * self._target.dimension:  # too few to fit a component to
                 break
             heavy = Proposal.around(known.points[is_heavy], COMPONENTS, self._rng)
-            proposal = proposal.joined(heavy.with_wider_copy(DEFENSIVE_SHARE), 2 * MINOR_SHARE)
-        return proposal
+            heavy = heavy.with_wider_copy(DEFENSIVE_SHARE)
+            if has_false_peak:
+                self._evaluate(heavy, _LEAST_ROUND)
+                self._surrogate = self._fitted(self._surrogate)
+                learnt = learnt._replace(target=self._learnt_target(), exact=self._exact())
+            else:
+                proposal = proposal.joined(heavy, 2 * MINOR_SHARE)
+        return proposal, learnt
 
     def _steer_by_surrogate(self) -> tuple[bool, float]:
         """Returns whether the last batch went wherever the surrogate leads, and its divergence."""

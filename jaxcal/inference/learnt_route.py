@@ -17,6 +17,7 @@ from jaxcal.inference.job import (
     with_fault,
 )
 from jaxcal.inference.learning import Learner, Learnt
+from jaxcal.inference.proposal import Proposal
 from jaxcal.inference.target import Draws, SurrogateSummary, UnsafeRouteError
 from jaxcal.inference.tempering import Tempered
 
@@ -37,9 +38,9 @@ def _from_surrogate(job: Job, learnt: Learnt) -> Draws:
     return draws.with_evidence_moved(learnt.error.log_mass, learnt.error.log_mass_error)
 
 
-def _corrected(job: Job, learnt: Learnt, learner: Learner) -> Draws:
+def _corrected(job: Job, proposal: Proposal, learnt: Learnt, learner: Learner) -> Draws:
     screen = Screen(learnt.target, learnt.log_mass, _MOST_CHANCE)
-    draws, chains = by_screening(job, learner.proposal(learnt), screen, learnt.exact)
+    draws, chains = by_screening(job, proposal, screen, learnt.exact)
     if not has_converged(draws, job.goal):
         learner.steer_by(chains.proposed())
     return draws
@@ -64,7 +65,8 @@ def _learnt_with(job: Job, theta: Tempered | None) -> Draws:
         if learnt.suffices:
             draws = _from_surrogate(job, learnt)
         else:
-            draws = _corrected(brief if attempts_left else job, learnt, learner)
+            proposal, learnt = learner.proposal(learnt)
+            draws = _corrected(brief if attempts_left else job, proposal, learnt, learner)
         was_cut_short = not learnt.suffices and most_draws < job.goal.max_draws
         if has_converged(draws, job.goal) or not (draws.warnings or was_cut_short):
             break
