@@ -1,6 +1,9 @@
 """The statistical checks of the slow tests, over all their seeds."""
 
+import subprocess
+import sys
 import tempfile
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +15,7 @@ from tests import (
     latent_fields,
     support,
     sweeps,
+    test_combinations,
     test_families,
     test_global_fit,
     test_hard_posteriors,
@@ -128,6 +132,18 @@ def _supported_cells(every: int) -> pd.DataFrame:
     return pd.DataFrame(rows).T
 
 
+def _validated_combinations() -> pd.DataFrame:
+    """Status 3 is an answer too: seven rows need not converge."""
+    words = [sys.executable, "-m", "jaxcal", "validate", "config.yaml"]
+    rows = {}
+    for case in test_combinations.SLOW_TO_VALIDATE:
+        with tempfile.TemporaryDirectory() as folder:
+            test_combinations.write(Path(folder), case)
+            done = subprocess.run(words, cwd=folder, capture_output=True, check=False)
+        rows[str(case)] = {"answered": float(done.returncode in (0, 3))}
+    return pd.DataFrame(rows).T
+
+
 def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
     share = 0.1 if quick else 1.0
     seeds = range(round(10 * share))
@@ -142,5 +158,6 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         "textbook problems": _textbook(),
         "M3 against NUTS on the whole latent field": _latent_fields(round(4000 * share)),
         "what works with what": _supported_cells(round(1 / share)),
+        "combinations that are slow to validate": _validated_combinations(),
         "a linear code against its closed form": _many_unknowns(round(500 * share)),
     }

@@ -55,6 +55,7 @@ def test_reweighting_agrees_with_true_refits():
 
 
 @pytest.mark.parametrize(("bias", "winner"), [(0.0, "m1"), (0.2, "m3")])
+@pytest.mark.slow
 def test_evidence_picks_the_model_that_made_the_data(bias, winner):
     y = cases.observations(X, bias=bias)
     logs = {
@@ -122,6 +123,7 @@ def test_screening_the_pv_model(cli, tmp_path):
     assert (tmp_path / "out/screening.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_a_two_hour_bench_test_can_be_validated_and_bootstrapped():
     x = X.set_axis(pd.date_range("2024-05-01 10:00", periods=48, freq="150s", tz="UTC"))
     arguments = (cases.curve, x, cases.observations(x), cases.PRIORS)

@@ -181,6 +181,7 @@ def test_an_exact_route_that_overruns_its_forecast_gives_way_to_waves(monkeypatc
     assert "an exact route had not finished" in fit.info["plan"]["runs"]["reason"]
 
 
+@pytest.mark.slow
 def test_the_example_says_its_cost_and_keeps_to_it(cli):
     shutil.copytree(cases.ROOT / "examples/house", "house")
     forecast = cli("check", "house/config.yaml", "--set", "inference.max_runs=null").out

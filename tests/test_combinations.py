@@ -98,6 +98,8 @@ def drawn(number):
 
 DRAWN = list(map(drawn, range(len(METHODS))))
 COMPARED = DRAWN[3], DRAWN[5]  # a comparison validates every model, and so takes long
+# Their refits take over a minute, so `benchmarks seeds` validates them.
+SLOW_TO_VALIDATE = DRAWN[1], DRAWN[7]
 
 
 def write_data(folder, case):
@@ -195,8 +197,9 @@ def test_every_command_serves_a_drawn_combination(case, cli, tmp_path):
         ("predict", "results/config", "data.csv", "--total", "all"): {0},
         ("screen", "config.yaml"): {0},
         ("design", "config.yaml"): {0} if case.is_emulated else {2},
-        ("compare" if case in COMPARED else "validate", "config.yaml"): {0, 3},
     }
+    if case not in SLOW_TO_VALIDATE:
+        allowed["compare" if case in COMPARED else "validate", "config.yaml"] = {0, 3}
     for words, statuses in allowed.items():
         done = cli(*words)
         assert done.status in statuses, (words, done.err)

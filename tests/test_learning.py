@@ -19,6 +19,7 @@ NOISE, DELTA = {"sd": {"prior": "uniform", "bounds": [0.1, 0.4]}}, {"sd": 0.1, "
 
 
 @pytest.mark.parametrize(("method", "use"), [("auto", "alone"), ("independence", "corrected")])
+@pytest.mark.slow
 def test_posterior_and_evidence_match_quadrature(method, use):
     unit = ((X - X.min()) / (X.max() - X.min())).to_numpy()
     delta, grid = 0.01 * plain.kernel("gaussian", unit, unit, 0.3), np.linspace(0.15, 0.28, 40)

@@ -38,6 +38,7 @@ def counts(share, x, theta):
     return dist.Binomial(x["n"], share)
 
 
+@pytest.mark.slow
 def test_a_binomial_family_in_a_config_matches_quadrature(cli, tmp_path):
     TABLE.to_csv("data.csv", index=False)
     (tmp_path / "Code.py").write_text(SOURCE)

@@ -296,6 +296,7 @@ def test_ageing_is_found_and_carried_into_future_years(tmp_path):
     assert totals["mean"][2] == pytest.approx(totals["mean"][:2].sum(), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_a_fleet_is_ranked_and_its_devices_share_their_drift():
     table, derates = made_plants.fleet(3, days=12)
     priors, options = PRIORS | {"derate": PRIORS["derate"] | {"by": "device"}}, {"min_ess": 100}

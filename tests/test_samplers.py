@@ -82,6 +82,7 @@ def gaussian(size, **options):
 
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(("block", "thinning"), [(3, 1), (200, 1), (300, 3)])
+@pytest.mark.slow
 def test_the_chains_keep_their_target_and_their_effective_size_is_true(block, thinning):
     """Plain resampling of so few, so poor proposals would be biased toward them."""
     rng, poor = np.random.default_rng(0), Proposal.evenly(np.ones((1, 1)), 4 * np.eye(1))

@@ -124,6 +124,7 @@ def test_the_likelihood_is_the_plain_normal_with_the_emulators_covariance(option
 
 
 @cases.expects("wider than the code", "calibrated range")
+@pytest.mark.slow
 def test_noisy_runs_that_lack_outputs_are_emulated_with_honest_intervals():
     runs, new = table_of_runs(40, scatter=0.01), table_of_runs(200, seed=5, scatter=0.01)
     runs.loc[::7, KEYS[-4:]] = np.nan
