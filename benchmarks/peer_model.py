@@ -33,7 +33,10 @@ class PeerModel:
         rows, code = output.rows, output.code
         distances = cdist(*[rows.sites["discrepancy"].points] * 2, "sqeuclidean")
         if fit.emulation is None:
-            return cls(fit.data.observed, distances, fit.problem.prepared.columns)
+            # The columns of the one array have its number before their names.
+            columns = fit.problem.prepared.columns.items()
+            data = {name.rpartition(":")[2]: values for name, values in columns}
+            return cls(fit.data.observed, distances, data)
         emulator, box, (points, weights) = code.fitted, code.parameters.box, rows.sites["emulator"]
         x, runs = points / emulator.x_lengthscales, emulator.x / emulator.x_lengthscales
         scale, basis = weights[:, None], np.asarray(emulator.run_basis())
@@ -68,7 +71,7 @@ class PeerModel:
         beam = (1 - xp.exp(-np.maximum(d["cos_incidence"], 0) / a_r)) / (1 - xp.exp(-1 / a_r))
         sky = 1 - xp.exp(-(4 / (3 * np.pi) + (0.5 * a_r - 0.154) * view) * view / a_r)
         warming = d["temp_air"] + 25 / 800 * d["plane"] - 25
-        return eta * d["area"][0] * (beam * d["beam"] + sky * d["sky"]) * (1 + mu_t / 100 * warming)
+        return eta * d["size"][0] * (beam * d["beam"] + sky * d["sky"]) * (1 + mu_t / 100 * warming)
 
     def _emulated(self, xp: Any, theta: Any) -> tuple[Any, Any]:
         d = self.data

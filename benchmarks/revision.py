@@ -32,6 +32,7 @@ JOBS = {
     "m4": Job("m4", repeats=5),
     "m4_cached": Job("m4", repeats=5, is_cached=True),
     "m3_4000": Job("m3", {"inference.min_ess": 4000}),
+    "m3_24_days": Job("m3", {"data.end": "2015-08-25"}),
     "m3_correlated": Job("m3", {"noise.kind": "correlated"}),
     "m3_decade": Job("m3", plant="nicosia_decade"),
     "m2_120": Job("m2", _FEW_ROWS),
