@@ -17,7 +17,7 @@ test-slow: $(VENV)/installed-dev
 test-floors: $(VENV)/installed-dev
 	$(BIN)/python -m pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-floors
-	$(BIN)/uv pip install --quiet --python .venv-floors --compile-bytecode --resolution lowest-direct --only-binary :all: -r pyproject.toml --extra dask
+	$(BIN)/uv pip install --quiet --python .venv-floors --compile-bytecode --resolution lowest-direct --only-binary :all: -r pyproject.toml --extra dask --extra fmu
 	$(BIN)/uv pip freeze --quiet --python .venv-floors --exclude-editable > .venv-floors/floors.txt
 	$(BIN)/uv pip install --quiet --python .venv-floors -c .venv-floors/floors.txt -e . arviz hypothesis pytest pytest-xdist
 	.venv-floors/bin/python -m pytest -n 2

@@ -18,6 +18,7 @@ from benchmarks import (
     costly,
     costly_peers,
     devices,
+    freyberg,
     peers,
     plant_scale,
     revision,
@@ -39,6 +40,7 @@ SUITES = (
     *("speed", "peers", "table1", "backtest", "agreement", "scale", "revision", "textbook"),
     *("whole_runs", "plants", "ageing", "seeds", "years", "ablation"),
     *("costly", "costly_hard", "costly_peers", "questions", "devices", "windows"),
+    *("existing_models", "freyberg"),
 )
 _PACKAGES = ("jaxcal", "jax", "numpy", "scipy", "numpyro", "blackjax", "pymc", "nutpie")
 # For the plot: the column that says most about a table.
@@ -128,6 +130,8 @@ def main() -> None:
         "seeds": partial(_imported_late, "seeds"),
         "ablation": partial(_imported_late, "ablation"),
         "questions": partial(_imported_late, "questions"),
+        "existing_models": partial(_imported_late, "existing_models"),
+        "freyberg": freyberg.measure,
         "devices": partial(devices.measure, folder=options.output),
         "windows": windows.measure,
         "years": scale.years,

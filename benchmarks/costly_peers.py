@@ -24,7 +24,7 @@ from jaxcal.report import canvas
 from jaxcal.runtime.workspace import Workspace
 
 _SHARES = (0.25, 0.5, 1.0)  # of each problem's budget
-_ASSIMILATIONS = 4
+ASSIMILATIONS = 4
 _MOST_FOR_PYVBMC = 20  # unknowns, as its authors advise
 _BALL = 1e-3  # in prior widths
 _EMCEE_CALLS = (3000, 10_000, 30_000, 100_000, 300_000)  # over a hundred times any budget
@@ -83,8 +83,24 @@ def _pyvbmc(name: str, posterior: Posterior, seed: int) -> Curve:
     yield result["func_count"], _moments(posterior.space, found.sample(20_000)[0])
 
 
+def assimilated(
+    scores: np.ndarray, misses: Callable[[np.ndarray], np.ndarray], rng: np.random.Generator
+) -> np.ndarray:
+    """By ES-MDA (Emerick and Reynolds 2013). `misses` gives the outputs less the data, in sd."""
+    for _ in range(ASSIMILATIONS):
+        outputs = misses(scores)
+        is_sound = (abs(outputs) < 1e6).all(axis=1)
+        scores, outputs = scores[is_sound], outputs[is_sound]
+        spread = (outputs - outputs.mean(axis=0)) / (len(scores) - 1) ** 0.5
+        centred = (scores - scores.mean(axis=0)) / (len(scores) - 1) ** 0.5
+        pulls = ASSIMILATIONS**0.5 * rng.standard_normal(outputs.shape) - outputs
+        inner = spread @ spread.T + ASSIMILATIONS * np.eye(len(scores))
+        scores = scores + pulls @ spread.T @ np.linalg.solve(inner, centred)
+    return scores
+
+
 def _es_mda(name: str, posterior: Posterior, seed: int) -> Curve:
-    """Emerick and Reynolds (2013), in the priors' normal scores."""
+    """In the priors' normal scores."""
     rng = np.random.default_rng(seed)
     problem = posterior.problem
     space = problem.theta_space
@@ -93,18 +109,14 @@ def _es_mda(name: str, posterior: Posterior, seed: int) -> Curve:
         [[sizes[f"noise_sd{o.suffix}"]] * len(o.data.observed) for o in problem.outputs]
     )
     observed = np.hstack([output.observed for output in posterior.model.outputs]) / sds
+
+    def misses(scores: np.ndarray) -> np.ndarray:
+        return posterior.outputs(space.values(points_at(space, scores))) / sds - observed
+
     for share in _SHARES:
         runs = int(share * costly.GOALS[name].runs)
-        scores = rng.standard_normal((runs // _ASSIMILATIONS, len(space.names)))
-        for _ in range(_ASSIMILATIONS):
-            outputs = posterior.outputs(space.values(points_at(space, scores))) / sds
-            is_sound = (abs(outputs) < 1e6).all(axis=1)
-            scores, outputs = scores[is_sound], outputs[is_sound]
-            spread = (outputs - outputs.mean(axis=0)) / (len(scores) - 1) ** 0.5
-            centred = (scores - scores.mean(axis=0)) / (len(scores) - 1) ** 0.5
-            misses = observed + _ASSIMILATIONS**0.5 * rng.standard_normal(outputs.shape) - outputs
-            inner = spread @ spread.T + _ASSIMILATIONS * np.eye(len(scores))
-            scores = scores + misses @ spread.T @ np.linalg.solve(inner, centred)
+        scores = rng.standard_normal((runs // ASSIMILATIONS, len(space.names)))
+        scores = assimilated(scores, misses, rng)
         yield runs, _moments(space, points_at(space, scores))
 
 

@@ -9,21 +9,30 @@ from jaxcal.version import __version__
 if TYPE_CHECKING:
     from jaxcal.api import calibrate, load, plot
     from jaxcal.jobs import compare, design, run, screen, validate
+    from jaxcal.kinds.command import CommandSimulator
+    from jaxcal.kinds.fmu import FMUSimulator
+    from jaxcal.kinds.pest import PestSimulator
     from jaxcal.pv.simulator import PVSimulator
     from jaxcal.result import Result
+    from jaxcal.seam import Run, Simulator
     from jaxcal.settings.errors import Discrepancy, Noise
     from jaxcal.settings.model import Emulator, Inference
 
 __all__ = [
+    "CommandSimulator",
     "Discrepancy",
     "Emulator",
+    "FMUSimulator",
     "Inference",
     "InputError",
     "JaxcalError",
     "JaxcalWarning",
     "Noise",
     "PVSimulator",
+    "PestSimulator",
     "Result",
+    "Run",
+    "Simulator",
     "__version__",
     "calibrate",
     "compare",
@@ -39,8 +48,12 @@ __all__ = [
 _HOMES = {
     "api": ("calibrate", "load", "plot"),
     "jobs": ("compare", "design", "run", "screen", "validate"),
+    "kinds.command": ("CommandSimulator",),
+    "kinds.fmu": ("FMUSimulator",),
+    "kinds.pest": ("PestSimulator",),
     "pv.simulator": ("PVSimulator",),
     "result": ("Result",),
+    "seam": ("Run", "Simulator"),
     "settings.errors": ("Discrepancy", "Noise"),
     "settings.model": ("Emulator", "Inference"),
 }

@@ -21,17 +21,21 @@ from jaxcal.findings import Findings
 from jaxcal.questions.quantities import Quantity
 from jaxcal.result import Result
 from jaxcal.runtime.workspace import Workspace, working
+from jaxcal.seam import Simulator
 from jaxcal.settings.base import Settings, checked_argument, first_fault
+from jaxcal.settings.correlations import as_correlations
 from jaxcal.settings.errors import Discrepancy, Errors, Noise, Output, errors_by_output
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_constraints, as_parameter
 from jaxcal.settings.questions import as_quantities
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.store import netcdf
 from jaxcal.store.own_family import FamilyAccess
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from jaxcal.pv.simulator import PVSimulator
 
 Kind = TypeVar("Kind", bound=Settings)
 
@@ -68,12 +72,13 @@ def _outputs(given: Mapping[str, Any] | None) -> dict[str, Output]:
 
 
 def calibrate(
-    simulator: Callable[[Any, Any], Any] | Simulator | pd.DataFrame,
+    simulator: "Callable[[Any, Any], Any] | Simulator | PVSimulator | pd.DataFrame",
     x: pd.DataFrame | Mapping[str, Any],
     y: Any,
     priors: Mapping[str, Any],
     *,
     constraints: Sequence[str | Callable[[Any], Any]] = (),
+    correlations: Any = None,
     quantities: Mapping[str, Quantity] | None = None,
     discrepancy: Discrepancy | Mapping[str, Any] | None = None,
     emulator: Emulator | Mapping[str, Any] | None = None,
@@ -95,8 +100,9 @@ def calibrate(
     Args:
         simulator: A function `f(x, theta)`, which gets a mapping of columns and a mapping of
             numbers, and returns one value a row, or for several outputs a mapping from their
-            names to such arrays. Or a `PVSimulator`. Or a DataFrame of runs, with a column for
-            each input, each calibrated parameter and each output.
+            names to such arrays. Or a `Simulator`, such as a program or an FMU; or a
+            `PVSimulator`. Or a DataFrame of runs, with a column for each input, each calibrated
+            parameter and each output.
         x: A DataFrame, or a mapping of arrays. Every numeric column is an input. Time is a
             `DatetimeIndex`, or a column named `time`.
         y: One value a row, or the name of a column of `x`. For several outputs, a list of names,
@@ -111,6 +117,8 @@ def calibrate(
             lognormal prior gives a value to each place, and near ones are alike.
         constraints: Conditions that cut the prior, such as `"slow < fast"`, or functions of `theta`
             that return True or False. The simulator is never called outside them.
+        correlations: Between normal or lognormal priors: `{"a": {"b": 0.8}}`, a square
+            DataFrame whose rows and columns are names, or the file of one.
         quantities: Numbers to give for the calibration's own rows, as `Result.quantities` takes
             them. They then stand in `info` and at the top of the report.
         discrepancy: `Discrepancy()`, or a mapping of its keys, adds the code's structural error
@@ -149,10 +157,11 @@ def calibrate(
     stand_in = None if emulator is None else _settings(Emulator, emulator)
     if key is not None and not isinstance(simulator, pd.DataFrame):
         raise InputError("key applies only to a table of runs.")
-    labels = label_columns_for(parameters, series, key)
+    own_key = simulator.key if isinstance(simulator, Simulator) else key
+    labels = label_columns_for(parameters, series, own_key)
     folder = Path(work_folder) if work_folder else None
     with working(device, executor, folder, progress) as workspace:
-        needs_zone = isinstance(simulator, Simulator) and simulator.domain.needs_zone
+        needs_zone = isinstance(simulator, BaseSimulator) and simulator.domain.needs_zone
         table, flags = measured_table(x, y, censored, needs_zone, labels)
         errors = errors_by_output(list(flags), shared, _outputs(outputs))
         parameters = with_places(parameters, workspace)
@@ -165,6 +174,7 @@ def calibrate(
             int(seed),
             checked_argument("constraints", as_constraints, constraints),
             checked_argument("quantities", as_quantities, quantities),
+            checked_argument("correlations", as_correlations, correlations),
         )
         field = field_of(simulator, table, specification, labels, rows, key)
         problem = pose(specification, field, workspace)[0]
@@ -183,7 +193,7 @@ def calibrate(
 def load(
     folder: str | os.PathLike[str],
     *,
-    simulator: Callable[[Any, Any], Any] | None = None,
+    simulator: Callable[[Any, Any], Any] | Simulator | None = None,
     family: Callable[[Any, Any, Any], Any] | None = None,
     device: str = "auto",
     trust: bool = True,
@@ -192,8 +202,8 @@ def load(
 
     Args:
         folder: What `run` or `Result.save` wrote, or its `posterior.nc`.
-        simulator: Your own function, in place of the stored function or program. It is needed
-            if that could not be stored or is not trusted, and must give the same outputs.
+        simulator: Your own function or `Simulator`, in place of the stored one. It is needed if
+            that could not be stored, has moved or is not trusted, and must give the same outputs.
         family: The same, in place of a stored family of noise of your own.
         device: Where the result predicts: `auto`, `cpu`, `gpu` or `gpu:0`.
         trust: Whether work that needs the stored function, command or family, as a prediction from
@@ -201,10 +211,14 @@ def load(
     """
     path = Path(folder)
     stored = netcdf.read(path if path.is_file() else path / netcdf.FILE_NAME)
-    if simulator is not None and not callable(simulator):
+    if simulator is not None and not (callable(simulator) or isinstance(simulator, Simulator)):
         raise InputError(f"simulator must be a function f(x, theta), not {simulator!r:.60}.")
     described = stored.manifest["simulator"]
-    own_copy = "" if described.get("key") else "Give a function of your own as simulator=, or "
+    own_copy = (
+        ""
+        if described.get("keys", described).get("key")
+        else "Give a function of your own as simulator=, or "
+    )
     refusal = (
         f"{stored.path}: this needs the result's stored code, which is not trusted. "
         f"{own_copy}{'allow' if own_copy else 'Allow'} it with trust=True (--trust)."

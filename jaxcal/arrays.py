@@ -94,3 +94,20 @@ def resampled(weights: Floats, count: int, rng: np.random.Generator) -> Indices:
     """`count` indices in proportion to the `weights`, by systematic resampling."""
     ends = np.cumsum(weights)
     return np.searchsorted(ends / ends[-1], (rng.random() + np.arange(count)) / count)
+
+
+def flattened(point: Mapping[str, Any]) -> dict[str, float]:
+    """With each element of an array under a name of its own, as `k[0]`."""
+    return {
+        element: float(number)
+        for name, value in point.items()
+        for element, number in zip(
+            element_names(name, np.shape(value)), np.ravel(value), strict=True
+        )
+    }
+
+
+def element_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
+    if not shape:
+        return (name,)
+    return tuple(f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape))

@@ -13,6 +13,10 @@ class InputError(JaxcalError, ValueError):
     """A config, a table or an argument is wrong."""
 
 
+class FailedRunError(JaxcalError):
+    """One run of a code failed. The message goes on from "The run at this θ"."""
+
+
 class JaxcalWarning(UserWarning):
     """An answer was produced, but there is a reason to doubt it."""
 

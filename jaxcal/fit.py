@@ -19,7 +19,7 @@ from jaxcal.model.terms.base import Reference
 from jaxcal.plan import plan_of
 from jaxcal.posterior import Posterior, space_of
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.summary import OutputSummary, Summary
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class OutputFit:
         return self.problem.data
 
     @property
-    def simulator(self) -> Simulator:
+    def simulator(self) -> BaseSimulator:
         return self.whole.problem.simulator
 
     @property

@@ -71,6 +71,12 @@ def in_waves(demand: Demand, max_runs: int | None, reason: str, made: int = 0) -
     return Spending(name, reason, made + calls, max_runs or made + _OVERRUN * calls)
 
 
+def ample_budget(parameters: int) -> int:
+    """For a first config. An emulator stops once its check holds, but an ensemble spends it all."""
+    usual = in_waves(Demand(parameters, parameters, 1, False), None, "")
+    return usual.usual_calls * (_OVERRUN if usual.name == "checked" else 1)
+
+
 def spending_for(demand: Demand, run_seconds: float, inference: Inference) -> Spending:
     """Under M1 and M3."""
     budget = inference.max_runs

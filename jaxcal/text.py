@@ -1,8 +1,10 @@
 """Read a text file however it was saved. Light to import, because configs need it."""
 
 import codecs
+import hashlib
 import os
 from collections.abc import Sequence
+from functools import lru_cache
 from pathlib import Path
 
 from jaxcal.errors import InputError
@@ -28,6 +30,21 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 "Keep only the rows and columns that are needed."
             )
         return path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Check the path.") from None
+
+
+@lru_cache(maxsize=100_000)
+def _digest(path: Path, *status: int) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:32]
+
+
+def file_digest(path: Path) -> str:
+    """Of its content, which is read again only once the file has been touched."""
+    try:
+        status = Path(path).stat()
+        return _digest(Path(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Check the path.") from None
 

@@ -8,6 +8,8 @@ import pandas as pd
 import pytest
 import yaml
 
+from jaxcal import CommandSimulator
+from jaxcal.catalogue import runner_of
 from jaxcal.data import Data
 from jaxcal.emulation.kinds import code_of
 from jaxcal.model.problem import Problem
@@ -16,6 +18,7 @@ from jaxcal.search.assembly import assemble
 from jaxcal.settings.errors import Errors, Noise
 from jaxcal.settings.priors import NamedPrior
 from jaxcal.simulators.function import FunctionSimulator
+from jaxcal.simulators.recipe import Recipe
 
 ROOT = Path(__file__).resolve().parents[1]
 ROWS = 48
@@ -87,3 +90,21 @@ def write_project(folder, **sections):
     }
     (folder / "config.yaml").write_text(yaml.safe_dump(config | sections, sort_keys=False))
     return folder / "config.yaml"
+
+
+def runner(simulator, *outputs, zone=None):
+    """What calls a `jaxcal.Simulator` in a job."""
+    return runner_of(Recipe.of(simulator), outputs, zone)
+
+
+def program(command, **keys):
+    return runner(CommandSimulator(command=command, **keys), "y")
+
+
+def simulated(simulator, table, thetas, *outputs, folder=None):
+    """θ × output × row, and the warnings."""
+    code = runner(simulator, *outputs)
+    workspace = Workspace(folder)
+    thetas = {name: np.array(values, float) for name, values in thetas.items()}
+    values = code.evaluate(code.prepare(table), thetas, workspace)
+    return values.reshape(len(values), -1, len(table)), workspace.warnings

@@ -16,7 +16,6 @@ import pytest
 import jaxcal
 from jaxcal.runtime.executors import dask_cluster
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.command import CommandSimulator
 from tests import cases
 
 PROGRAM = """
@@ -60,7 +59,7 @@ def calls(folder):
 
 def run(folder, u, workspace, **options):
     (folder / "program.py").write_text(PROGRAM)
-    simulator = CommandSimulator(COMMAND, ("u", "v"), str(folder), **options)
+    simulator = cases.program(COMMAND, inputs=("u", "v"), folder=folder, **options)
     thetas = {"a": np.full(len(u), 2.0), "b": np.ones(len(u))}
     return simulator.run(pd.DataFrame({"u": u, "v": 0.0}), thetas, workspace)
 
@@ -82,9 +81,7 @@ def test_failed_runs_are_reported_and_left_out_and_good_ones_never_repeated(tmp_
 
 def test_arguments_reach_the_program_as_text(tmp_path):
     script = "import sys; print(len(sys.argv[1]))"
-    simulator = CommandSimulator(
-        (sys.executable, "-c", script, "$HOME; *", "{u}"), ("u",), str(tmp_path)
-    )
+    simulator = cases.program((sys.executable, "-c", script, "$HOME; *", "{u}"), inputs="u")
     assert simulator.run(pd.DataFrame({"u": [1.0]}), {}, Workspace()).tolist() == [8]
 
 

@@ -9,8 +9,6 @@ import pytest
 
 import jaxcal
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.command import CommandSimulator
-from jaxcal.simulators.table_command import TableCommandSimulator
 from tests import cases
 
 TIMES = pd.DataFrame({"t": [1.0, 2.5, 8.0]})
@@ -29,8 +27,8 @@ def lines(pattern="{t},{y:.3f}\n", times=range(9), slope=12.3456789012345):
 
 def run(folder, text):
     (folder / "out.txt").write_text(text)
-    options, workspace = {"outputs": ("y",), "axis": "t", "max_failures": 1.0}, Workspace()
-    simulator = TableCommandSimulator(ECHO, ("t",), str(folder), **options)
+    workspace = Workspace()
+    simulator = cases.program(ECHO, folder=folder, axis="t", max_failures=1.0)
     found = simulator.evaluate(simulator.prepare(TIMES), {"k": np.ones(1)}, workspace)
     return found[0], " ".join(workspace.warnings)
 
@@ -83,7 +81,7 @@ def test_an_unsound_table_is_a_failed_run_that_says_why(form, tmp_path):
 
 def test_one_number_may_have_fortrans_exponent(tmp_path):
     (tmp_path / "out.txt").write_text("y = 9.17-100\n")
-    simulator = CommandSimulator(ECHO, ("t",), str(tmp_path))
+    simulator = cases.program(ECHO, inputs="t", folder=tmp_path)
     assert simulator.run(TIMES[:1], {}, Workspace()).tolist() == [9.17e-100]
 
 

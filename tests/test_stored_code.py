@@ -15,7 +15,6 @@ from jaxcal.runtime.executors import LocalProcesses, dask_cluster
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators import snapshot
 from jaxcal.simulators.as_source import source_of
-from jaxcal.simulators.command import CommandSimulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.isolation import reaches_foreign_code
 from tests import cases
@@ -150,7 +149,7 @@ def test_a_stored_command_is_not_run_without_trust():
 
 
 def test_programs_are_refused_on_windows(monkeypatch):
-    simulator = CommandSimulator(("solver", "{a}"), ())
+    simulator = cases.program(("solver", "{a}"), axis="t")
     with monkeypatch.context() as patch, pytest.raises(jaxcal.InputError, match="WSL"):
         patch.setattr(sys, "platform", "win32")
         simulator.check_parameters(["a"])

@@ -13,7 +13,6 @@ import jaxcal
 from benchmarks import whole_problems as problems
 from jaxcal.runtime.workspace import Workspace, working
 from jaxcal.simulators.run_tables import AXIS, read_at
-from jaxcal.simulators.table_command import TableCommandSimulator
 from tests import cases, plain, sweeps
 
 TANK = problems.reservoir()
@@ -177,8 +176,7 @@ print({
 def test_a_short_garbled_or_missing_table_is_a_failed_run(tmp_path):
     (tmp_path / "write.py").write_text(WRITER)
     command, workspace = (sys.executable, "write.py", "{a}"), Workspace()
-    options = {"outputs": ("y",), "axis": "t", "max_failures": 1.0}
-    simulator = TableCommandSimulator(command, ("t",), str(tmp_path), **options)
+    simulator = cases.program(command, folder=tmp_path, axis="t", max_failures=1.0)
     good, *bad = simulator.run_whole(
         pd.DataFrame({"t": [0.5, 2]}), {"a": np.arange(4.0)}, workspace
     )
@@ -191,7 +189,9 @@ def test_a_short_garbled_or_missing_table_is_a_failed_run(tmp_path):
 @pytest.mark.slow
 def test_the_example_of_a_program_that_writes_a_time_series(cli, tmp_path):
     shutil.copytree(cases.ROOT / "examples/wall", "wall")
-    assert cli("run", "wall/config.yaml", "--output", "out").status == 0
+    assert (
+        cli("run", "wall/config.yaml", "-o", "out", "--set", "simulator.keep_runs=true").status == 0
+    )
     fit = jaxcal.load("out")
     table, made = fit.summary(), sorted(tmp_path.glob("out/work/runs/*"))
     # From SciPy's least squares on the program itself.
@@ -212,7 +212,12 @@ def test_the_example_of_a_program_that_writes_a_time_series(cli, tmp_path):
 @pytest.mark.slow
 def test_a_second_job_repeats_no_run_of_the_program(tmp_path):
     first, second = (
-        jaxcal.run(cases.ROOT / "examples/wall/config.yaml", output=tmp_path) for _ in "12"
+        jaxcal.run(
+            cases.ROOT / "examples/wall/config.yaml",
+            output=tmp_path,
+            overrides={"simulator.keep_runs": True},
+        )
+        for _ in "12"
     )
     assert len(list(tmp_path.glob("work/runs/*"))) == first.info["emulator"]["runs"]
     np.testing.assert_array_equal(first.draws["transfer"], second.draws["transfer"])

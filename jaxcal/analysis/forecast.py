@@ -26,6 +26,7 @@ QUANTILES = {"q05": 0.05, "q50": 0.5, "q95": 0.95}
 
 _RANGE_MARGIN = 0.03
 _MANY_ROWS = 20_000
+_NO_ERROR = 1e-9  # of a typical sd: it stands for zero, by which a mixture cannot divide
 
 
 def usual_draws(situation: Situation, fit: OutputFit) -> int | None:
@@ -128,9 +129,9 @@ class Forecast:
             return table
         known = table.reindex(columns=[column])[column].abs()
         typical = float((self.fit.data.table[column] ** 2).mean() ** 0.5)
-        if not (known.iloc[self.situation.wanted] > 0).all():
+        if known.iloc[self.situation.wanted].isna().any():
             self.warn(f"Rows without '{column}' use the calibration's typical sd, {typical:.4g}.")
-        return table.assign(**{column: known.where(known > 0, typical).to_numpy()})
+        return table.assign(**{column: known.fillna(typical).clip(_NO_ERROR * typical).to_numpy()})
 
     def _warn_outside_range(self, prepared: Prepared) -> None:
         calibrated, old, new = self.fit.data.inputs, self.fit.simulator, prepared.table

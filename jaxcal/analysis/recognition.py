@@ -21,6 +21,23 @@ def _at_reference(problem: Problem, reference: Reference) -> KnownRun:
     return KnownRun(reference.theta, np.hstack(values))
 
 
+def require_same_outputs(
+    problem: Problem,
+    reference: Reference,
+    emulation: Emulation | None,
+    path: Path,
+    workspace: Workspace,
+) -> None:
+    """Raise InputError unless the `problem`'s simulator gives a run of the calibration again."""
+    if emulation is None and not reference.outputs.any():
+        message = "This result kept no outputs of its program, so simulator= cannot be checked."
+        workspace.warn(Topic.SIMULATOR, message)
+    elif emulation is None or emulation.calls_code:
+        known = emulation.known_run(problem, reference.theta) if emulation else None
+        if fault := (known or _at_reference(problem, reference)).fault_of(problem):
+            raise InputError(unusable(path, fault))
+
+
 def with_function(
     problem: Problem,
     function: Function,
@@ -45,13 +62,7 @@ def with_function(
     theta = problem.layout.on_rows(reference.theta, inputs)
     if emulation is None or code.behaviour is None:
         code.examine(inputs, [theta], emulation is not None, Workspace())
-    if emulation is None and not reference.outputs.any():
-        message = "This result kept no outputs of its program, so simulator= cannot be checked."
-        workspace.warn(Topic.SIMULATOR, message)
-    else:
-        known = emulation.known_run(problem, reference.theta) if emulation else None
-        if fault := (known or _at_reference(problem, reference)).fault_of(replaced):
-            raise InputError(unusable(path, fault))
+    require_same_outputs(replaced, reference, emulation, path, workspace)
     if emulation is None:
         code.confirm(inputs, theta)
     # Under an emulator, a program that writes a table is never run again.

@@ -10,13 +10,13 @@ from jaxcal.fit import Fit
 from jaxcal.model.posedness import simulator_parameters
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.base import Finite, first_fault
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 _COSTLY_SECONDS = 0.03  # for one θ: a thousand paths would then take half a minute
 
 
 class Scenario(NamedTuple):
-    simulator: Simulator
+    simulator: BaseSimulator
     size: float = 1.0  # the factor on a finished prediction
     is_elsewhere: bool = False  # another system of the same kind, with no state of this one
     is_new_code: bool = False  # so that no earlier run, and no emulator, holds for it
@@ -34,7 +34,7 @@ def is_costly(fit: Fit) -> bool:
     return simulator.is_program or problem.emulator is not None or seconds > _COSTLY_SECONDS
 
 
-def checked_changes(simulator: Simulator, changes: Mapping[str, Any] | None) -> dict[str, Any]:
+def checked_changes(simulator: BaseSimulator, changes: Mapping[str, Any] | None) -> dict[str, Any]:
     """Raises InputError for a key that cannot change. A domain checks its own keys."""
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError(f"simulator: expected a mapping of keys to values, not {changes!r:.60}.")
@@ -52,14 +52,14 @@ def checked_changes(simulator: Simulator, changes: Mapping[str, Any] | None) -> 
 
 
 def scenario_of(
-    fit: Fit, simulator: Simulator, changes: Mapping[str, Any], workspace: Workspace
+    fit: Fit, simulator: BaseSimulator, changes: Mapping[str, Any], workspace: Workspace
 ) -> Scenario:
     """`simulator` is the fit's, or one that its domain made of that for the new rows."""
     if edited := simulator.edited_file():
         workspace.warn(
             Topic.SIMULATOR,
             f"{edited} has changed since the calibration, and this answer may mix both versions. "
-            "Restore it, and give the changed copy as the scenario's simulator.template.",
+            "Restore it, and name the changed copy in a scenario, as simulator.template does.",
         )
     if not changes:
         return Scenario(simulator)

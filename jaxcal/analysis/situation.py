@@ -13,7 +13,7 @@ from jaxcal.data import has_time, labels_of
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.fit import Fit, OutputFit
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class NewData:
     history: bool | None = None
 
 
-def needed_columns(fit: Fit, simulator: Simulator) -> list[str]:
+def needed_columns(fit: Fit, simulator: BaseSimulator) -> list[str]:
     terms = [term for output in fit.model.outputs for term in output.terms]
     named = [name for term in terms for name in term.variables]
     named += [name for output in fit.problem.outputs for name in output.family.columns]

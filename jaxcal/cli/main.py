@@ -10,9 +10,9 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxcal.cli import examples
 from jaxcal.config.loading import load_config, parse_overrides
 from jaxcal.errors import InputError, JaxcalError, JaxcalWarning
+from jaxcal.starters import examples
 from jaxcal.version import __version__
 
 BAD_INPUT, NOT_CONVERGED = 2, 3
@@ -249,11 +249,15 @@ def check(config: ConfigFile, sets: Set = None, device: Device = "auto") -> None
 @app.command()
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")],
-    example: Annotated[str, typer.Option(metavar="NAME", help=examples.HELP)] = "pv",
+    example: Annotated[str | None, typer.Option(metavar="NAME", help=examples.HELP)] = None,
+    model: Annotated[
+        Path | None, typer.Option("--from", metavar="FILE", help="An FMU, or a PEST control file.")
+    ] = None,
 ) -> None:
-    """Write a working example to edit."""
-    config = examples.write(example, folder)
-    print(f"Wrote {config} and its data. Next: jaxcal run {config}")
+    """Write a working example to edit, or a config for a model that you have."""
+    from jaxcal.cli.init import start_project
+
+    start_project(folder, example, model)
 
 
 def _use_compilation_cache() -> None:

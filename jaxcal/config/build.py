@@ -5,9 +5,9 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from jaxcal.catalogue import simulator_for
+from jaxcal import catalogue
 from jaxcal.config.schema import Config
-from jaxcal.datasets.field import read_field
+from jaxcal.datasets.field import has_stamps, read_field
 from jaxcal.datasets.own_family import with_own_families
 from jaxcal.datasets.places import with_places
 from jaxcal.datasets.posing import pose
@@ -15,9 +15,9 @@ from jaxcal.datasets.specification import Specification, label_columns_for
 from jaxcal.errors import InputError
 from jaxcal.model.problem import Problem
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.settings.data import Reading
+from jaxcal.settings.data import Reading, Time
 from jaxcal.settings.errors import Errors, errors_by_output
-from jaxcal.simulators.base import Context
+from jaxcal.simulators.base import BaseSimulator, Context
 
 
 @contextmanager
@@ -53,14 +53,25 @@ def build(
         config.seed,
         config.constraints,
         config.quantities,
+        config.correlations,
     )
     code, data = config.simulator, config.data
-    labels = label_columns_for(config.parameters, data.series, getattr(code, "key", None))
+    with _naming(config):
+        recipe = catalogue.recipe_of(code)
+    key = recipe.keys["key"] if recipe else getattr(code, "key", None)
+    labels = label_columns_for(config.parameters, data.series, key)
     columns = tuple(labels.values())
     context = Context(parameters, data.observed, data.time, columns, designing, workspace)
     with workspace.progress.stage("reading"):
+        if recipe and catalogue.reads_time(recipe) and not data.time and has_stamps(data):
+            data = data.model_copy(update={"time": Time()})
         with _naming(config):
-            simulator = simulator_for(code).from_settings(code, context)
+            simulator: BaseSimulator
+            if recipe:
+                zone = (data.time.zone or "UTC") if data.time else None
+                simulator = catalogue.runner_of(recipe, data.observed, zone)
+            else:
+                simulator = catalogue.from_settings(code, context)
             simulator = simulator.with_parameters(config.parameters)
             simulator.check_outputs(data.observed)
         numeric_labels = [name for name in getattr(code, "inputs", ()) if name in columns]

@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from jaxcal.config.safe_yaml import Lines, parse
 from jaxcal.config.schema import Config
 from jaxcal.errors import InputError
+from jaxcal.kinds.listing import KINDS
 from jaxcal.settings.base import first_fault
 from jaxcal.text import decode, files_named, read_bytes
 
@@ -73,8 +74,12 @@ def _anchor_paths(tree: dict[str, Any], folder: Path) -> None:
             noise["covariance"] = anchored(noise["covariance"])
         anchor_function(noise, "family")
     anchor_function(code, "function")
-    if isinstance(code, dict) and "command" in code:
+    anchor_function(code, "kind")
+    kind = str(code.get("kind")).strip().lower() if isinstance(code, dict) else ""
+    if isinstance(code, dict) and (kind in KINDS or ":" in kind):
         code["folder"] = anchored(code.get("folder", "."))
+    if isinstance(tree.get("correlations"), str | os.PathLike):
+        tree["correlations"] = anchored(tree["correlations"])
 
 
 def _place(origin: str, key: str, lines: Lines, overrides: Mapping[str, Any]) -> str:

@@ -15,14 +15,14 @@ from jaxcal.errors import InputError, suggestion
 from jaxcal.io.table import Table, TableFile, in_section
 from jaxcal.settings.data import Data as DataSettings
 from jaxcal.settings.data import Quality, Selection, flag_columns
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 @dataclass
 class Field:
     """Field measurements as they were read. What is kept of them depends on the simulator."""
 
-    simulator: Simulator
+    simulator: BaseSimulator
     table: Table
     observed: tuple[str, ...]
     series: str | None = None
@@ -159,7 +159,7 @@ class Field:
         return warm_up_rows(longer, chosen, self.simulator, self.selection)
 
 
-def unread_columns(simulator: Simulator) -> Literal["numbers", "all"] | None:
+def unread_columns(simulator: BaseSimulator) -> Literal["numbers", "all"] | None:
     """Which to keep, so as to tell when new data asks for a change that the code cannot make."""
     if simulator.domain.columns:
         return None  # it knows every column that could matter
@@ -177,9 +177,18 @@ def _check_keys(settings: DataSettings, known: Sequence[str], file: TableFile) -
             raise InputError(f"data.units: there is no column '{key}'. {suggestion(key, known)}")
 
 
+def has_stamps(settings: DataSettings) -> bool:
+    """Whether the data's `time` is anything but a column of numbers."""
+    try:
+        TableFile(settings.path, settings, ["time"]).read(["time"], timed=False)
+    except InputError:
+        return True
+    return False
+
+
 def read_field(
     settings: DataSettings,
-    simulator: Simulator,
+    simulator: BaseSimulator,
     specification: Specification,
     labels: Mapping[str, str],
     extra: Sequence[str],

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxcal.catalogue import runner_of
 from jaxcal.data import POSITION, SERIES, has_time, sides_of, visible
 from jaxcal.datasets.field import Field
 from jaxcal.datasets.specification import Specification
@@ -14,10 +15,12 @@ from jaxcal.errors import InputError, suggestion
 from jaxcal.io.censoring import MARK
 from jaxcal.io.frames import as_table, put_flags, put_observations
 from jaxcal.io.table import Table
+from jaxcal.seam import Simulator
 from jaxcal.settings.data import flag_columns
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.simulators.function import FunctionSimulator
 from jaxcal.simulators.keyed_table import KeyedRunsSimulator
+from jaxcal.simulators.recipe import Recipe
 from jaxcal.simulators.table import RunsSimulator
 
 
@@ -85,13 +88,13 @@ def _labelled_table(
 
 def _simulator(
     given: Any, table: pd.DataFrame, observed: tuple[str, ...], rows: str, labels: Collection[str]
-) -> Simulator:
+) -> BaseSimulator:
     inputs = [name for name in visible(table) if name not in labels]
     if rows not in ("auto", "independent", "series"):
         raise InputError(f"rows must be auto, independent or series, not {rows!r}.")
     if rows == "series" and not callable(given):
         raise InputError("rows='series' applies only to a Python function.")
-    if isinstance(given, Simulator):
+    if isinstance(given, BaseSimulator):
         return given.for_table(table)
     if not inputs and not has_time(table) and not (labels and callable(given)):
         raise InputError("x has no numeric column to use as an input.")
@@ -99,7 +102,7 @@ def _simulator(
         return RunsSimulator(given, inputs, observed)
     if not callable(given):
         raise InputError(
-            "The simulator must be a function f(x, theta), a PVSimulator or a table of runs."
+            "The simulator must be a function f(x, theta), a Simulator, a PVSimulator or a table."
         )
     passed = [name for name in table if name in labels]
     return FunctionSimulator(given, inputs, outputs=observed, rows=rows, passed=passed)
@@ -120,6 +123,9 @@ def field_of(
         inputs = [name for name in visible(table.values[offered]) if name != key]
         simulator = KeyedRunsSimulator(simulator, inputs, observed, key)
     if isinstance(simulator, Simulator):
+        zone = str(table.values.index.tz) if has_time(table.values) else None
+        simulator = runner_of(Recipe.of(simulator), observed, zone)
+    if isinstance(simulator, BaseSimulator):
         simulator = simulator.with_parameters(specification.parameters)
     code = _simulator(simulator, table.values[offered], observed, rows, labels.values())
     code.check_outputs(observed)

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from scipy.special import expit
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, element_names
 from jaxcal.data import suggestion_columns
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.layout import Block, Layout
@@ -20,7 +20,6 @@ from jaxcal.settings.errors import Errors
 from jaxcal.settings.priors import ByGroup, shape_of
 from jaxcal.simulators import snapshot
 from jaxcal.simulators.as_source import source_of
-from jaxcal.simulators.base import element_names
 
 _TRIAL_ROWS = 3
 _KNOWN_ROWS = 50  # by whose log-densities a stored function is known again

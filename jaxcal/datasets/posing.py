@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxcal.analysis.history import warn_of_uneven_steps
 from jaxcal.data import Data, labels_of
+from jaxcal.datasets.correlations import correlations_of
 from jaxcal.datasets.covariance import with_covariances
 from jaxcal.datasets.field import Field
 from jaxcal.datasets.own_family import with_suggestions
@@ -15,6 +16,7 @@ from jaxcal.datasets.specification import Specification
 from jaxcal.datasets.warm_up import with_warm_up
 from jaxcal.emulation.whole_runs import LEAST_RUNS
 from jaxcal.errors import InputError, Topic, shortlist
+from jaxcal.model.parameters import with_neighbours
 from jaxcal.model.posedness import check, require_inputs
 from jaxcal.model.problem import Problem
 from jaxcal.plan import is_sure_of_waves, require_memory
@@ -188,18 +190,23 @@ def pose(
     """
     data, table = field.complete_rows()
     workspace.warn(Topic.DATA, *table.warnings)
-    parameters, errors, emulator, inference, seed, constraints, quantities = specification
+    parameters, errors, emulator, inference, seed, constraints, quantities, given = specification
+    with naming():
+        correlations = correlations_of(given, parameters)
     problem = Problem(
         field.simulator,
         data,
-        parameters,
+        with_neighbours(parameters, correlations),
         tuple(errors.values()),
         emulator,
         inference,
         seed,
         given_constraints=constraints,
+        correlations=correlations,
     )
     with naming():
+        if field.simulator.gives_every_row:
+            problem = replace(problem, data=field.whole_record(data, False))
         configured.check(problem, quantities)
         problem = with_suggestions(_within_budget(_examined(problem, field, workspace), workspace))
     workspace.notes += _censoring_notes(problem)

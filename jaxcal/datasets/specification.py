@@ -20,6 +20,7 @@ class Specification(NamedTuple):
     seed: int
     constraints: tuple[Constraint, ...] = ()
     quantities: Mapping[str, Quantity] = {}
+    correlations: Any = None  # as they were given
 
     @property
     def observed(self) -> tuple[str, ...]:

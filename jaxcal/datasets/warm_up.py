@@ -9,7 +9,7 @@ from jaxcal.data import SERIES, WARM_UP, Data, devices, epoch_seconds, label_col
 from jaxcal.datasets.resampling import average, step_numbers
 from jaxcal.io.table import Table
 from jaxcal.settings.data import Selection
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 _GAP = 1.5  # steps: a longer one lacks a row
 
@@ -30,7 +30,7 @@ def back_to(weather: Table, table: Table) -> pd.DataFrame:
 
 
 def _usable(
-    earlier: pd.DataFrame, start: pd.Timestamp, simulator: Simulator, step: float | None
+    earlier: pd.DataFrame, start: pd.Timestamp, simulator: BaseSimulator, step: float | None
 ) -> tuple[pd.DataFrame, int]:
     """Of one series: the rows after its last gap, and how many complete rows that leaves out."""
     needed = earlier.filter([*simulator.inputs, *label_columns(earlier)])
@@ -50,7 +50,7 @@ def _first_averaged(times: pd.Index, mean_time: pd.Timestamp, seconds: float) ->
 
 
 def warm_up_rows(
-    longer: Table, chosen: pd.DataFrame, simulator: Simulator, selection: Selection
+    longer: Table, chosen: pd.DataFrame, simulator: BaseSimulator, selection: Selection
 ) -> tuple[pd.DataFrame, list[str]]:
     """The rows of `longer` that lead up to each series of the `chosen` ones; and any warnings.
 

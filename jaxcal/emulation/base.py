@@ -16,7 +16,7 @@ from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
 from jaxcal.posterior import Posterior
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.summary import EmulatorSummary
 
 POOR_Q2 = 0.9
@@ -81,7 +81,7 @@ class Emulation(ABC):
         """If its code does not reach so far: some θ from the priors, and their latent outputs."""
         return None
 
-    def gives(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Mask:
+    def gives(self, output: OutputProblem, simulator: BaseSimulator, inputs: pd.DataFrame) -> Mask:
         """For each row of `inputs`, whether it can stand for the code at every draw."""
         return np.ones(len(inputs), bool)
 

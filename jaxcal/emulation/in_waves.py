@@ -10,13 +10,13 @@ import pandas as pd
 
 from jaxcal.arrays import Columns, Floats, Indices, Mask
 from jaxcal.emulation.base import Emulation, NewRows
-from jaxcal.emulation.new_rows import observed_twins
+from jaxcal.emulation.new_rows import twins_among
 from jaxcal.errors import InputError
 from jaxcal.model.codes.stand_in import Emulated, StandIn
 from jaxcal.model.known_run import KnownRun
 from jaxcal.model.predictor import Predictor
 from jaxcal.model.problem import OutputProblem, Problem
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 class Record(NamedTuple):
@@ -104,25 +104,25 @@ class WaveEmulation(Emulation):
         ]
         return KnownRun(theta | record.best_theta, np.hstack(values))
 
-    def _observed(
-        self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame
+    def _numbers(
+        self, output: OutputProblem, simulator: BaseSimulator, inputs: pd.DataFrame
     ) -> Indices:
-        """For each row of `inputs`, the number of the observation that was made there, or −1."""
+        """For each row of `inputs`, the number of the stand-in's value there, or −1."""
         layout = output.whole.layout
 
-        def places(of: Simulator, table: pd.DataFrame) -> Columns:
+        def places(of: BaseSimulator, table: pd.DataFrame) -> Columns:
             groups = {f"group of {name}": 1.0 * own for name, own in layout.groups(table).items()}
             return of.places(table) | groups
 
         calibrated = places(output.whole.simulator, output.whole.data.inputs)
-        twins = observed_twins(output, calibrated, places(simulator, inputs))
-        numbers = np.asarray(self.stand_in.numbers)[output.number, twins]
-        return np.where(twins >= 0, numbers, -1)
+        numbers = np.asarray(self.stand_in.numbers)[output.number]
+        twins = twins_among(np.flatnonzero(numbers >= 0), calibrated, places(simulator, inputs))
+        return np.where(twins >= 0, numbers[twins], -1)
 
-    def gives(self, output: OutputProblem, simulator: Simulator, inputs: pd.DataFrame) -> Mask:
-        return self._observed(output, simulator, inputs) >= 0
+    def gives(self, output: OutputProblem, simulator: BaseSimulator, inputs: pd.DataFrame) -> Mask:
+        return self._numbers(output, simulator, inputs) >= 0
 
     def covering(self, new: NewRows) -> Predictor:
-        numbers = self._observed(new.problem, new.predictor.simulator, new.inputs)
+        numbers = self._numbers(new.problem, new.predictor.simulator, new.inputs)
         every_output = np.tile(numbers, (len(new.problem.whole.data.names), 1))
         return new.predictor.with_code(replace(self.stand_in, numbers=every_output))

@@ -21,7 +21,7 @@ from jaxcal.gp.surface import Surface
 from jaxcal.model.codes.run_emulator import RunEmulator, Truncation
 from jaxcal.model.known_run import KnownRun
 from jaxcal.model.predictor import Predictor
-from jaxcal.model.problem import OutputProblem, Problem
+from jaxcal.model.problem import Problem
 from jaxcal.model.representative import representative
 from jaxcal.model.rows import Axes
 from jaxcal.runtime.journal import digest
@@ -117,21 +117,20 @@ def _runs_giving(fitted: FittedRuns, new: NewRows, name: str) -> _Runs:
     return _Runs(axes, theta[gave], values[gave], int(distances.argmin()))
 
 
-def observed_twins(output: OutputProblem, places: Columns, new_places: Columns) -> Indices:
-    """For each of the `new_places`, the row of the calibration's inputs at which the `output` was
-    observed in the same place, or −1. `places` are those of the calibration's inputs."""
-    observed_rows = output.data.rows
-    old = pd.MultiIndex.from_arrays(list(taken(places, observed_rows).values()))
+def twins_among(rows: Indices, places: Columns, new_places: Columns) -> Indices:
+    """For each of the `new_places`, that of the `rows` of the calibration's inputs which is in the
+    same place, or −1. `places` are those of all its inputs."""
+    old = pd.MultiIndex.from_arrays(list(taken(places, rows).values()))
     wanted = pd.MultiIndex.from_arrays(list(new_places.values()))
     is_first = ~old.duplicated()
     found = old[is_first].get_indexer(wanted)
-    return np.where(found >= 0, observed_rows[is_first][found], -1)
+    return np.where(found >= 0, rows[is_first][found], -1)
 
 
 def _calibrated_loadings(fitted: FittedRuns, new: NewRows) -> Floats:
     """For each row of the inputs that was observed, its loadings; NaN for the others."""
     places = new.predictor.simulator.places(new.inputs)
-    twins = observed_twins(new.problem, fitted.runs.places, places)
+    twins = twins_among(new.problem.data.rows, fitted.runs.places, places)
     return np.where(twins[:, None] >= 0, fitted.loadings[new.problem.number][twins], np.nan)
 
 

@@ -15,6 +15,19 @@ _ASYMMETRY = 1e-5  # in correlation: what writing six digits can leave
 _LEAST_EIGENVALUE = 1e-10  # of the correlations: below it a factorisation loses all its digits
 
 
+def _cells(path: Path) -> tuple[pd.DataFrame, str]:
+    """Without empty lines and columns; and their separator."""
+    _, grid = next(read_grids([path], Reading(), []))
+    cells = grid.cells.replace(r"^\s*$", np.nan, regex=True)
+    return cells.dropna(how="all").dropna(how="all", axis=1), grid.separator
+
+
+def _numbers(cells: pd.DataFrame, separator: str, path: Path) -> Floats:
+    place = str(path).replace("{", "{{").replace("}", "}}") + ", line {}"
+    mark = decimal_mark(cells, separator)
+    return np.array([to_numbers(own, place, (), None, mark)[0] for _, own in cells.items()]).T
+
+
 def read_matrix(path: Path) -> Floats:
     """From a NumPy file or a table. A line of names above it, or a column before it, is skipped."""
     if path.suffix.lower() == ".npy":
@@ -22,18 +35,27 @@ def read_matrix(path: Path) -> Floats:
             return np.load(path).astype(float)
         except (OSError, ValueError, EOFError) as error:
             raise InputError(f"{path}: this is not a NumPy array of numbers ({error}).") from None
-    _, grid = next(read_grids([path], Reading(), []))
-    cells = grid.cells.replace(r"^\s*$", np.nan, regex=True)
-    cells = cells.dropna(how="all").dropna(how="all", axis=1)
+    cells, separator = _cells(path)
     is_named = cells.iloc[1:, :1].astype(str).stack().str.contains(r"^[^\d+.-]").any()
     has_corner = len(cells) > 1 and pd.isna(cells.iloc[0, 0])
     if is_named or has_corner or cells.shape[1] == len(cells) + 1:
         cells = cells.iloc[:, 1:]
     if len(cells) == cells.shape[1] + 1:
         cells = cells.iloc[1:]
-    place = str(path).replace("{", "{{").replace("}", "}}") + ", line {}"
-    mark = decimal_mark(cells, grid.separator)
-    return np.array([to_numbers(own, place, (), None, mark)[0] for _, own in cells.items()]).T
+    return _numbers(cells, separator, path)
+
+
+def read_named_matrix(path: Path) -> tuple[list[str], Floats]:
+    """From a table whose first line names its columns. A first column may name its rows alike."""
+    cells, separator = _cells(path)
+    count = len(cells) - 1
+    if count < 1 or cells.shape[1] - count not in (0, 1):
+        raise InputError(f"{path}: expected a line of names, and then a line of numbers for each.")
+    names = [str(name).strip() for name in cells.iloc[0, -count:]]
+    rows = [str(name).strip() for name in cells.iloc[1:, 0]] if cells.shape[1] > count else names
+    if rows != names or len(set(names)) < count:
+        raise InputError(f"{path}: its rows and columns must have the same names, each once.")
+    return names, _numbers(cells.iloc[1:, -count:], separator, path)
 
 
 def checked_covariance(matrix: Floats, where: str) -> Floats:

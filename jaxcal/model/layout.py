@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from jaxcal.arrays import Columns, Indices, namespace
+from jaxcal.arrays import Columns, Indices, element_names, namespace
 from jaxcal.data import labels_of, series_of
 from jaxcal.errors import InputError
 from jaxcal.settings.priors import ByGroup, shape_of
-from jaxcal.simulators.base import ByRow, Point, element_names
+from jaxcal.simulators.base import ByRow, Point
 
 
 def group_columns(parameters: Mapping[str, Any]) -> tuple[str, ...]:

@@ -1,11 +1,12 @@
 """From the parameters as a user gives them to the priors of θ's flat names."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxcal.arrays import Floats
 from jaxcal.errors import InputError
 from jaxcal.gp.kernels import correlation
 from jaxcal.model import numpyro_priors
@@ -14,11 +15,18 @@ from jaxcal.model.layout import Block, Layout
 from jaxcal.model.priors import Prior, lognormal
 from jaxcal.model.region import region_of
 from jaxcal.model.space import Space
-from jaxcal.model.ties import Correlated, Population, Tie
+from jaxcal.model.ties import Copula, Correlated, Population, Tie
 from jaxcal.settings.priors import ByGroup, NamedPrior, Spatial, Vector
 
 _STANDARD = NamedPrior(prior="normal", mean=0.0, sd=1.0)
 _NUGGET = 1e-8  # of a spatial prior's variance: keeps close places from being singular
+
+
+class Correlations(NamedTuple):
+    """Between the priors of some single parameters."""
+
+    names: list[str]
+    matrix: Floats
 
 
 def _spatial(block: Block, given: Spatial) -> Correlated:
@@ -35,6 +43,32 @@ def _spatial(block: Block, given: Spatial) -> Correlated:
         correlations = correlation(given.kernel, places, places, np.array(given.lengthscale))
     root = np.linalg.cholesky(np.asarray(correlations) + _NUGGET * np.eye(len(places)))
     return Correlated(block.elements, np.full(len(places), mean), sd * root, is_log)
+
+
+def _copula(correlations: Correlations, parameters: Mapping[str, Any]) -> Copula:
+    def marginal(name: str) -> tuple[float, ...]:
+        prior = numpyro_priors.as_named(parameters[name])
+        is_log = prior.prior == "lognormal"
+        centre, sd = (np.log(prior.median), prior.sigma) if is_log else (prior.mean, prior.sd)
+        with np.errstate(divide="ignore"):
+            limits = np.log(np.maximum(prior.limits, 0)) if is_log else np.array(prior.limits)
+        return centre, sd, *(limits - centre) / sd, is_log
+
+    names, matrix = correlations
+    centres, sds, lows, highs, are_logs = np.transpose(list(map(marginal, names)))
+    marginals = {"centres": centres, "sds": sds, "lows": lows, "highs": highs}
+    root = np.linalg.cholesky(matrix)
+    return Copula(tuple(names), np.zeros(len(names)), root, **marginals, are_logs=are_logs > 0)
+
+
+def with_neighbours(
+    parameters: Mapping[str, Any], correlations: Correlations | None
+) -> dict[str, Any]:
+    """With those that are correlated side by side, as a tie needs them."""
+    members = correlations.names if correlations else []
+    is_member = set(members).__contains__
+    order = (own for name in parameters for own in (members if is_member(name) else [name]))
+    return {name: parameters[name] for name in dict.fromkeys(order)}
 
 
 def _of_block(block: Block, given: Any) -> tuple[Mapping[str, Prior | float], Tie | None]:
@@ -62,9 +96,15 @@ def _of_block(block: Block, given: Any) -> tuple[Mapping[str, Prior | float], Ti
 
 
 def space_of_theta(
-    parameters: Mapping[str, Any], layout: Layout, constraints: Constraints
+    parameters: Mapping[str, Any],
+    layout: Layout,
+    constraints: Constraints,
+    correlations: Correlations | None = None,
 ) -> Space:
     parts = [_of_block(block, parameters[block.name]) for block in layout.blocks]
+    if correlations:
+        normals = dict.fromkeys(correlations.names, Prior.of(_STANDARD, "correlations"))
+        parts.append((normals, _copula(correlations, parameters)))
     unknowns = {name: prior for priors, _ in parts for name, prior in priors.items()}
     whole = Space(unknowns, [tie for _, tie in parts if tie])
     if not (constraints and whole.names):

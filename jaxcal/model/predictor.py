@@ -19,7 +19,7 @@ from jaxcal.model.terms.base import DiagonalTerm
 from jaxcal.runtime.compute import jit
 from jaxcal.runtime.schedule import Batches, map_over
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 _BATCH_ROWS = 16_384
 _LATENT = ("emulator", "discrepancy")
@@ -75,12 +75,12 @@ def owners_of(groups: Sequence[Indices]) -> Indices:
 @dataclass
 class Predictor:
     output: Output
-    simulator: Simulator
+    simulator: BaseSimulator
     reference: dict[str, float]  # the least-squares θ
     hyper: Columns
     theta: Columns
     workspace: Workspace
-    calibrated: Simulator | None = None  # that gives the observed rows, if `simulator` does not
+    calibrated: BaseSimulator | None = None  # that gives the observed rows, if `simulator` does not
 
     def with_code(self, code: Code) -> "Predictor":
         return replace(self, output=replace(self.output, code=code))

@@ -17,13 +17,13 @@ from jaxcal.model.families.base import Family
 from jaxcal.model.layout import Layout
 from jaxcal.model.observation import Observation, WeightedResiduals
 from jaxcal.model.own_family import OwnFamily, OwnObservation
-from jaxcal.model.parameters import pooled, space_of_theta
+from jaxcal.model.parameters import Correlations, pooled, space_of_theta
 from jaxcal.model.rows import Prepared
 from jaxcal.model.space import Space
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.simulators.batch import Batch, Independent
 from jaxcal.version import __version__
 
@@ -43,7 +43,7 @@ def values_of_output(values: Mapping[str, Value], suffix: str) -> dict[str, Valu
 
 @dataclass(frozen=True)
 class Problem:
-    simulator: Simulator
+    simulator: BaseSimulator
     data: Data
     parameters: dict[str, Any]
     errors: tuple[Errors, ...]  # for each of the data's names
@@ -53,6 +53,7 @@ class Problem:
     given_layout: Layout | None = None  # in place of the one that the parameters imply
     timed_seconds: float | None = None  # of one call of the code, once that has been timed
     given_constraints: tuple[Constraint, ...] = ()
+    correlations: Correlations | None = None
 
     @property
     def run_seconds(self) -> float | None:
@@ -82,14 +83,24 @@ class Problem:
         return Prepared.of(self.simulator, data.inputs, data.rows, outputs, self.layout)
 
     def batch_of_every_row(self) -> Batch:
-        """For the observations, but with the code given the rows between them too. A short trial
-        of a costly code can miss a memory, which a run then keeps."""
+        """For the observations, and then the `unmeasured`. The code is given the rows between them
+        too, since a short trial of a costly code can miss a memory, which a run then keeps."""
         data = self.data
         if self.simulator.is_series:
             return self.prepared.batch
-        outputs = data.outputs if len(data.names) > 1 else None
+        outputs = np.append(data.outputs, self.unmeasured[0]) if len(data.names) > 1 else None
+        rows = np.append(data.rows, self.unmeasured[1])
         columns = self.simulator.prepare(data.inputs)
-        return Independent(columns, self.layout.groups(data.inputs), data.rows, outputs)
+        return Independent(columns, self.layout.groups(data.inputs), rows, outputs)
+
+    @cached_property
+    def unmeasured(self) -> tuple[Indices, Indices]:
+        """The outputs and rows that were not observed, where every run gives those too."""
+        data = self.data
+        is_open = np.full((len(data.names), len(data.inputs)), self.simulator.gives_every_row)
+        is_open[data.outputs, data.rows] = False
+        outputs, rows = np.nonzero(is_open)
+        return outputs, rows
 
     @property
     def calls_a_run(self) -> int:
@@ -108,7 +119,7 @@ class Problem:
 
     @cached_property
     def theta_space(self) -> Space:
-        return space_of_theta(self.parameters, self.layout, self.constraints)
+        return space_of_theta(self.parameters, self.layout, self.constraints, self.correlations)
 
     def pooled(self) -> "Problem":
         """With all the groups of each parameter sharing one value."""
@@ -159,7 +170,8 @@ class Problem:
             self.constraints.given,
         )
         code = (self.simulator.identity(), self.simulator.is_series)
-        return digest(__version__, code, self.data_fingerprint(), settings, self.seed)
+        data = self.data_fingerprint()
+        return digest(__version__, code, data, settings, self.seed, *self.correlations or ())
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from jaxcal.data import epoch_seconds, has_time, series_of, visible
 from jaxcal.errors import InputError, suggestion
 from jaxcal.model.layout import Layout
 from jaxcal.model.scales import Scale
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 from jaxcal.simulators.batch import Batch, Independent, Series
 
 
@@ -20,7 +20,7 @@ from jaxcal.simulators.batch import Batch, Independent, Series
 class Prepared:
     """Some rows, with all that does not depend on a parameter."""
 
-    simulator: Simulator
+    simulator: BaseSimulator
     table: pd.DataFrame
     columns: Columns  # what the simulator made of the table
     batch: Batch
@@ -31,7 +31,7 @@ class Prepared:
     @classmethod
     def of(
         cls,
-        simulator: Simulator,
+        simulator: BaseSimulator,
         inputs: pd.DataFrame,
         rows: Indices | None = None,
         outputs: Indices | None = None,

@@ -9,15 +9,18 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax.scipy.special
 import numpy as np
+from scipy import special
 from scipy.linalg import solve_triangular
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, Mask
 
 # From the name of an independent unknown to its value, with a last axis of length one.
 Lookup = Callable[[str], Any]
 
 _LARGEST_LOG = 300.0  # far out in a prior's tail, the exponential must still be finite
+_FARTHEST = 30.0  # a normal score whose probability is still above zero
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,45 @@ class Correlated(Tie):
         values = np.log(np.maximum(values, 1e-300)) if self.is_log else values
         gaps = (values - self.mean).reshape(-1, len(self.mean))
         return solve_triangular(self.root, gaps.T, lower=True).T.reshape(values.shape)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Copula(Correlated):
+    """Each member keeps a prior of its own: a normal, of its value or its log, that is cut at
+    `lows` and `highs` sds from its `centres`. Its normal score is what is correlated.
+
+    Cutting a multivariate normal instead would leave hundreds of bounded members almost no mass.
+    """
+
+    centres: Floats
+    sds: Floats
+    lows: Floats
+    highs: Floats
+    are_logs: Mask
+
+    def _masses(self, signs: Any, xp: Any) -> tuple[Any, Any]:
+        """The normal's mass beyond the nearer bound, and between the two. Each half is worked out
+        from its own tail, where a probability has its digits."""
+        mass = special.ndtr(self.highs) - special.ndtr(self.lows)
+        return xp.where(signs > 0, special.ndtr(-self.highs), special.ndtr(self.lows)), mass
+
+    def values(self, normals: Any, known: Lookup, xp: Any) -> Any:
+        functions = special if xp is np else jax.scipy.special
+        scores = xp.clip(super().values(normals, known, xp), -_FARTHEST, _FARTHEST)
+        signs = xp.where(scores > 0, 1.0, -1.0)
+        beyond, mass = self._masses(signs, xp)
+        cut = -signs * functions.ndtri(beyond + mass * functions.ndtr(-signs * scores))
+        values = self.centres + self.sds * cut
+        return xp.where(self.are_logs, xp.exp(xp.minimum(values, _LARGEST_LOG)), values)
+
+    def normals(self, values: Floats, known: Lookup) -> Floats:
+        values = np.where(self.are_logs, np.log(np.maximum(values, 1e-300)), values)
+        cut = (values - self.centres) / self.sds
+        is_upper = 2 * special.ndtr(cut) > special.ndtr(self.lows) + special.ndtr(self.highs)
+        signs = np.where(is_upper, 1.0, -1.0)
+        beyond, mass = self._masses(signs, np)
+        tails = np.maximum((special.ndtr(-signs * cut) - beyond) / mass, special.ndtr(-_FARTHEST))
+        return super().normals(-signs * special.ndtri(tails), known)
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.settings.base import first_fault
 from jaxcal.settings.pv import PVArray, PVCode
-from jaxcal.simulators.base import Restoring, Simulator
+from jaxcal.simulators.base import BaseSimulator, Restoring
 from jaxcal.simulators.batch import Independent, evaluate_compiled
 
 DARK = 5.0  # W/m²: after sunset a pyranometer still reads a few, as its offset
@@ -39,7 +39,7 @@ def _row_by_row(columns: Values, thetas: Values) -> Array:
 
 
 @dataclass
-class PVModel(Simulator):
+class PVModel(BaseSimulator):
     """`PVSimulator` describes its fields."""
 
     latitude: float | None = None
@@ -233,7 +233,7 @@ class PVModel(Simulator):
         return self._settings.model_dump() | {"setup": self.setup._asdict()}
 
     @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> BaseSimulator:
         given = {key: value for key, value in described.items() if key != "kind"}
         setup = Setup(**given.pop("setup", {}))
         return cls(**given, setup=setup)

@@ -1,5 +1,5 @@
-"""The quantities that a calibration is asked for. They are of its own rows, and cost a budget of
-runs nothing."""
+"""The quantities that a calibration is asked for. They are of its own rows, and so cost no run,
+unless the simulator gives rows that were not measured."""
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
@@ -10,10 +10,18 @@ import numpy as np
 from jaxcal.analysis.scenario import Scenario
 from jaxcal.analysis.situation import NewData, Situation
 from jaxcal.data import WARM_UP
-from jaxcal.errors import InputError, Topic
+from jaxcal.errors import InputError, JaxcalError, Topic
 from jaxcal.fit import Fit
 from jaxcal.model.problem import Problem
-from jaxcal.questions.draws import Draws, chosen_draws, every_draw, usual_paths
+from jaxcal.questions.draws import (
+    LEAST_RUNS,
+    SPARE_RUNS,
+    USUAL_RUNS,
+    Draws,
+    chosen_draws,
+    every_draw,
+    usual_paths,
+)
 from jaxcal.questions.names import Names
 from jaxcal.questions.paths import Paths, paths_in
 from jaxcal.questions.quantities import Quantity, Questions, described
@@ -28,10 +36,11 @@ def check(problem: Problem, quantities: Mapping[str, Quantity]) -> None:
 
 
 def _own_rows(fit: Fit, workspace: Workspace) -> Situation:
-    """Those that were used; or of a series code, all but those of its warm-up."""
+    """Those that were used, or all that it gives; of a series code, all but its warm-up."""
     data = fit.data
     simulator = fit.problem.simulator
-    new = NewData(data.inputs.iloc[np.unique(data.rows)], data.step_seconds)
+    rows = np.union1d(data.rows, fit.problem.unmeasured[1])
+    new = NewData(data.inputs.iloc[rows], data.step_seconds)
     if simulator.is_series:
         is_early = data.inputs.reindex(columns=[WARM_UP])[WARM_UP].to_numpy() > 0
         new = NewData(data.inputs[~is_early], data.step_seconds, data.inputs[is_early], False)
@@ -44,17 +53,34 @@ class _Sample(NamedTuple):
     paths: Paths
 
 
+def _runs_left(situation: Situation) -> int | None:
+    """Of the calibration's budget, if the rows need runs and it holds fewer than they may take."""
+    problem = situation.fit.problem
+    budget = problem.inference.max_runs
+    if not (
+        budget and situation.fit.emulation and any(map(situation.needs_runs, situation.fit.outputs))
+    ):
+        return None
+    left = budget - problem.simulator.calls.made
+    if left < LEAST_RUNS:
+        raise InputError(
+            "the quantities: the budget left no runs for rows that were not measured. Raise "
+            f"inference.max_runs by {USUAL_RUNS}, or ask with `predict --quantity`."
+        )
+    return left if left < USUAL_RUNS + SPARE_RUNS else None
+
+
 def _sample(situation: Situation, outputs: frozenset[str]) -> _Sample | None:
     """At the rows where an emulation gives all these `outputs`; None if there is no such row."""
     fit = situation.fit
-    if fit.emulation and outputs:
+    if fit.emulation and outputs and not situation.simulator.gives_every_row:
         given = [situation.emulated(own) for own in fit.outputs if own.data.name in outputs]
         if not (is_kept := np.all(given, axis=0)).any():
             return None
         situation = situation if is_kept.all() else situation.only(is_kept)
     draws = every_draw(fit)
     if outputs:
-        draws = chosen_draws([situation], outputs, usual_paths([situation]), None)
+        draws = chosen_draws([situation], outputs, usual_paths([situation]), _runs_left(situation))
     return _Sample(situation, draws, paths_in(situation, outputs, draws).at(situation.known))
 
 
@@ -95,6 +121,6 @@ def answered(
     for name, quantity in quantities.items():
         try:
             answers[name] = _answer(name, quantity, situation, sample_of, workspace)
-        except InputError as error:
+        except JaxcalError as error:
             workspace.warn(Topic.PREDICTION, f"Left out {error}")
     return answers

@@ -13,9 +13,10 @@ from jaxcal.errors import InputError
 from jaxcal.fit import Fit
 from jaxcal.model.representative import representative, shape
 
-_USUAL_RUNS = 50  # of a costly code: chosen to match the posterior, they give an sd to a few %
-_SPARE_RUNS = 4  # at the least-squares θ, with and without the scenario; and to prove stored code
+USUAL_RUNS = 50  # of a costly code: chosen to match the posterior, they give an sd to a few %
+SPARE_RUNS = 4  # at the least-squares θ, with and without the scenario; and to prove stored code
 _FEWEST_VALUES = 4
+LEAST_RUNS = SPARE_RUNS + _FEWEST_VALUES
 _USUAL_PATHS = (100, 2000)  # the most give a probability to 0.01
 _MOST_VALUES = 20_000_000  # of all paths at all rows, unless more are asked for: 160 MB
 _MOST_FACTORISED = 128  # draws for a thousand paths
@@ -59,10 +60,10 @@ def _within_budget(fit: Fit, situations: Sequence[Situation], max_runs: int | No
     # With no emulator, a discrepancy needs the code at the observed rows too.
     is_run_twice = fit.emulation is None and not all(own.is_diagonal for own in fit.model.outputs)
     if max_runs is None:
-        return _USUAL_RUNS // (1 + is_run_twice)
+        return USUAL_RUNS // (1 + is_run_twice)
     calls = max(own.simulator.calls_a_run(own.inputs) for own in situations)
     calls_a_value = calls + is_run_twice * fit.problem.calls_a_run
-    spare = _SPARE_RUNS * max(
+    spare = SPARE_RUNS * max(
         calls, fit.problem.calls_a_run if fit.problem.simulator.is_unproven else 0
     )
     if max_runs < (least := spare + _FEWEST_VALUES * calls_a_value):

@@ -22,7 +22,8 @@ def number(value: float | None, digits: int = 4) -> str:
 
 
 def unit_of(fit: Fit, name: str) -> str:
-    return fit.units.get(name) or fit.problem.simulator.parameter_unit(name.partition("[")[0])
+    unit_of = fit.problem.simulator.parameter_unit
+    return fit.units.get(name) or unit_of(name) or unit_of(name.partition("[")[0])
 
 
 def with_unit(name: str, unit: str) -> str:

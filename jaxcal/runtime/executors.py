@@ -1,8 +1,6 @@
 """The executors that runs, refits and compared models go through."""
 
 import os
-import threading
-import time
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager
@@ -14,20 +12,7 @@ from loky import ProcessPoolExecutor, cpu_count
 
 from jaxcal.errors import InputError
 from jaxcal.runtime import compute
-
-
-def exit_with(owner: int) -> None:
-    """Make a worker stop when the job does, even if the job is killed outright."""
-
-    def watch() -> None:
-        try:
-            process = psutil.Process(owner)
-            while process.is_running() and process.status() != psutil.STATUS_ZOMBIE:
-                time.sleep(0.2)
-        finally:
-            os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
+from jaxcal.runtime.processes import exit_with
 
 
 def _arrive(pickled: bytes) -> "SharingDevice":

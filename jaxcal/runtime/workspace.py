@@ -58,6 +58,11 @@ class Workspace:
     def warnings(self) -> list[str]:
         return list(self.topics)
 
+    @property
+    def runs_folder(self) -> Path | None:
+        """Where a program's runs have their folders."""
+        return self.folder and self.folder.resolve() / "runs"
+
     def warn(self, topic: Topic, *messages: str) -> None:
         self.topics |= dict.fromkeys(messages, topic)
 
@@ -88,9 +93,9 @@ class Workspace:
     def finish(self) -> None:
         """Once the result is safe, only the code's runs are worth keeping."""
         self.draws.discard()
-        if self.folder is not None:
+        for folder in filter(None, (self.runs_folder, self.folder)):
             with suppress(OSError):
-                self.folder.rmdir()
+                folder.rmdir()
 
 
 @contextmanager

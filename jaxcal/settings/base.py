@@ -1,7 +1,7 @@
 """What all settings have in common."""
 
 from collections.abc import Callable, Mapping
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import (
     AfterValidator,
@@ -103,3 +103,15 @@ class Settings(BaseModel):
                     hint = suggestion(str(key), cls.model_fields)
                     raise UnknownKeyError(str(key), hint)
         return given
+
+
+Section = TypeVar("Section", bound=Settings)
+
+
+def validated(kind: type[Section], given: Mapping[str, Any], section: str) -> Section:
+    """Raises InputError, with the faulty key of this `section` of a config."""
+    try:
+        return kind.model_validate(given)
+    except ValidationError as error:
+        key, cause = first_fault(error)
+        raise InputError(f"{'.'.join(filter(None, [section, key]))}: {cause}") from None

@@ -1,15 +1,11 @@
-"""The settings of each kind of simulator. docs/pv.md and docs/your-own-code.md describe them."""
+"""The settings of the simulators that are not among `kinds`. See docs/your-own-code.md."""
 
-import re
-import shlex
-from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BaseModel, ConfigDict, model_validator
 
-from jaxcal.settings.base import AnyCase, OneOrMany, OutputNames, Positive, Settings
+from jaxcal.settings.base import AnyCase, OneOrMany, OutputNames, Settings
 from jaxcal.settings.data import File, Source
-from jaxcal.settings.pv import PVCode
 
 Columns = Annotated[tuple[str, ...], OneOrMany]
 
@@ -44,53 +40,9 @@ class RunsCode(Source):
         return self
 
 
-def _words(value: object) -> object:
-    if isinstance(value, list):
-        # YAML reads an unquoted {name} as a mapping.
-        return [
-            f"{{{next(iter(p))}}}" if isinstance(p, dict) and len(p) == 1 else str(p) for p in value
-        ]
-    return shlex.split(value) if isinstance(value, str) else value
+class OwnCode(BaseModel):
+    """A user's subclass of `Simulator`. Its keys are checked once its file is loaded."""
 
+    model_config = ConfigDict(extra="allow", frozen=True, defer_build=True)
 
-def _compiles(pattern: str) -> str:
-    try:
-        re.compile(pattern)
-    except re.error as error:
-        raise ValueError(f"not a regular expression ({error}).") from None
-    return pattern
-
-
-Pattern = Annotated[str, AfterValidator(_compiles)]
-
-
-class CommandCode(Settings):
-    kind: Literal["command"]
-    command: Annotated[tuple[str, ...], BeforeValidator(_words), Field(min_length=1)]
-    inputs: Columns = ()
-    key: str | None = None
-    axis: str | None = None
-    folder: Path = Path()
-    template: str | None = None
-    output_file: str | None = None
-    pattern: Pattern | dict[str, Pattern] | None = None
-    timeout: Positive = 3600.0
-    max_failures: float = Field(default=0.2, ge=0, le=1)
-
-    @model_validator(mode="after")
-    def _is_consistent(self) -> Self:
-        if not (self.inputs or self.key or self.axis):
-            raise ValueError(
-                "give inputs if the program runs once a row, or key or axis if it writes a table."
-            )
-        if self.pattern and (self.key or self.axis):
-            raise ValueError("pattern does not apply to a program that writes a table.")
-        return self
-
-
-CODES: dict[str, type[Settings]] = {
-    "pv": PVCode,
-    "python": PythonCode,
-    "runs": RunsCode,
-    "command": CommandCode,
-}
+    kind: Annotated[str, AfterValidator(_file_and_name)]

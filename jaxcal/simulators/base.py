@@ -1,10 +1,10 @@
-"""What the rest of jaxcal needs from a numerical code."""
+"""What the rest of jaxcal needs from a numerical code. A new kind builds on `seam.py` instead."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,23 +29,6 @@ class ByRow(np.ndarray):
     """Marks the values of a parameter by group, whose last axis runs over the rows."""
 
 
-def flattened(point: Point) -> dict[str, float]:
-    """With each element of an array under a name of its own, as `k[0]`."""
-    return {
-        element: float(number)
-        for name, value in point.items()
-        for element, number in zip(
-            element_names(name, np.shape(value)), np.ravel(value), strict=True
-        )
-    }
-
-
-def element_names(name: str, shape: tuple[int, ...]) -> tuple[str, ...]:
-    if not shape:
-        return (name,)
-    return tuple(f"{name}[{','.join(map(str, index))}]" for index in np.ndindex(shape))
-
-
 class Context(NamedTuple):
     """What a simulator may need of the rest of its config."""
 
@@ -66,7 +49,7 @@ class Restoring(NamedTuple):
     refusal: str = ""  # why stored code must not run, if it must not
 
 
-class Simulator(ABC):
+class BaseSimulator(ABC):
     """A code f(x, θ). If it has several `outputs`, they take an axis before that of the rows."""
 
     inputs: tuple[str, ...]
@@ -74,8 +57,9 @@ class Simulator(ABC):
     path: str  # how the code is called, in words
     has_code = True
     is_program = False  # so that each call starts a process
-    changeable: ClassVar[tuple[str, ...]] = ()  # the keys that a scenario may change
+    changeable: tuple[str, ...] = ()  # the keys that a scenario may change
     gives_tables = False  # one run writes all that it can, and takes no inputs
+    gives_every_row = False  # of the data, so that those which were not measured are kept
     labels: tuple[str, ...] = ()  # the columns of text by which rows find their lines in those
     axes: tuple[str, ...] = ()  # the columns of numbers that do the same
     placed_labels: tuple[str, ...] = ()  # that the code gets too, and that so tell rows apart
@@ -85,12 +69,12 @@ class Simulator(ABC):
     behaviour: Behaviour | None = Behaviour()  # None until the code has been examined
 
     @classmethod
-    def from_settings(cls, settings: Any, context: Context) -> "Simulator":
+    def from_settings(cls, settings: Any, context: Context) -> "BaseSimulator":
         """From its section of a config."""
         return cls(**settings.model_dump(exclude={"kind"}))
 
     @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> "Simulator":
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> "BaseSimulator":
         """From what `describe` gave."""
         return cls(**{key: value for key, value in described.items() if key != "kind"})
 
@@ -131,7 +115,8 @@ class Simulator(ABC):
         if not (found := self.behaviour) or not found.evidence:
             return self.path
         kind = "It is a series code" if found.is_series else "Its rows are independent"
-        return f"{self.path}. {kind}: {found.evidence} ({found.calls} trial calls)"
+        trials = f" ({found.calls} trial calls)" if found.calls else ""
+        return f"{self.path}. {kind}: {found.evidence}{trials}"
 
     def prepare(self, table: pd.DataFrame) -> Columns:
         """Whatever does not depend on θ, one value a row."""
@@ -198,11 +183,11 @@ class Simulator(ABC):
             np.zeros((max(len(self.outputs), 1), 0)),
         )
 
-    def stand_in(self, function: Function) -> "Simulator | None":
+    def stand_in(self, function: Function) -> "BaseSimulator | None":
         """A simulator that calls the user's `function` in place of this one's code, if one can."""
         return None
 
-    def changed(self, changes: Mapping[str, Any]) -> "Simulator":
+    def changed(self, changes: Mapping[str, Any]) -> "BaseSimulator":
         """With other values for some of its `changeable` keys."""
         return self
 
@@ -249,10 +234,10 @@ class Simulator(ABC):
         """The inverse of `design_variables`."""
         return points
 
-    def with_parameters(self, names: Collection[str]) -> "Simulator":
+    def with_parameters(self, names: Collection[str]) -> "BaseSimulator":
         """The simulator to use, given the `names` of its parameters."""
         return self
 
-    def for_table(self, table: pd.DataFrame, named: Collection[str] = ()) -> "Simulator":
+    def for_table(self, table: pd.DataFrame, named: Collection[str] = ()) -> "BaseSimulator":
         """The simulator to use, given the columns that `table` has, and those the user `named`."""
         return self

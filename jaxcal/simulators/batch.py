@@ -22,7 +22,7 @@ from jaxcal.arrays import (
 from jaxcal.runtime.compute import jit, on_cpu
 from jaxcal.runtime.schedule import Batches
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import ByRow, Simulator, TracedFunction
+from jaxcal.simulators.base import BaseSimulator, ByRow, TracedFunction
 from jaxcal.simulators.operations import Operations
 
 # For each parameter by group, the number of the group that each row, or each series, is in.
@@ -98,7 +98,7 @@ class Independent:
         values = at_each(function, self.columns, _for_groups(thetas, self.groups))
         return _picked(values, self.wanted, self.outputs)
 
-    def untraced(self, simulator: Simulator, thetas: Columns, workspace: Workspace) -> Floats:
+    def untraced(self, simulator: BaseSimulator, thetas: Columns, workspace: Workspace) -> Floats:
         thetas = _for_groups(thetas, self.groups)
         thetas |= {name: thetas[name].view(ByRow) for name in self.groups}
         values = simulator.evaluate(self.columns, thetas, workspace)
@@ -156,7 +156,7 @@ class Series:
         values = jnp.concatenate([own.reshape(*own.shape[:-2], -1) for own in parts], axis=-1)
         return _picked(values, self.wanted, self.outputs)
 
-    def untraced(self, simulator: Simulator, thetas: Columns, workspace: Workspace) -> Floats:
+    def untraced(self, simulator: BaseSimulator, thetas: Columns, workspace: Workspace) -> Floats:
         parts = [
             simulator.evaluate(
                 {name: own[i] for name, own in columns.items()},

@@ -10,19 +10,20 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Columns, Floats, Indices, length
+from jaxcal.arrays import Columns, Floats, Indices, flattened, length
 from jaxcal.data import epoch_seconds, has_time, series_of
 from jaxcal.errors import InputError, Topic, shortlist
 from jaxcal.runtime.compute import float64_in_every_thread
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
+from jaxcal.runtime.processes import Isolated
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.simulators import calling, examination
-from jaxcal.simulators.base import ByRow, Function, Point, Simulator, flattened
+from jaxcal.simulators.base import BaseSimulator, ByRow, Function, Point
 from jaxcal.simulators.batch import Independent, at_each, evaluate_compiled
 from jaxcal.simulators.clocks import advice_for_restart, suspects
 from jaxcal.simulators.examination import Behaviour
-from jaxcal.simulators.isolation import Isolated, guarded
+from jaxcal.simulators.isolation import guarded
 from jaxcal.simulators.operations import CallingBack, operations_of
 from jaxcal.simulators.run_tables import RunTable
 from jaxcal.simulators.runs import Task, as_columns, as_points, run_each
@@ -36,7 +37,7 @@ def _in_words(theta: Point) -> str:
     return shortlist((f"{name} = {value:.6g}" for name, value in flattened(theta).items()), 12)
 
 
-class CalledFunction(Simulator):
+class CalledFunction(BaseSimulator):
     """`rows` is `auto`, `independent` or `series`. `passed` columns reach the function if the
     table has them, but are not among its inputs."""
 

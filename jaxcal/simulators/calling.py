@@ -11,13 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Array, Columns, Floats, Indices, Values, length
+from jaxcal.arrays import Array, Columns, Floats, Indices, Values, flattened, length
 from jaxcal.errors import InputError, suggestion
 from jaxcal.runtime.journal import Journal, digest
+from jaxcal.runtime.processes import ProcessEndedError
 from jaxcal.simulators import clocks
-from jaxcal.simulators.base import ByRow, Function, Point, flattened
+from jaxcal.simulators.base import ByRow, Function, Point
 from jaxcal.simulators.examination import SINGLE_PRECISION
-from jaxcal.simulators.isolation import ProcessEndedError
 from jaxcal.simulators.operations import Operations, in_float64
 from jaxcal.simulators.run_tables import ONLY_OUTPUT, RunTable, run_table
 from jaxcal.simulators.tally import Tally

@@ -16,7 +16,7 @@ from jaxcal.runtime.journal import digest
 from jaxcal.settings.simulators import PythonCode
 from jaxcal.simulators import calling, snapshot
 from jaxcal.simulators.as_source import source_of
-from jaxcal.simulators.base import ByRow, Context, Function, Point, Restoring, Simulator
+from jaxcal.simulators.base import BaseSimulator, ByRow, Context, Function, Point, Restoring
 from jaxcal.simulators.called_function import CalledFunction
 from jaxcal.simulators.examination import Behaviour
 from jaxcal.simulators.snapshot import CHANGED, NOT_STORED, deferred, unusable
@@ -52,7 +52,7 @@ class FunctionSimulator(CalledFunction):
         self._created, self._is_restored = time.time_ns(), False
 
     @classmethod
-    def from_settings(cls, settings: PythonCode, context: Context) -> Simulator:
+    def from_settings(cls, settings: PythonCode, context: Context) -> BaseSimulator:
         file, _, name = settings.function.rpartition(":")
         function, source = snapshot.from_file(Path(file), name, "simulator.function")
         is_stamp = "time" in settings.inputs and context.time is not None
@@ -158,7 +158,7 @@ class FunctionSimulator(CalledFunction):
         return None, reason
 
     @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> BaseSimulator:
         """Stored source is run only if predictions need it, which an emulator's seldom do."""
         options = {key: described[key] for key in ("outputs", "passed", "uses_time")}
         code = cls(calling.Refusal(stored.refusal), described["inputs"], **options)

@@ -1,32 +1,24 @@
-"""Call a function in another process, so that it cannot end the job, as a Fortran STOP would."""
+"""Give a function a process of its own if it might end the job, as a Fortran STOP would."""
 
 import contextlib
 import functools
-import mmap
 import os
 import pickle
-import subprocess
 import sys
-import threading
 import types
 from collections.abc import Callable, Iterator
-from typing import IO, Any, cast
+from typing import Any
 
 import cloudpickle
 import jax
 
 from jaxcal.runtime.compute import float64_in_every_thread
-from jaxcal.runtime.executors import exit_with
+from jaxcal.runtime.processes import Isolated
 
 _ENDINGS = {"_exit", "abort", "kill", "killpg", "raise_signal", "ctypes", "cffi"}
 # Packages that raise an exception where others would stop.
 _SAFE = {"numpy", "scipy", "jax", "jaxlib", "jaxcal", "pandas", "pvlib", "numpyro"}
 _SAFE |= sys.stdlib_module_names - {"ctypes", "_ctypes"}
-_helpers = threading.local()
-
-
-class ProcessEndedError(RuntimeError):
-    pass
 
 
 def is_installed_file(file: str) -> bool:
@@ -102,88 +94,29 @@ def reaches_foreign_code(value: Any, seen: set[int] | None = None) -> bool:
     return any(reaches_foreign_code(own, seen) for own in parts)
 
 
-def _send(stream: IO[bytes], message: Any) -> None:
-    stream.write(cloudpickle.dumps(message))
-    stream.flush()
+class _InFloat64:
+    """A function in its helper process. It is unpickled late, since that may make JAX arrays."""
 
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._pickled = cloudpickle.dumps(function)
 
-def _answer(pickled: bytes, requests: IO[bytes], replies: IO[bytes], busy: mmap.mmap) -> None:
-    function = None
-    while True:
-        arguments = pickle.load(requests)
-        busy[0] = 1
-        try:
-            with jax.enable_x64(True), float64_in_every_thread():
-                function = function or pickle.loads(pickled)
-                reply = cloudpickle.dumps(jax.device_get(function(*arguments)))
-        except Exception as error:
-            known = type(error).__module__.partition(".")[0] in _SAFE
-            reply = cloudpickle.dumps(error if known else RuntimeError(repr(error)))
-        replies.write(reply)
-        replies.flush()
-        busy[0] = 0
-
-
-def serve() -> None:
-    """The helper process. A fork of it makes the calls, so that a new one is soon at hand."""
-    requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
-    os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-    os.dup2(2, 1)
-    (owner, pickled), busy = pickle.load(requests), mmap.mmap(-1, 1)
-    _send(replies, None)  # a request that came before this would be read again by every fork
-    while True:
-        if not (child := os.fork()):
-            exit_with(owner)
-            try:
-                _answer(pickled, requests, replies, busy)
-            finally:
-                os._exit(0)
-        status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
-        if not busy[0]:
-            return
-        busy[0] = 0
-        _send(replies, ProcessEndedError(f"it ended its process, with status {status}"))
-
-
-class _Helper:
-    def __init__(self, pickled: bytes) -> None:
-        self.pickled, words = pickled, [sys.executable, "-c", f"import {__name__} as m; m.serve()"]
-        environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-        environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
-        self.process: Any
-        self.process = subprocess.Popen(
-            words, stdin=subprocess.PIPE, stdout=subprocess.PIPE, env=environment
-        )
-        _send(cast(IO[bytes], self.process.stdin), (os.getpid(), pickled))
-        pickle.load(cast(IO[bytes], self.process.stdout))
-
-    def __del__(self) -> None:
-        with contextlib.suppress(OSError, subprocess.TimeoutExpired):
-            self.process.stdin.close()
-            self.process.stdout.close()
-            self.process.wait(2)
-
-
-class Isolated:
-    """Each thread that calls it keeps one helper process, until it calls another function."""
-
-    def __init__(self, function: Any) -> None:
-        self.pickled = cloudpickle.dumps(function)
+    @functools.cached_property
+    def _function(self) -> Callable[..., Any]:
+        return pickle.loads(self._pickled)
 
     def __call__(self, *arguments: Any) -> Any:
-        helper = vars(_helpers).pop("last", None)
-        if helper is None or helper.pickled != self.pickled:
-            helper = _Helper(self.pickled)
-        _send(helper.process.stdin, arguments)
-        reply, _helpers.last = pickle.load(helper.process.stdout), helper
-        if isinstance(reply, Exception):
-            raise reply
-        return reply
+        try:
+            with jax.enable_x64(True), float64_in_every_thread():
+                return jax.device_get(self._function(*arguments))
+        except Exception as error:
+            if type(error).__module__.partition(".")[0] in _SAFE:
+                raise
+            raise RuntimeError(repr(error)) from None
 
 
 def guarded(function: Any, wrapper: Callable[[Any], Any] = lambda function: function) -> Any:
     """The wrapped function in a process of its own, if it might need one and can be sent there."""
     if hasattr(os, "fork") and reaches_foreign_code(function):
         with contextlib.suppress(pickle.PicklingError, TypeError, ValueError, AttributeError):
-            return Isolated(wrapper(function))
+            return Isolated(_InFloat64(wrapper(function)), __name__)
     return wrapper(function)

@@ -13,7 +13,7 @@ from jaxcal.errors import InputError, shortlist, suggestion
 from jaxcal.io.lines import as_labels
 from jaxcal.io.names import without_unit
 from jaxcal.settings.simulators import RunsCode
-from jaxcal.simulators.base import Context, Restoring, Simulator
+from jaxcal.simulators.base import BaseSimulator, Context, Restoring
 from jaxcal.simulators.run_tables import KEY, RunTable, key_numbers, run_table
 from jaxcal.simulators.table import RunsSimulator, read_runs
 
@@ -33,12 +33,12 @@ class KeyedRunsSimulator(RunsSimulator):
             raise InputError(f"The table of runs has two columns named '{twice[0]}'. Rename one.")
 
     @classmethod
-    def from_settings(cls, settings: RunsCode, context: Context) -> Simulator:
+    def from_settings(cls, settings: RunsCode, context: Context) -> BaseSimulator:
         runs = read_runs(settings, context, None)
         return cls(runs, settings.inputs, context.outputs, str(settings.key))
 
     @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> BaseSimulator:
         return cls(pd.DataFrame(), *(described[key] for key in ("inputs", "outputs", "key")))
 
     def describe(self) -> dict[str, Any]:

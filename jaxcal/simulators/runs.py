@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxcal.arrays import Columns, Floats
+from jaxcal.arrays import Columns, Floats, flattened
 from jaxcal.errors import JaxcalError, Topic
 from jaxcal.runtime.executors import each_finished
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Point, flattened
+from jaxcal.simulators.base import Point
 from jaxcal.simulators.tally import Tally
 
 # Takes the point and its key. Returns the output or outputs, or the story of its failure.

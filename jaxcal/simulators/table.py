@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.arrays import Floats
+from jaxcal.arrays import Floats, element_names
 from jaxcal.data import Data
 from jaxcal.errors import InputError, Topic, suggestion
 from jaxcal.io.frames import require_real
@@ -14,7 +14,7 @@ from jaxcal.io.table import TableFile
 from jaxcal.runtime.journal import digest
 from jaxcal.settings.priors import shape_of
 from jaxcal.settings.simulators import RunsCode
-from jaxcal.simulators.base import Context, Restoring, Simulator, element_names
+from jaxcal.simulators.base import BaseSimulator, Context, Restoring
 
 
 def read_runs(code: RunsCode, context: Context, outputs: Sequence[str] | None) -> pd.DataFrame:
@@ -50,7 +50,7 @@ def read_runs(code: RunsCode, context: Context, outputs: Sequence[str] | None) -
     return table.values
 
 
-class RunsSimulator(Simulator):
+class RunsSimulator(BaseSimulator):
     """`runs` has a column for each input, each calibrated parameter, and each output."""
 
     path = "a table of runs, with no code"
@@ -61,7 +61,7 @@ class RunsSimulator(Simulator):
         self.runs, self.inputs, self.outputs = runs, tuple(inputs), tuple(outputs)
 
     @classmethod
-    def from_settings(cls, settings: RunsCode, context: Context) -> Simulator:
+    def from_settings(cls, settings: RunsCode, context: Context) -> BaseSimulator:
         outputs = settings.output or context.outputs
         if len(outputs) != len(context.outputs):
             raise InputError(
@@ -72,7 +72,7 @@ class RunsSimulator(Simulator):
         return cls(read_runs(settings, context, outputs), settings.inputs, outputs)
 
     @classmethod
-    def restore(cls, described: dict[str, Any], stored: Restoring) -> Simulator:
+    def restore(cls, described: dict[str, Any], stored: Restoring) -> BaseSimulator:
         return cls(pd.DataFrame(), described["inputs"], described["outputs"])
 
     def describe(self) -> dict[str, Any]:

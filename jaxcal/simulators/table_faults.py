@@ -1,8 +1,5 @@
 """Tell a program's table that cannot be read as one value for each key or place on the axis."""
 
-import re
-from typing import NamedTuple
-
 import numpy as np
 import pandas as pd
 
@@ -10,43 +7,7 @@ from jaxcal.arrays import Columns, Floats, Indices
 from jaxcal.errors import shortlist
 from jaxcal.simulators.run_tables import AXIS, KEY, RunTable
 
-_ENOUGH_DIGITS = 6  # a number that is cut after so many has lost nothing that matters
-_CUT_FACTOR = 5  # a whole number that loses a digit falls tenfold, which a curve seldom does
-_COMPARED_LINES = 50
 _MOST_STEPS = 0.25  # of an axis's values: with more that come twice, they are not jumps in a curve
-
-
-class _Form(NamedTuple):
-    """How many digits a written number has in each of its parts."""
-
-    whole: int
-    decimals: int
-    exponent: int
-
-    @classmethod
-    def of(cls, number: str) -> "_Form":
-        parts = re.findall(r"^[-+]?(\d*)[.,]?(\d*)\D*(\d*)", number)[0]
-        return cls(*map(len, parts))
-
-
-def _size(whole_number: str) -> int:
-    return int(re.sub(r"\D", "", whole_number) or 0)
-
-
-def is_cut_short(cells: pd.DataFrame) -> bool:
-    """Whether the last line, which has no line end, stops before the others do."""
-    *earlier, last = cells.loc[:, (cells != "").any()].iloc[-_COMPARED_LINES:, -1]
-    if not last or not earlier or last in earlier:
-        return not last
-    own, others = _Form.of(last), np.array(list(map(_Form.of, earlier)))
-    whole, decimals, exponent = others.T
-    if decimals.min() == decimals.max() > own.decimals:
-        return True
-    if exponent[-1] and own.whole == 1 and own.exponent < exponent[exponent > 0].min():
-        return bool(own.exponent or not last.lstrip("+-").startswith("0"))
-    if not decimals.any():
-        return bool(own.whole and _CUT_FACTOR * _size(last) < _size(earlier[-1]))
-    return bool(own.whole + own.decimals < min(np.median(whole + decimals) / 2, _ENOUGH_DIGITS))
 
 
 def _second_block(axis: Floats, lines: Indices, name: str) -> str | None:

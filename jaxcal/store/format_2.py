@@ -1,7 +1,7 @@
 """Read the manifest of format 2, by turning it into that of format 3.
 
 In format 2 all series had one drift, the check of the noise left only its warnings, and counts were
-modelled on their own scale.
+modelled on their own scale. A program's keys stood beside what was known of it.
 """
 
 import re
@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcal.kinds.command import CommandSimulator
 from jaxcal.model.scales import LogScale
 
 Manifest = dict[str, Any]
@@ -36,11 +37,27 @@ def _with_logs_of_counts(old: Manifest) -> Manifest:
     }
 
 
+def _simulator(old: Manifest, story: str) -> Manifest:
+    if old["kind"] == "python":
+        return old | {"identity": None}
+    if old["kind"] not in ("command", "table_command"):
+        return old
+    keys = {key: own for key, own in old.items() if key not in ("kind", "outputs", "zone")}
+    return {
+        "kind": "command",
+        "keys": CommandSimulator(**keys).model_dump(mode="json", exclude={"kind"}),
+        "extent": "row" if old["kind"] == "command" else "table",
+        "outputs": old.get("outputs", []),
+        "zone": old.get("zone"),
+        "story": story,
+        **{"source": None, "identity": None, "units": {}, "digests": {}, "gives_every_row": False},
+    }
+
+
 def migrated(old: Manifest) -> Manifest:
     settings, warnings = old["settings"], old["summary"]["warnings"]
-    added = {"identity": None} if old["simulator"]["kind"] == "python" else {}
     return old | {
-        "simulator": old["simulator"] | added,
+        "simulator": _simulator(old["simulator"], old["summary"]["simulator"]),
         "reference": _with_logs_of_counts(old),
         "settings": settings | {"errors": list(map(_with_shared_drift, settings["errors"]))},
         "noise_faults": {name: _noise_faults(name, warnings) for name in old["data"]["names"]},

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcal.analysis.recognition import with_function
+from jaxcal import catalogue
+from jaxcal.analysis.recognition import require_same_outputs, with_function
 from jaxcal.arrays import Columns, Floats, UnitBox
-from jaxcal.catalogue import SIMULATORS
 from jaxcal.data import Data, has_time, label_columns
 from jaxcal.emulation.base import Emulation
 from jaxcal.emulation.in_waves import WaveEmulation
@@ -28,16 +28,18 @@ from jaxcal.model.codes.row_emulator import RowEmulator
 from jaxcal.model.layout import Layout
 from jaxcal.model.model import Model
 from jaxcal.model.own_family import OwnFamily
+from jaxcal.model.parameters import Correlations
 from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Axes
 from jaxcal.model.solvers import SOLVERS, Solver
 from jaxcal.model.terms.base import Reference
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.seam import Simulator
 from jaxcal.settings.data import time_zone
 from jaxcal.settings.errors import Discrepancy, Errors, Noise
 from jaxcal.settings.model import Emulator, Inference
 from jaxcal.settings.priors import as_parameter
-from jaxcal.simulators.base import Function, Restoring, Simulator
+from jaxcal.simulators.base import BaseSimulator, Function, Restoring
 from jaxcal.store import in_waves, own_family, priors, whole_runs
 from jaxcal.store.own_family import FamilyAccess
 
@@ -164,6 +166,7 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
         "data": _data_manifest(fit.data),
         "parameters": dict.fromkeys(parameters) if lost else parameters,
         "constraints": constraints,
+        "correlations": problem.correlations and problem.correlations._asdict(),
         "layout": problem.layout.described(),
         "settings": settings | {"errors": errors},
         "fixed": fit.fixed,
@@ -176,7 +179,7 @@ def manifest_of(fit: Fit, reading: Manifest, workspace: Workspace) -> Manifest:
 
 
 def _problem(
-    stored: Manifest, simulator: Simulator, data: Data, errors: tuple[Errors, ...]
+    stored: Manifest, simulator: BaseSimulator, data: Data, errors: tuple[Errors, ...]
 ) -> Problem:
     given, settings = priors.restored(stored["parameters"]).items(), stored["settings"]
     return Problem(
@@ -190,6 +193,7 @@ def _problem(
         Layout.restored(stored["layout"]),
         stored["summary"].get("cost", {}).get("run_seconds"),
         tuple(stored.get("constraints", ())),
+        Correlations(**stored["correlations"]) if stored.get("correlations") else None,
     )
 
 
@@ -197,7 +201,7 @@ def fit_of(
     stored: Manifest,
     groups: dict[str, Columns],
     path: Path,
-    function: Function | None,
+    function: Function | Simulator | None,
     refusal: str,
     family: FamilyAccess,
     workspace: Workspace,
@@ -214,14 +218,18 @@ def fit_of(
         summaries = [own["emulator"] for own in summary.get("outputs", {"": summary}).values()]
         emulation = RowEmulation(tuple(map(_emulation, stored["emulation"], summaries)))
     restoring = Restoring(path, data, not emulation, refusal)
-    simulator = SIMULATORS[stored["simulator"]["kind"]].restore(stored["simulator"], restoring)
+    simulator = catalogue.restored(stored["simulator"], restoring)
+    if isinstance(function, Simulator):
+        simulator = catalogue.given_again(simulator, function, path)
     errors = tuple(_errors(own, path, family) for own in stored["settings"]["errors"])
     if family.function and not any(own.noise.has_own_family for own in errors):
         raise InputError(f"{path}: it has no family of your own to replace. Leave out family=.")
     problem = _problem(stored, simulator, data, errors)
     reference = Reference(*(stored["reference"][key] for key in ("theta", "outputs", "slopes")))
-    if function is not None:
+    if callable(function):
         problem = with_function(problem, function, reference, emulation, path, workspace)
+    elif function is not None:
+        require_same_outputs(problem, reference, emulation, path, workspace)
     solvers = [
         SOLVERS[own["kind"]](**{key: own[key] for key in own.keys() - {"kind"}})
         for own in stored["solvers"]

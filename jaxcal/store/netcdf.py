@@ -15,6 +15,7 @@ from jaxcal.arrays import Array, Columns
 from jaxcal.errors import InputError
 from jaxcal.fit import Fit
 from jaxcal.runtime.workspace import Workspace
+from jaxcal.seam import Simulator
 from jaxcal.simulators.base import Function
 from jaxcal.store import format_1, format_2
 from jaxcal.store import manifest as manifests
@@ -40,7 +41,7 @@ class Stored(NamedTuple):
         self,
         family: FamilyAccess,
         workspace: Workspace,
-        function: Function | None = None,
+        function: Function | Simulator | None = None,
         refusal: str = "",
     ) -> Fit:
         """`function` replaces the stored code. A `refusal` forbids that code to run."""

@@ -38,6 +38,7 @@ class RunLog:
         self.points: Floats = np.zeros((0, len(self.space.names)))
         self.misfit = Misfit(self.space, _not_called, residuals_of(problem))
         self.outputs: dict[int, Floats] = {}  # on the latent scale, of the runs that worked
+        self.unmeasured: dict[int, Floats] = {}  # what those gave at the problem's other rows
         self.heights: Floats = np.zeros(0)  # by least squares; −∞ if the run failed
         self.has_worked: Mask = np.zeros(0, bool)
         self.mean_squares: Floats = np.zeros((0, len(problem.outputs)))  # of the residuals
@@ -46,6 +47,7 @@ class RunLog:
         self.run_seconds: float | None = None  # the quickest run that was made alone
         self._code = host_code(problem)
         self._rows = Rows(problem.batch_of_every_row(), {})
+        self._observed = slice(len(problem.data.rows))  # among those rows
         self._identity = digest(problem.simulator.identity(), problem.data_fingerprint())
         self._waited = 0.0  # in seconds, for the runs that this job has really made
         self._waited_for = 0
@@ -62,7 +64,7 @@ class RunLog:
 
     def outputs_of(self, runs: Indices | list[int]) -> Floats:
         """Run × observation; NaN for a run that failed, or was not made."""
-        blank = np.full(len(self._rows), np.nan)
+        blank = np.full(self._observed.stop, np.nan)
         rows = [self.outputs.get(run, blank) for run in runs]
         return np.reshape(rows, (len(runs), len(blank)))
 
@@ -70,6 +72,7 @@ class RunLog:
         """Their outputs, to save memory."""
         for run in runs:
             self.outputs.pop(run, None)
+            self.unmeasured.pop(run, None)
 
     def require(self, runs: int) -> None:
         """Raise InputError unless the budget holds so many."""
@@ -124,7 +127,7 @@ class RunLog:
             self._timed(len(points) * self.calls_a_run, time.perf_counter() - started)
         elif not self.run_seconds and (stored := journal.get(digest(self._identity, "seconds"))):
             self.run_seconds = float(stored[0])
-        is_finite = np.isfinite(outputs)
+        is_finite = np.isfinite(outputs[:, self._observed])
         if (is_finite.any(axis=1) & ~is_finite.all(axis=1)).any():
             message = "Some runs gave no number for some observations, and count as failed."
             self.workspace.warn(Topic.FAILED_RUN, message)
@@ -146,11 +149,12 @@ class RunLog:
                 journal.put(keys[number], [np.zeros(0)])
         return outputs
 
-    def _add(self, points: Floats, outputs: Floats) -> None:
+    def _add(self, points: Floats, at_every_row: Floats) -> None:
+        outputs, unmeasured = np.hsplit(at_every_row, [self._observed.stop])
         has_worked = np.isfinite(outputs[:, 0])
-        self.outputs |= {
-            len(self) + n: outputs[n].copy() for n in np.flatnonzero(has_worked).tolist()
-        }
+        for number in np.flatnonzero(has_worked).tolist():
+            self.outputs[len(self) + number] = outputs[number].copy()
+            self.unmeasured[len(self) + number] = unmeasured[number].copy()
         with np.errstate(all="ignore"):
             residuals = self.misfit.misses(outputs)
             heights = self.misfit.of_residuals(residuals) + self.space.log_prior(points)

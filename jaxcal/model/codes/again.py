@@ -8,7 +8,7 @@ from jaxcal.model.layout import Layout
 from jaxcal.model.rows import Prepared, Rows, Sites
 from jaxcal.model.terms.base import Term
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 @pytree
@@ -44,11 +44,13 @@ class RunAgain(Code):
             for name, sites in self.first_sites.items()
         }
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         return self.direct.means(simulator, rows, thetas, work)
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         return self.calibrated.arguments(simulator, rows, thetas, work)
 

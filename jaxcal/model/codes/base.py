@@ -13,7 +13,7 @@ from jaxcal.model.rows import Level, Prepared, Rows, Sites
 from jaxcal.model.terms.base import Term
 from jaxcal.runtime.schedule import map_over
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 def rho(hyper: Values) -> Array | float:
@@ -70,11 +70,13 @@ class Code(ABC):
         return Rows(prepared.batch, self.own_sites(prepared))
 
     @abstractmethod
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         """θ × row, on the host."""
 
     def means_in_batches(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace, size: int
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace, size: int
     ) -> Iterator[Floats]:
         """The same, `size` rows at a time. A series is simulated only once."""
         step = rows.batch.piece(size)
@@ -83,12 +85,12 @@ class Code(ABC):
             yield from (means[:, at : at + size] for at in range(0, means.shape[1], size))
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         """What compiled functions are given for these θ."""
         return self.layout.packed(thetas)
 
-    def count_compiled(self, simulator: Simulator, rows: Rows, thetas: int) -> None:
+    def count_compiled(self, simulator: BaseSimulator, rows: Rows, thetas: int) -> None:
         """If compiled functions call the code itself, count their calls at so many `thetas`."""
 
     def traced_arguments(self, thetas: Values) -> Values:

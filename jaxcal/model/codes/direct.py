@@ -14,7 +14,7 @@ from jaxcal.model.problem import Problem
 from jaxcal.model.rows import Rows
 from jaxcal.model.scales import Scale
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator, TracedFunction
+from jaxcal.simulators.base import BaseSimulator, TracedFunction
 from jaxcal.simulators.batch import evaluate_compiled, operations_in
 
 
@@ -25,10 +25,14 @@ class DirectCode(Code):
     constraints: Constraints = static()
 
     @abstractmethod
-    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def _called(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         """θ × row, on the data's scale."""
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         """NaN outside the constraints, where the code is not called."""
         if not self.constraints or (is_inside := self.constraints.hold(thetas)).all():
             return self._latent(self._called(simulator, rows, thetas, work), rows)
@@ -56,15 +60,17 @@ class CompiledCode(DirectCode):
     def is_thread_safe(self) -> bool:
         return not operations_in(self.function).factorises_in_batches
 
-    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def _called(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         self.count_compiled(simulator, rows, length(thetas))
         return evaluate_compiled(self.function, rows.batch, self.layout.packed(thetas))
 
-    def count_compiled(self, simulator: Simulator, rows: Rows, thetas: int) -> None:
+    def count_compiled(self, simulator: BaseSimulator, rows: Rows, thetas: int) -> None:
         simulator.calls.spend(thetas * rows.batch.calls)
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         self.count_compiled(simulator, rows, length(thetas))
         return self.layout.packed(thetas)
@@ -79,11 +85,13 @@ class HostCode(DirectCode):
 
     is_traceable = False
 
-    def _called(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def _called(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         return rows.batch.untraced(simulator, self.layout.packed(thetas), work)
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         return {"outputs": self.means(simulator, rows, thetas, work)}
 

@@ -18,7 +18,7 @@ from jaxcal.model.rows import Axes, Level, Prepared, Rows, Sites
 from jaxcal.model.terms import base
 from jaxcal.model.terms.base import Features, Hyperparameter, SumMoments, Term, Weights
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 _MOST_INDUCING = 128  # among the field's rows; an emulator is smooth, so more would add nothing
 
@@ -81,7 +81,9 @@ class RowEmulator(Code, base.SmoothTerm):
         columns = [theta[name] for name in self.parameters.names]
         return self.parameters.box.to_unit(namespace(*columns).stack(columns, -1))
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         theta = np.column_stack([thetas[name] for name in self.parameters.names])
         x, scale = map(np.asarray, rows.sites[self.name])
         return scale * self.fitted.mean_at(x)(self.parameters.box.to_unit(theta))
@@ -178,7 +180,9 @@ class RowEmulators(Code):
     def of_output(self, number: int) -> Code:
         return self.codes[number]
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         each = [code.means(simulator, rows, thetas, work) for code in self.codes]
         if len(each) == 1:
             return each[0]

@@ -19,7 +19,7 @@ from jaxcal.model.problem import OutputProblem
 from jaxcal.model.rows import Axes, Level, Prepared, Rows, Sites
 from jaxcal.model.terms.base import DiagonalTerm, Term
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 
 @pytree
@@ -75,13 +75,15 @@ class RunEmulator(Code):
     def moments(self, thetas: Columns, number: int = 0) -> Moments:
         return moments_at(self.surfaces[number], np.asarray(self._unit(thetas, number)))
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         each = [self.moments(thetas, number).means for number in range(len(self.surfaces))]
         scores = np.hstack(each) + (0.0 if self.errors is None else self.errors)
         return np.asarray(self.outputs(rows, {"scores": scores}))
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         means, sds, _ = map(np.asarray, self.moments(thetas))
         errors = 0.0 if self.errors is None else self.errors[:, : means.shape[1]]

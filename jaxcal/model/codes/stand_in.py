@@ -15,7 +15,7 @@ from jaxcal.model.codes.base import Code
 from jaxcal.model.layout import Layout
 from jaxcal.model.rows import Prepared, Rows, Sites
 from jaxcal.runtime.workspace import Workspace
-from jaxcal.simulators.base import Simulator
+from jaxcal.simulators.base import BaseSimulator
 
 _SITES = "observation"
 _PIECE = 256  # values of θ at a time, so that their covariances with the runs stay in the cache
@@ -74,7 +74,7 @@ def observation_numbers(data: Data) -> Indices:
 @pytree
 class StandIn(Code):
     names: tuple[str, ...] = static()
-    numbers: Indices  # as `observation_numbers` gives them
+    numbers: Indices  # as `observation_numbers` gives them; an ensemble adds unmeasured rows
     response: Response | None
 
     @property
@@ -100,11 +100,13 @@ class StandIn(Code):
             pieces = [self.response.outputs(theta[start : start + _PIECE]) for start in starts]
         return {"outputs": np.vstack(pieces)}
 
-    def means(self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace) -> Floats:
+    def means(
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
+    ) -> Floats:
         return np.asarray(self.outputs(rows, self._everywhere(thetas)))
 
     def arguments(
-        self, simulator: Simulator, rows: Rows, thetas: Columns, work: Workspace
+        self, simulator: BaseSimulator, rows: Rows, thetas: Columns, work: Workspace
     ) -> Columns:
         return self._everywhere(thetas)
 

@@ -1,0 +1,4 @@
+ptf ~
+transmissivity ~ trans        ~
+storativity    ~ stor         ~
+rate           ~ rate         ~

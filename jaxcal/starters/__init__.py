@@ -1,0 +1,1 @@
+"""What `jaxcal init` writes: an example, or a config for an existing model."""
