@@ -11,6 +11,7 @@ nav:
   - Guides:
       - PV plants: pv.md
       - Your own code: your-own-code.md
+      - Existing models: existing-models.md
       - Costly codes: costly-codes.md
       - Expensive programs: whole-runs.md
       - Outputs, noise and groups: outputs-noise-groups.md

@@ -140,6 +140,8 @@ def _validated_combinations() -> pd.DataFrame:
         with tempfile.TemporaryDirectory() as folder:
             test_combinations.write(Path(folder), case)
             done = subprocess.run(words, cwd=folder, capture_output=True, check=False)
+        if done.returncode not in (0, 3):
+            print(case, done.stderr.decode(errors="replace")[-1000:])
         rows[str(case)] = {"answered": float(done.returncode in (0, 3))}
     return pd.DataFrame(rows).T
 

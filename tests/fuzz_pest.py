@@ -24,5 +24,6 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as corpus:
         for number, (case, name) in enumerate(FILES):
             Path(corpus, str(number)).write_bytes(bytes([number]) + case.get(name, OUTPUT).encode())
-        atheris.Setup([*sys.argv, corpus], one_input)
+        seeds = ",".join(map(str, Path(corpus).iterdir()))
+        atheris.Setup([*sys.argv, f"-seed_inputs={seeds}", "-max_len=2000"], one_input)
         atheris.Fuzz()

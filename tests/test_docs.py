@@ -58,6 +58,7 @@ def test_configs(page, monkeypatch):
 
 
 READING = ("config.md", "Reading a file")
+RUNS = ("your-own-code.md", "Runs and their folders")
 # The headings under which each section's keys are listed, in the first column of a table.
 HOMES = {
     "Config": [("config.md", "Config and commands")],
@@ -73,9 +74,12 @@ HOMES = {
     "PVCode": [("pv.md", "The plant")],
     "Tracker": [("pv.md", "Trackers")],
     "PythonCode": [("your-own-code.md", "A Python function")],
-    "CommandCode": [("your-own-code.md", "An external program")],
+    "CommandSimulator": [("your-own-code.md", "An external program"), RUNS],
+    "FMUSimulator": [("existing-models.md", "An FMU"), RUNS],
+    "PestSimulator": [("existing-models.md", "A PEST case"), RUNS],
     "RunsCode": [("your-own-code.md", "A table of runs"), READING],
 }
+UNUSED = (type(None), tuple[()])  # the types of keys that a kind has no use for
 PARTS_OF_OTHERS = {"Output": "Config", "PVArray": "PVCode"}
 
 
@@ -104,7 +108,8 @@ def test_each_sections_table_lists_exactly_its_keys():
         if whole := PARTS_OF_OTHERS.get(kind.__name__):
             assert kind.model_fields.keys() <= set(listed(whole))
         else:
-            assert set(listed(kind.__name__)) == kind.model_fields.keys(), kind
+            keys = {key for key, own in kind.model_fields.items() if own.annotation not in UNUSED}
+            assert set(listed(kind.__name__)) == keys, kind
 
 
 def test_the_reference_has_every_public_name_and_the_readmes_links_lead_somewhere():

@@ -10,12 +10,12 @@ from tests import sweeps
 from tests.cases import expects
 
 pytestmark = pytest.mark.slow
-# SciPy's solver makes lynx and hare take minutes, so `benchmarks seeds` runs that one.
+# Plain NumPy codes take long, so `benchmarks seeds` runs the others of those.
 REFERENCED = [
     pytest.param(name, xp, id=f"{name}-{xp.__name__}")
     for name in sweeps.TEXTBOOK
     for xp in (jnp, np)
-    if (name, xp) != ("lynx_hare", np)
+    if xp is jnp or name == "eight_schools"
 ]
 
 

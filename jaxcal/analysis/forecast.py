@@ -131,6 +131,8 @@ class Forecast:
         typical = float((self.fit.data.table[column] ** 2).mean() ** 0.5)
         if known.iloc[self.situation.wanted].isna().any():
             self.warn(f"Rows without '{column}' use the calibration's typical sd, {typical:.4g}.")
+        if (known.iloc[self.situation.wanted] == 0).any():
+            self.workspace.notes.append(f"Rows whose '{column}' is zero have no such error.")
         return table.assign(**{column: known.fillna(typical).clip(_NO_ERROR * typical).to_numpy()})
 
     def _warn_outside_range(self, prepared: Prepared) -> None:

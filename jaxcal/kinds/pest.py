@@ -40,6 +40,7 @@ class PestSimulator(Simulator):
 
     kind: Literal["pest"] = "pest"
     path: File
+    inputs: tuple[()] = ()
     key: str = "name"
     axis: None = None
     command: Annotated[tuple[str, ...], OneOrMany] = ()
