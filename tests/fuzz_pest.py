@@ -6,24 +6,25 @@ from pathlib import Path
 
 import atheris
 
-with atheris.instrument_imports(include=["jaxcal.pest", "jaxcal.starters"]):
+with atheris.instrument_imports(include=["jaxcal"]):
     from tests.pest_cases import CLASSIC, OUTPUT, VERSION_2, opens_or_names_its_place
-
-FILES = [(case, name) for case in (CLASSIC, VERSION_2) for name in (*case, "out.txt")]
 
 
 def one_input(data):
-    """Its first byte chooses a file of a sound case, and the rest takes that file's place."""
-    if data:
-        case, name = FILES[data[0] % len(FILES)]
-        with tempfile.TemporaryDirectory() as folder:
-            opens_or_names_its_place(Path(folder), case | {name: data[1:]})
+    """It gives some edits to the files of a sound case."""
+    edits = atheris.FuzzedDataProvider(data)
+    case = edits.PickValueInList([CLASSIC, VERSION_2]) | {"out.txt": OUTPUT}
+    files = {name: text.encode() for name, text in case.items()}
+    while edits.remaining_bytes():
+        name = edits.PickValueInList(sorted(files))
+        start = edits.ConsumeIntInRange(0, len(files[name]))
+        end = start + edits.ConsumeIntInRange(0, 40)
+        new = edits.ConsumeBytes(edits.ConsumeIntInRange(0, 12))
+        files[name] = files[name][:start] + new + files[name][end:]
+    with tempfile.TemporaryDirectory() as folder:
+        opens_or_names_its_place(Path(folder), files)
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as corpus:
-        for number, (case, name) in enumerate(FILES):
-            Path(corpus, str(number)).write_bytes(bytes([number]) + case.get(name, OUTPUT).encode())
-        seeds = ",".join(map(str, Path(corpus).iterdir()))
-        atheris.Setup([*sys.argv, f"-seed_inputs={seeds}", "-max_len=2000"], one_input)
-        atheris.Fuzz()
+    atheris.Setup([*sys.argv, "-max_len=64", "-len_control=0"], one_input)
+    atheris.Fuzz()

@@ -42,7 +42,7 @@ def test_each_keeps_its_prior_and_their_scores_are_correlated(float64):
 
 
 def test_a_file_of_them_reads_with_or_without_the_names_of_its_rows(tmp_path):
-    for text in (",b,a\nb,1,0.5\na,0.5,1\n", "b;a\r\n1;0,5\r\n0,5;1\r\n"):
+    for text in (",B,A\na,0.5,1\nb,1,0.5\n", "b;a\r\n1;0,5\r\n0,5;1\r\n"):
         (tmp_path / "prior.csv").write_text(text)
         names, matrix = correlations_of(str(tmp_path / "prior.csv"), PARAMETERS)
         assert names == ["a", "b"] and matrix.tolist() == [[1, 0.5], [0.5, 1]]

@@ -163,11 +163,13 @@ def test_stamps_are_counted_from_each_series_own_start(room, tmp_path):
 
 
 @pytest.mark.slow
-def test_the_example_calibrates_to_the_posterior_of_its_twin(cli):
+def test_the_example_calibrates_to_the_posterior_of_its_twin(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
     assert cli("init", "room", "--example", "room").status == 0
     found = existing_models.room_against_twin(Path("room"))
     assert found["converged"] and found["runs"] <= 300
     assert found["mean, in sd"] < 0.15 and found["sd"] < 0.12
+    assert not list(tmp_path.glob("jaxcal-fmu-*"))  # the workers' copies
 
     later = pd.read_csv("room/measurements.csv").eval("heat = heat / 2")[:9]
     with pytest.raises(jaxcal.InputError, match="not trusted"):

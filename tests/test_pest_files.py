@@ -133,6 +133,20 @@ def test_a_case_reads_alike_however_it_was_saved(files, form, tmp_path):
     assert ("prior information (pi1)" if files is CLASSIC else "columns zone") in omitted
 
 
+def test_a_legacy_code_page_keeps_its_names_and_the_models_own_bytes(tmp_path):
+    files = {
+        name: text.replace("h2", "é2").replace("heads%", "°c%") for name, text in CLASSIC.items()
+    }
+    files |= {"in.tpl": CLASSIC["in.tpl"] + "°C", "out.txt": OUTPUT.replace("HEADS", "°C")}
+    path = pest_cases.written(
+        tmp_path, {name: text.encode("cp1252") for name, text in files.items()}
+    )
+    (text,) = Case(path).inputs_at({}).values()
+    assert text.encode("utf-8", "surrogateescape").endswith(b"\xb0C")
+    assert Case(path).readings(tmp_path)["é2"] == -25
+    assert "é2,heads,2.5" in project_of(path, tmp_path).files["observations.csv"]
+
+
 def test_bounds_give_the_prior_and_regularisation_is_named(tmp_path):
     control = CLASSIC["case.pst"].replace("++parcov(prior.unc)", "++par_sigma_range(8)")
     control = control.replace("estimation", "regularisation").replace("4.0 heads", "4.0 regul_h")

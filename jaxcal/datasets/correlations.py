@@ -30,6 +30,8 @@ def correlations_of(
         return None
     where = f"correlations, {given}" if isinstance(given, str) else "correlations"
     names, matrix = read_named_matrix(Path(given)) if isinstance(given, str) else _of_pairs(given)
+    spellings = {name.casefold(): name for name in parameters}
+    names = [own if own in parameters else spellings.get(own.casefold(), own) for own in names]
     for name, own in zip(names, np.diag(matrix), strict=True):
         if name not in parameters:
             hint = suggestion(name, parameters)

@@ -12,7 +12,7 @@ from jaxcal.fmi.instance import Instance, Task, Values, ended_early
 
 _STEPS_A_ROW = (10, 100)  # the least where inputs are interpolated; and the most that is wanted
 _STEPS_A_RUN = (1000, 200_000)  # that a short record may always have; and the most for any
-_CLOSING = 1e-3  # of a step: long enough for any solver, and too short to move a state
+_CLOSING = 1e-6  # of a step: long enough for any solver, and too short to move a state
 _SLACK = 1e-6  # of a step, for rounding
 
 
@@ -57,6 +57,7 @@ def _advance(instance: Instance, start: float, end: float) -> None:
 def _to_each_row(instance: Instance, task: Task, step: float) -> Values:
     inputs = instance.inputs
     # An output cannot be read after an input is set, so a last short step brings the row's own.
+    # If the FMU does not say that it matters, a discrete input still changes only after that step.
     follows = instance.description.depends_on_inputs(instance.outputs.scalars)
     needs_closing = inputs.is_interpolated if follows is None else follows
     found = []
@@ -69,7 +70,7 @@ def _to_each_row(instance: Instance, task: Task, step: float) -> Values:
                 inputs.set(row - 1, (before + after) / 2)
                 _advance(instance, before, after)
             if needs_closing:
-                inputs.set(row, end)
+                inputs.set(row if follows else row - 1, end)
                 _advance(instance, after, end)
             time = end
         found.append(instance.outputs.get())

@@ -45,6 +45,11 @@ class Scalar(NamedTuple):
         return float(given) if given is not None and abs(float(given)) < _NO_LIMIT else None
 
     @property
+    def address(self) -> tuple[str, int, int]:
+        """Which its aliases share."""
+        return self.variable.type, self.variable.valueReference, self.place
+
+    @property
     def causality(self) -> str:
         return self.variable.causality
 
@@ -69,9 +74,14 @@ class Scalar(NamedTuple):
         return abs(self._limit("nominal") or 1.0)
 
     @property
+    def starts(self) -> list[float]:
+        """Of its whole array. One value may stand for all."""
+        given = list(map(_number, str(self.variable.start or 0).split()))
+        return np.resize(given, math.prod(self.variable.shape or ())).tolist()
+
+    @property
     def start(self) -> float:
-        words = str(self.variable.start or 0).split()
-        return _number(words[self.place % len(words)])
+        return self.starts[self.place]
 
 
 @dataclass(frozen=True)
@@ -169,7 +179,3 @@ class Description:
             + (f"only for {shortlist(others)}. " if others else "nor for any other. ")
             + ("Build one with `fmpy compile`." if has_sources else f"Export it for {platform}.")
         )
-
-    @staticmethod
-    def size_of(variable: Any) -> int:
-        return math.prod(variable.shape or ())

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxcal.errors import FailedRunError
-from jaxcal.fmi.description import Description, Scalar
+from jaxcal.fmi.description import Description
 
 Values = NDArray[np.float64]
 
@@ -57,11 +57,10 @@ class Port:
         scalars = [self.scalars[number] for number in numbers]
         firsts: dict[int, int] = {}
         starts: list[float] = []
-        for variable in (scalar.variable for scalar in scalars):
-            if variable.valueReference not in firsts:
-                firsts[variable.valueReference] = len(starts)
-                size = Description.size_of(variable)
-                starts += [Scalar("", variable, place).start for place in range(size)]
+        for scalar in scalars:
+            if scalar.variable.valueReference not in firsts:
+                firsts[scalar.variable.valueReference] = len(starts)
+                starts += scalar.starts
         if kind == "Enumeration":
             kind = "Integer" if self._description.is_version_2 else "Int64"
         places = [firsts[own.variable.valueReference] + own.place for own in scalars]

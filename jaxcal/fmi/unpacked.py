@@ -12,17 +12,18 @@ import fmpy
 from jaxcal.errors import FailedRunError, InputError
 from jaxcal.fmi.description import Description
 from jaxcal.fmi.instance import Task, Values
-from jaxcal.runtime.programs import work_in
+from jaxcal.runtime.programs import remove_at_exit, work_in
 
 
 class _Unpacked:
     def __init__(self, path: Path, interface: str, version: str) -> None:
         self.description = Description.of(path)
         self.simulate = import_module(f"jaxcal.fmi.{interface}").simulate
-        self.folder = tempfile.TemporaryDirectory(prefix="jaxcal-fmu-")
+        self.folder = tempfile.mkdtemp(prefix="jaxcal-fmu-")
+        self._cleaner = remove_at_exit(self.folder)
         self.fault = ""
         try:
-            fmpy.extract(path, self.folder.name)
+            fmpy.extract(path, self.folder)
         except Exception as error:  # FMPy raises plain exceptions
             self.fault = f"{path}: it cannot be unpacked ({error}). Export it again."
 
@@ -31,12 +32,12 @@ class _Unpacked:
             raise InputError(self.fault)
         work_in(folder)
         try:
-            return self.simulate(self.description, self.folder.name, task)
+            return self.simulate(self.description, self.folder, task)
         except FailedRunError:
             raise
         except Exception as error:
             if str(error).startswith("Failed to load shared library"):
-                cause = str(error).replace(self.folder.name, "").partition(". ")[2]
+                cause = str(error).replace(self.folder, "").partition(". ")[2]
                 raise InputError(
                     f"{self.description.path}: its binary does not load on this machine ({cause}). "
                     "Install what it needs, or export it again."

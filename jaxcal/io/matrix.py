@@ -46,16 +46,20 @@ def read_matrix(path: Path) -> Floats:
 
 
 def read_named_matrix(path: Path) -> tuple[list[str], Floats]:
-    """From a table whose first line names its columns. A first column may name its rows alike."""
+    """From a table whose first line names its columns. A first column may name its rows."""
     cells, separator = _cells(path)
     count = len(cells) - 1
     if count < 1 or cells.shape[1] - count not in (0, 1):
         raise InputError(f"{path}: expected a line of names, and then a line of numbers for each.")
     names = [str(name).strip() for name in cells.iloc[0, -count:]]
     rows = [str(name).strip() for name in cells.iloc[1:, 0]] if cells.shape[1] > count else names
-    if rows != names or len(set(names)) < count:
-        raise InputError(f"{path}: its rows and columns must have the same names, each once.")
-    return names, _numbers(cells.iloc[1:, -count:], separator, path)
+    places = {name.casefold(): place for place, name in enumerate(rows)}
+    if len(places) < count or places.keys() != {name.casefold() for name in names}:
+        raise InputError(
+            f"{path}: its first line and its first column must have the same names, each once."
+        )
+    order = [places[name.casefold()] for name in names]
+    return names, _numbers(cells.iloc[1:, -count:], separator, path)[order]
 
 
 def checked_covariance(matrix: Floats, where: str) -> Floats:

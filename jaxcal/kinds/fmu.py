@@ -118,9 +118,9 @@ class FMUSimulator(Simulator):
         self._description.interface(self.interface)
         self._check_names(run)
         task = self._task(run)[0]
-        fed = {self._description.scalars[name][1:] for name in task.inputs}
+        fed = {self._description.scalars[name].address for name in task.inputs}
         inputs = self._description.having("input").items()
-        if unfed := [name for name, own in inputs if own[1:] not in fed]:
+        if unfed := [name for name, own in inputs if own.address not in fed]:
             yield (
                 f"{self.path.name} has the input {shortlist(unfed)}, which stays at its start "
                 "value. Give it a column of the data, and name it in simulator.inputs."

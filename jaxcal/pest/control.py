@@ -184,7 +184,7 @@ class Control:
 
     def _check_count(self, name: str, count: int, things: str) -> None:
         given = self.classic.get(name)
-        if given and given.line.count(given.value, name.upper()) != count:
+        if given and given.line.whole_number(given.value, name.upper()) != count:
             raise given.line.fault(f"{name.upper()} is {given.value}, but {count} {things} follow.")
 
     def _file_pairs(self) -> tuple[list[FilePair], list[FilePair]]:
@@ -198,6 +198,6 @@ class Control:
         if (given := self.setting("ntplfle")) is None:
             count = sum(b"tf" in pair.pest_file.read_bytes()[:8].lower() for pair in both)
         else:
-            count = given.line.count(given.value, "NTPLFLE")
+            count = given.line.whole_number(given.value, "NTPLFLE")
         self._check_count("ninsfle", len(both[count:]), "instruction files")
         return both[:count], both[count:]

@@ -31,7 +31,7 @@ def _text_matrix(path: Path) -> Block:
     first, *lines = _filled_lines(path) or [Line(path, 1, "")]
     if len(first.words) != 3 or first.words[0] != first.words[1]:
         raise first.fault("expected the size of a square matrix and its code, as in '3 3 1'.")
-    size = first.count(first.words[0], "the size")
+    size = first.whole_number(first.words[0], "the size")
     headings = [number for number, line in enumerate(lines) if line.text.startswith("*")]
     ends = [*headings, len(lines)]
     numbers = [line.value(word, "an entry") for line in lines[: ends[0]] for word in line.words]

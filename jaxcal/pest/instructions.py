@@ -50,7 +50,7 @@ def _instruction(word: str, line: Line) -> Instruction:
             last = int(parts.get("last", first))
             if not 0 < first <= last:
                 raise line.fault(f"the numbers of '{word}' must start at 1, and rise.")
-            return Instruction(kind, line, parts.get("text", ""), first, last)
+            return Instruction(kind, line, line.name(parts.get("text", "")), first, last)
     raise line.fault(
         f"{word!r:.40} is no instruction. Those are markers, l1, w, t10, !name!, [name]1:9 and "
         "(name)1:9."
@@ -156,7 +156,7 @@ class Instructions(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "Instructions":
-        first, *rest = lines_of(path)
+        first, *rest = lines_of(path, keeps_bytes=True)
         marker = marker_of(first, "pif", "jif")
         if marker in "![]():&":
             raise first.fault(f"{marker} has a meaning of its own. Choose another marker.")

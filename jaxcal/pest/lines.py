@@ -49,10 +49,14 @@ class Line(NamedTuple):
             raise self.fault(f"{what} must be a number, not {word!r:.40}.")
         return number
 
-    def count(self, word: str, what: str) -> int:  # type: ignore[override]
+    def whole_number(self, word: str, what: str) -> int:
         if not re.fullmatch(r"[-+]?\d{1,9}", word, re.A):
             raise self.fault(f"{what} must be a whole number, not {word!r:.40}.")
         return abs(int(word))
+
+    def name(self, word: str) -> str:
+        """As the control file has it, from a line that kept its bytes."""
+        return decode(word.encode("utf-8", "surrogateescape"), self.path).lower()
 
     def file(self, name: str, folder: Path) -> Path:
         """One that this line names, and that must exist."""
@@ -74,10 +78,10 @@ def spelled(name: str, folder: Path) -> str:
     return str(found)
 
 
-def lines_of(path: Path) -> list[Line]:
-    """Bytes that are not UTF-8 are kept, so that a template's text is written as it was read."""
+def lines_of(path: Path, keeps_bytes: bool = False) -> list[Line]:
+    """It `keeps_bytes` that are not UTF-8 where the text must match the model's own files."""
     raw = read_bytes(path, _MOST_BYTES)
-    if b"\0" in raw[:400]:
+    if b"\0" in raw[:400] or not keeps_bytes:
         text = decode(raw, path)
     else:
         text = raw.removeprefix(codecs.BOM_UTF8).decode("utf-8", "surrogateescape")

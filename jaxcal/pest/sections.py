@@ -45,15 +45,13 @@ def _cells(line: Line, separator: str) -> list[str]:
 
 def _external_rows(entry: Line, aliases: dict[str, str]) -> Iterator[Row]:
     path = entry.file(entry.words[0], entry.path.parent)
-    separator = given[1].lower() if (given := _SEPARATOR.search(entry.text)) else ","
-    separator = separator.replace("\\t", "\t")
     missing = ("", *(word.lower() for word in _MISSING.findall(entry.text)))
-    lines = [
-        line for line in lines_of(path) if line.text.strip(f" \t{separator * (separator != 'w')}")
-    ]
-    lines = [line for line in lines if not line.text.startswith("#")]
+    lines = [own for own in lines_of(path) if own.text.strip(" \t,;") and own.text[0] != "#"]
     if not lines:
         raise entry.fault(f"{path} is empty.")
+    separator = next((mark for mark in ",;\t" if mark in lines[0].text), "w")
+    if given := _SEPARATOR.search(entry.text):
+        separator = given[1].lower().replace("\\t", "\t")
     names = [aliases.get(name.lower(), name.lower()) for name in _cells(lines[0], separator)]
     for line in lines[1:]:
         cells = _cells(line, separator)

@@ -54,7 +54,7 @@ class Template(NamedTuple):
 
     @classmethod
     def read(cls, path: Path) -> "Template":
-        first, *lines = lines_of(path)
+        first, *lines = lines_of(path, keeps_bytes=True)
         marker = marker_of(first, "ptf", "jtf")
         texts: list[str] = []
         fields = []
@@ -67,7 +67,7 @@ class Template(NamedTuple):
             for inside, after in zip(parts[1::2], parts[2::2], strict=True):
                 if len(inside.split()) != 1:
                     raise line.fault(f"the field {marker}{inside:.40}{marker} must hold one name.")
-                fields.append(Field(inside.strip().lower(), len(inside) + 2, line))
+                fields.append(Field(line.name(inside.strip()), len(inside) + 2, line))
                 texts.append("\n".join(since))
                 since = [after]
         return cls([*texts, "\n".join(since)], fields)

@@ -64,6 +64,7 @@ def _of_emulator(record: Record, left: Axes, right: Axes) -> None:
     depths, errors = record.fresh[np.isfinite(record.fresh).all(axis=1)].T
     canvas.dots(right, depths, errors)
     right.axhline(0, color=canvas.INK, linewidth=0.6)
+    right.yaxis.set_major_formatter("{x:.3g}")  # a common factor would lie on the title
     canvas.label(right, "log-density below the top", "code less emulator", "The last round")
 
 

@@ -68,6 +68,22 @@ def work_in(folder: Path) -> None:
             os.dup2(file.fileno(), descriptor)
 
 
+def remove_at_exit(folder: str) -> subprocess.Popen[bytes]:
+    """Even if this process is killed with all its children, as a worker is. Keep what this returns:
+    an orphan removes the `folder` once the pipe to it closes."""
+    script = 'exec 3<&0; (cat <&3; rm -rf -- "$0") &'
+    silent = subprocess.DEVNULL
+    cleaner = subprocess.Popen(
+        ["/bin/sh", "-c", script, folder],
+        stdin=subprocess.PIPE,
+        stdout=silent,
+        stderr=silent,
+        start_new_session=True,
+    )
+    cleaner.wait()
+    return cleaner
+
+
 def last_words(folder: Path) -> str:
     """The end of what a run wrote as its errors, or else as its output."""
     for name in (COMPLAINED, PRINTED):

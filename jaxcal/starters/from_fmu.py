@@ -21,7 +21,7 @@ def _prior(scalar: Scalar) -> dict[str, Any]:
     if low is not None and high is not None:
         return {"prior": "uniform", "bounds": [low, high]}
     prior: dict[str, Any]
-    if low is not None and low >= 0 and scalar.start > 0:
+    if scalar.start > 0 and (low is None or low >= 0):
         prior = {"prior": "lognormal", "median": scalar.start, "sigma": _GUESSED_SPREAD}
     else:
         sd = _GUESSED_SPREAD * abs(scalar.start) or scalar.nominal
@@ -55,7 +55,7 @@ def _parameter(scalar: Scalar, is_calibrated: bool) -> str:
 def _without_aliases(description: Description, causality: str) -> list[Scalar]:
     distinct: dict[tuple[str, int, int], Scalar] = {}
     for own in description.having(causality).values():
-        distinct.setdefault((own.variable.type, own.variable.valueReference, own.place), own)
+        distinct.setdefault(own.address, own)
     return list(distinct.values())
 
 
@@ -68,11 +68,11 @@ def project_of(path: Path, folder: Path) -> Project:
     if not (calibrated := _calibrated(parameters)):
         raise InputError(f"{path}: it has no real parameter to calibrate. Export it with some.")
     observed = [own.name for own in outputs] or ["name_of_a_variable"]
-    simulator = {"kind": "fmu", "path": path_from(folder, path), "axis": _AXIS}
-    simulator |= {"inputs": [own.name for own in inputs]} if inputs else {}  # type: ignore[dict-item]
+    simulator: dict[str, Any] = {"kind": "fmu", "path": path_from(folder, path), "axis": _AXIS}
+    simulator |= {"inputs": [own.name for own in inputs]} if inputs else {}
     notes = ["The priors are guesses from the FMU's bounds and start values. Give your own."]
-    if others := len(parameters) - len(calibrated):
-        notes.append(f"{others} more parameters keep their start values, and stand as comments.")
+    if len(parameters) > len(calibrated):
+        notes.append("A parameter that stands as a comment keeps its start value.")
     columns = [f"{own.name} [{own.unit}]" if own.unit else own.name for own in (*inputs, *outputs)]
     lines = [
         comment(f"{description.model.modelName}, from {path.name}. {' '.join(notes)}"),
