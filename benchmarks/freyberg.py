@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import chdir, suppress
+from contextlib import suppress
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -27,25 +27,39 @@ CASE = REFERENCE / "freyberg/freyberg6_run_glm.pst"
 _JUDGED = 200  # of ES-MDA's last members, whose runs do not count against it
 
 
-def _readings_against_pyemu(folder: Path) -> dict[str, float]:
-    """pyEMU fills the templates of a copy of the case, and reads what MODFLOW makes of those."""
-    import pyemu
+def _by_pyemu(folder: Path, fills: bool) -> pd.Series:
+    """In a process without JAX, since pyEMU forks. It `fills` the templates itself, if asked."""
+    script = [
+        f"import os, pyemu; case = pyemu.Pst({CASE.name!r})",
+        "case.write_input_files(); os.system('mf6')" * fills,
+        "case.process_output_files()['obsval'].to_csv('pyemu.csv')",
+    ]
+    for path in CASE.parent.iterdir():
+        (folder / path.name).write_bytes(path.read_bytes())
+    words = [sys.executable, "-c", "\n".join(script)]
+    subprocess.run(words, cwd=folder, check=True, capture_output=True)
+    return pd.read_csv(folder / "pyemu.csv", index_col=0, float_precision="round_trip")["obsval"]
 
-    config = load_config(folder / "config.yaml")
+
+def _readings_against_pyemu(folder: Path) -> dict[str, dict[str, float]]:
+    """pyEMU reads jaxcal's run, and then one of its own. For that it writes fewer digits."""
+    config = load_config(folder / "config.yaml", {"simulator.keep_runs": True})
     problem = build_problem(config, Workspace())
     initial = {name: np.array([prior.median]) for name, prior in config.parameters.items()}
     code, rows = problem.simulator, problem.data.inputs
-    ours = code.evaluate(code.prepare(rows), initial, Workspace())[0]
-    (copy := folder / "copy").mkdir()
-    for path in CASE.parent.iterdir():
-        (copy / path.name).write_bytes(path.read_bytes())
-    with chdir(copy):
-        case = pyemu.Pst(CASE.name)
-        case.write_input_files()
-        subprocess.run(["mf6"], check=True, capture_output=True)
-        theirs = case.process_output_files()["obsval"]
-    theirs = theirs[pd.read_csv(folder / "observations.csv")["name"]].to_numpy()
-    return {"readings": len(ours), "equal": (ours == theirs).sum()}
+    ours = code.evaluate(code.prepare(rows), initial, Workspace(folder / "first"))[0]
+    names = pd.read_csv(folder / "observations.csv")["name"]
+    (run,) = folder.glob("first/runs/*")
+    found = {}
+    for title, fills in (("of the same run", False), ("of pyEMU's own run", True)):
+        gaps = abs(ours - _by_pyemu(run, fills)[names].to_numpy())
+        found[title] = {
+            "readings": len(ours),
+            "equal": (gaps == 0).sum(),
+            "largest gap": gaps.max(),
+            "largest relative gap": (gaps / (abs(ours) + 1e-300)).max(),
+        }
+    return found
 
 
 def _size(folder: Path) -> int:
@@ -112,6 +126,6 @@ def measure(quick: bool, device: str) -> dict[str, pd.DataFrame]:
         folder = Path(name)
         writing.write(from_pest.project_of(CASE, folder), folder)
         if find_spec("pyemu"):
-            tables["freyberg at its initial values"] = {"pyEMU": _readings_against_pyemu(folder)}
+            tables["freyberg at its initial values"] = _readings_against_pyemu(folder)
         tables["freyberg"] = {"jaxcal": _calibrated(folder, runs), "ES-MDA": _es_mda(folder, runs)}
     return {title: pd.DataFrame(rows, dtype=float).T for title, rows in tables.items()}
