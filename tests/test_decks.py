@@ -10,6 +10,7 @@ import pytest
 import jaxcal
 from benchmarks import existing_models
 from jaxcal.data import labels_of
+from jaxcal.runtime.workspace import Workspace
 from tests import cases
 
 FILES = {
@@ -69,6 +70,19 @@ def test_a_changed_file_of_the_deck_is_run_again(deck, tmp_path):
     at(deck(), 3, folder=tmp_path / "work")
     (tmp_path / "mesh/nodes.dat").write_text("200")
     assert at(deck(), 3, folder=tmp_path / "work")[0][0, 1, 0] == 212
+
+
+def test_runs_of_an_edited_deck_never_pass_for_those_of_the_original(deck, tmp_path):
+    code, workspace = cases.runner(deck(), "y", "z"), Workspace(tmp_path / "work")
+    thetas = {"a": np.array([3.0]), "b": np.ones(1), "k": np.array([[0, 2.0]])}
+    code.check_parameters(["a", "b", "k[0]", "k[1]"])
+    code.examine(TIMES, [{name: own[0] for name, own in thetas.items()}], True, workspace)
+    code.identity()
+    (tmp_path / "props/fixed.dat").write_text("20")
+    assert code.evaluate(code.prepare(TIMES), thetas, workspace)[0, 1, 0] == 122
+    assert "fixed.dat has changed" in workspace.warnings[0]
+    (tmp_path / "props/fixed.dat").write_text(FILES["props/fixed.dat"])
+    assert at(deck(), 3, folder=tmp_path / "work")[0][0, 1, 0] == 112
 
 
 def test_a_write_through_a_link_stops_the_job(deck):

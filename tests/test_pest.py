@@ -76,6 +76,14 @@ def test_a_linear_case_gives_its_closed_form_and_its_forecast(cli, tmp_path, cou
     assert forecast["sd"] == pytest.approx(sds[-1], rel=0.15)
 
 
+@pytest.mark.slow
+def test_forecasts_keep_to_the_budget():
+    with pytest.warns(jaxcal.JaxcalWarning) as caught:
+        fit = jaxcal.run(WELL / "config.yaml", overrides={"inference.max_runs": 30})
+    assert fit.info["simulator_calls"] <= 30 and not fit.converged
+    assert any("left no runs for rows that were not measured" in str(own.message) for own in caught)
+
+
 def test_freybergs_first_run_gives_its_published_readings(reference_data):
     if not shutil.which("mf6"):
         pytest.skip("MODFLOW 6 is not on the PATH")

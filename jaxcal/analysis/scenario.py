@@ -55,12 +55,7 @@ def scenario_of(
     fit: Fit, simulator: BaseSimulator, changes: Mapping[str, Any], workspace: Workspace
 ) -> Scenario:
     """`simulator` is the fit's, or one that its domain made of that for the new rows."""
-    if edited := simulator.edited_file():
-        workspace.warn(
-            Topic.SIMULATOR,
-            f"{edited} has changed since the calibration, and this answer may mix both versions. "
-            "Restore it, and name the changed copy in a scenario, as simulator.template does.",
-        )
+    workspace.warn(Topic.SIMULATOR, *simulator.edits())
     if not changes:
         return Scenario(simulator)
     if simulator.domain.can_move:

@@ -136,8 +136,7 @@ class CommandSimulator(Simulator):
         return [path for path in paths if path.is_absolute() and os.path.isfile(path)]  # noqa: PTH113
 
     def files(self) -> Iterable[Path]:
-        own = [path for path in self._named_files if path.is_relative_to(self.folder)]
-        return [*self._template_files.values(), *self._deck.sources, *own]
+        return [*self._template_files.values(), *self._deck.sources]
 
     def fingerprint(self) -> Iterator[object]:
         """Stored results find their runs by this, so for a plain program it must never change."""

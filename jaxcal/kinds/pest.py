@@ -67,17 +67,21 @@ class PestSimulator(Simulator):
     def story(self) -> str:
         return "a PEST case, whose model runs once for each θ"
 
-    def files(self) -> Iterable[Path]:
+    @property
+    def _model_files(self) -> list[Path]:
         control = self._case.control
         pairs = [*control.templates, *control.instructions]
         return [*(pair.pest_file for pair in pairs), *self._deck.sources]
+
+    def files(self) -> Iterable[Path]:
+        return [*self._case.control.files, *self._model_files]
 
     def fingerprint(self) -> Iterable[object]:
         """Of the control file, only what reaches the model. A new weight so loses no run."""
         parameters = self._case.control.parameters.values()
         reaching = [(p.name, p.initial, p.scale, p.offset, p.parent) for p in parameters]
         names = [*self._deck.made, *self._deck.copied, *self._deck.linked]
-        return [self._commands, reaching, names, *map(file_digest, self.files())]
+        return [self._commands, reaching, names, *map(file_digest, self._model_files)]
 
     def parameters(self) -> Mapping[str, str]:
         return dict.fromkeys(map(config_name, self._case.control.parameters), "")

@@ -1,7 +1,9 @@
 """A PEST control file, classic or of version 2. Its names are kept in lower case."""
 
+import os
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -162,6 +164,14 @@ class Control:
     def read(cls, path: Path) -> "Control":
         """Raises InputError, with the file and the line."""
         return cls(path, *read_sections(path))
+
+    @cached_property
+    def files(self) -> list[Path]:
+        """Itself, and its external sections."""
+        external = (own for own in self.sections.values() if own.is_marked("external"))
+        folder = self.path.parent
+        paths = [folder / spelled(line.words[0], folder) for own in external for line in own.lines]
+        return [self.path, *filter(os.path.isfile, paths)]
 
     def setting(self, *names: str) -> Option | None:
         """Under any of its `names`."""

@@ -55,13 +55,13 @@ class _Sample(NamedTuple):
 
 def _runs_left(situation: Situation) -> int | None:
     """Of the calibration's budget, if the rows need runs and it holds fewer than they may take."""
-    problem = situation.fit.problem
-    budget = problem.inference.max_runs
-    if not (
-        budget and situation.fit.emulation and any(map(situation.needs_runs, situation.fit.outputs))
-    ):
+    fit = situation.fit
+    budget = fit.problem.inference.max_runs
+    if not (budget and situation.simulator.gives_every_row):
         return None
-    left = budget - problem.simulator.calls.made
+    if not any(map(situation.needs_runs, fit.outputs)):
+        return None
+    left = budget - situation.simulator.calls.made
     if left < LEAST_RUNS:
         raise InputError(
             "the quantities: the budget left no runs for rows that were not measured. Raise "

@@ -19,6 +19,7 @@ import psutil
 
 from jaxcal.runtime.programs import kill_group, timed_out
 
+_LONGEST_TIMER = 1e8  # in seconds: what every system takes
 _helpers = threading.local()
 
 
@@ -76,7 +77,7 @@ class _Server:
     def _answer(self) -> None:
         arguments = pickle.load(self.requests)
         self.state[0] = _State.BUSY
-        signal.setitimer(signal.ITIMER_REAL, self.service.timeout)
+        signal.setitimer(signal.ITIMER_REAL, min(self.service.timeout, _LONGEST_TIMER))
         try:
             self.function = self.function or pickle.loads(self.service.pickled)
             reply = cloudpickle.dumps(self.function(*arguments))

@@ -191,9 +191,9 @@ class BaseSimulator(ABC):
         """With other values for some of its `changeable` keys."""
         return self
 
-    def edited_file(self) -> str | None:
-        """A file of its own that is known to have changed since the calibration, if any."""
-        return None
+    def edits(self) -> list[str]:
+        """A warning, if files of its own are known to have changed since the calibration."""
+        return []
 
     def storage_warning(self, table: pd.DataFrame) -> str | None:
         """If a stored result will not be able to run this code on the rows of `table` for good."""

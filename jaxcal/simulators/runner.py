@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxcal.arrays import Columns, Floats, flattened
-from jaxcal.errors import FailedRunError, InputError, Topic, suggestion
+from jaxcal.errors import FailedRunError, InputError, Topic, shortlist, suggestion
 from jaxcal.runtime.journal import digest
 from jaxcal.runtime.workspace import Workspace
 from jaxcal.seam import Extent, Run, Simulator
@@ -80,6 +80,7 @@ class Runner(BaseSimulator):
         self.path = "a stored simulator"
         self.units: dict[str, str] = {}  # of the parameters
         self.digests: dict[str, str] = {}  # of its files, when it was calibrated
+        self._last_seen = ""  # the state of its files, at its last runs
         self._parameters: Collection[str] = ()
 
     def _require_runnable(self) -> None:
@@ -103,7 +104,6 @@ class Runner(BaseSimulator):
 
     @cached_property
     def _packed(self) -> Packed:
-        self._require_runnable()
         return Packed(cloudpickle.dumps(self._maker), self._version, self.recipe.is_users)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -161,15 +161,35 @@ class Runner(BaseSimulator):
             raise InputError(f"parameters.{name}: the simulator has no such parameter. {hint}")
         self.behaviour = self.known_behaviour()
         self.path = simulator.story()
-        self.digests = {str(file): file_digest(file) for file in simulator.files()}
+        self.digests = self._file_digests()
+        self._last_seen = self._state_of_files()
 
     def _run(self, x: Columns, theta: Point) -> Run:
         return Run(x, theta, self.outputs, self.zone, self.simulator.timeout)
+
+    def _file_digests(self) -> dict[str, str]:
+        return {str(file): file_digest(file) for file in self.simulator.files()}
+
+    def _state_of_files(self) -> str:
+        return digest(self._file_digests(), *self.simulator.fingerprint())
+
+    def _follow_edits(self, workspace: Workspace) -> None:
+        """Runs of an edited file must not be stored as those of the file that it was."""
+        self._require_runnable()
+        latest = self._state_of_files()
+        if self._last_seen and latest != self._last_seen:
+            workspace.warn(Topic.SIMULATOR, *self.edits())
+            self.known_as = self.identity()
+            for name in ("simulator", "_version", "_packed", "_offered"):
+                vars(self).pop(name, None)
+            latest = self._state_of_files()
+        self._last_seen = latest
 
     def run_each(
         self, x: Columns, points: list[Point], read: Reader, workspace: Workspace, *purpose: object
     ) -> list[NDArray[Any] | None]:
         """What is `read` of each run, or None. Runs are stored apart by their `purpose`."""
+        self._follow_edits(workspace)
         simulator = self.simulator
         root = workspace.runs_folder
         keep = simulator.keep_runs and root is not None
@@ -179,11 +199,15 @@ class Runner(BaseSimulator):
         limit = simulator.max_failures
         return run_each(task, version, points, workspace, workspace.executor, self.calls, limit)
 
-    def edited_file(self) -> str | None:
-        for name, before in self.digests.items():
-            if Path(name).is_file() and file_digest(Path(name)) != before:
-                return name
-        return None
+    def edits(self) -> list[str]:
+        present = (name for name in self.digests if Path(name).is_file())
+        edited = [name for name in present if file_digest(Path(name)) != self.digests[name]]
+        warning = (
+            f"{shortlist(edited)} has changed since the calibration began, and this answer may mix "
+            "both versions. Restore it, and name the changed copy in a scenario, as "
+            "simulator.template does."
+        )
+        return [warning] if edited else []
 
     def changed(self, changes: Mapping[str, Any]) -> "Runner":
         changes = dict(changes)

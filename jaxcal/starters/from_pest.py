@@ -82,10 +82,7 @@ def _copied(case: Case) -> list[str]:
     control = case.control
     folder = control.path.parent
     pairs = [*control.templates, *control.instructions]
-    rows = [own.row for own in control.parameters.values()]
-    rows += [own.row for own in control.observations.values()]
-    own_files = {*(pair.pest_file for pair in pairs), *(row.line.path for row in rows)}
-    own_files |= {pair.line.path for pair in pairs}
+    own_files = {*control.files, *(pair.pest_file for pair in pairs)}
     own_files |= {folder / pair.model_file for pair in pairs}
     names = [
         path.name

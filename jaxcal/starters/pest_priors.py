@@ -88,10 +88,10 @@ def priors_of(control: Control) -> Priors:
         path = given.line.file(given.value.strip("\"'"), control.path.parent)
         read = read_covariance(path, list(control.parameters))
         blocks = [_of_adjustable(own, adjustable) for own in read]
-        covered = {
-            k: own for b in blocks for k, own in zip(b.names, np.diag(b.matrix), strict=True)
-        }
-        sds |= {name: math.sqrt(variance) for name, variance in covered.items()}
+        covered: dict[str, float] = {}
+        for block in blocks:
+            covered.update(zip(block.names, np.sqrt(np.diag(block.matrix)).tolist(), strict=True))
+        sds |= covered
         notes = [
             "Each prior is normal about the initial value, and cut at the bounds. The sds and "
             f"correlations are those of {path.name}."
